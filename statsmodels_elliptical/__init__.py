@@ -1,0 +1,64 @@
+"""Regression with heavy tails and small samples.
+
+The general multivariate elliptical model of Melo, Ferrari and Patriota, with bias
+correction and bias reduction, on statsmodels and patsy.
+"""
+
+from . import datasets
+from ._errors import EllipticalWarning, NoSolutionError, PerfectFitWarning
+from ._families import (
+    Cauchy,
+    ContaminatedNormal,
+    Family,
+    Logistic,
+    Normal,
+    PearsonII,
+    PearsonVII,
+    PowerExponential,
+    Slash,
+    StudentT,
+)
+from ._models.model import EllipticalModel
+from ._models.special import ErrorsInVariablesModel, LogSymmetricModel
+from ._results.influence import Influence
+from ._results.nesting import compare
+from ._results.prediction import Prediction
+from ._results.results import EllipticalResults
+from ._storage import load
+from ._structures.correlation import AR1, CAR1, Exchangeable, Unstructured
+from ._studies.fit_by import fit_by
+from ._studies.monte_carlo import MonteCarloResults, monte_carlo
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AR1",
+    "CAR1",
+    "Cauchy",
+    "ContaminatedNormal",
+    "EllipticalModel",
+    "EllipticalResults",
+    "EllipticalWarning",
+    "ErrorsInVariablesModel",
+    "Exchangeable",
+    "Family",
+    "Influence",
+    "LogSymmetricModel",
+    "Logistic",
+    "MonteCarloResults",
+    "NoSolutionError",
+    "Normal",
+    "PearsonII",
+    "PearsonVII",
+    "PerfectFitWarning",
+    "PowerExponential",
+    "Prediction",
+    "Slash",
+    "StudentT",
+    "Unstructured",
+    "compare",
+    "datasets",
+    "fit_by",
+    "load",
+    "monte_carlo",
+]

@@ -1,0 +1,135 @@
+"""The terms added to the score for mean and for median bias reduction.
+
+The formulas and their letters are on the mathematics page. Each matrix in them is
+block diagonal over the pieces of Σ, so it is formed piece by piece, and only the
+traces are added over a unit.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _stacks as st
+from .._structures.jet import positions, submatrix
+from .._typing import Array, Index
+from .likelihood import Evaluation, Part, Stack
+
+
+def _contracted(stack: Stack, matrix: Array) -> tuple[list[Any], list[Any]]:
+    """Whiten the second derivatives of μ and Σ, contracted with a matrix, by piece."""
+    mean = stack.mean.contract(matrix)
+    if mean is not None:
+        shape = (len(mean), *stack.block.rows.shape)
+        mean = stack.scaled(np.broadcast_to(mean, shape))[:, None]
+    vectors, matrices = [], []
+    for part in stack.parts:
+        sigma = part.sigma.contract(matrix)
+        vectors.append(None if mean is None else part.whiten(mean)[:, 0])
+        matrices.append(0 * part.root if sigma is None else st.sandwich(part.root, sigma))
+    return vectors, matrices
+
+
+def _unit_matrix(values: Any) -> Array:
+    return np.atleast_2d(values)[:, None, None]
+
+
+def _combine(coefficients: Array, stacks: Array) -> Array:
+    """Sum (B, k, ..., n) stacks over k, with (B, k, n) coefficients."""
+    return np.einsum("bkn,bk...n->b...n", coefficients, stacks)
+
+
+def projection(stack: Stack, part: Part, G: Array) -> Array:
+    """Return P, the sum of G_rs a_r a_s', on one piece."""
+    return st.outer(part.a, st.mix(G[submatrix(stack.at, stack.at)], part.a), part.size)
+
+
+def _add_mean_adjustment(stack: Stack, G: Array, A: Array) -> None:
+    d, c, e, f = stack.moments
+    t, parts = stack.t, stack.parts
+
+    def Gt(at: Index) -> Array:
+        return st.mix(G[submatrix(at, t.at)], t.values)
+
+    a_bar, C_bar = _contracted(stack, G)
+    P = [projection(stack, part, G) for part in parts]
+    R = [_combine(Gt(part.at), part.C) for part in parts]
+    Q = [
+        st.product(part.C, st.mix(G[submatrix(part.at, part.at)], part.C)).sum(axis=1)
+        for part in parts
+    ]
+    k = sum(
+        part.trace(C_bar[i] - Q[i]) * ((c - 1) / 4)
+        + st.trace(P[i]) * ((e - d) / 4)
+        + part.trace(Q[i]) * ((f - c) / 8)
+        + part.trace(R[i]) * ((f - 3 * c + 2) / 16)
+        for i, part in enumerate(parts)
+    )
+    # Where mean and scale share no parameter, G has no cross block and w = h = 0.
+    coupled = G[submatrix(t.at, stack.at)].any()
+    for i, part in enumerate(parts):
+        alpha = []
+        if a_bar[i] is not None:
+            alpha.append(stack.counted(d / 2)[:, None] * a_bar[i])
+        if coupled:
+            Ga = st.mix(G[submatrix(part.at, stack.at)], part.a)
+            w, h = st.apply(part.C, Ga).sum(axis=1), _combine(Gt(stack.at), part.a)
+            alpha.append(stack.counted((e - d) / 2)[:, None] * (w + h / 2))
+        for term in alpha:
+            A[:, positions(stack.at)] += st.total(part.a, term, stack.n)
+        omega = _unit_matrix(c / 2) * C_bar[i] + _unit_matrix(k) * st.identity(part.size)
+        omega = omega + _unit_matrix((f - c) / 2) * (Q[i] + R[i] / 2)
+        omega = _unit_matrix(part.copies) * omega + _unit_matrix((d + e) / 2) * P[i]
+        omega *= _unit_matrix(stack.counts / 2)
+        A[:, positions(part.at)] += st.total(part.C, omega, stack.n)
+
+
+def mean_adjustment(point: Evaluation, G: Array) -> Array:
+    """Return A, for which the bias is -GA and bias reduction solves U + A = 0."""
+    A = np.zeros(point.theta.shape)
+    for stack in point.stacks:
+        _add_mean_adjustment(stack, G, A)
+    return A
+
+
+def _median_term(stack: Stack, g: Array) -> Array:
+    """Return T/12 + Γ/2 for the (B, p) direction g."""
+    d, c, e, f = stack.moments
+    a2, C2 = _contracted(stack, g[:, :, None] * g[:, None])
+    t = aa = aCa = aa2 = square = cube = tr_C2 = tr_CC2 = np.zeros((1, stack.n))
+    for i, part in enumerate(stack.parts):
+        a = st.mix(g[:, None, positions(stack.at)], part.a)[:, 0]
+        C = st.mix(g[:, None, positions(part.at)], part.C)[:, 0]
+        CC = st.product(C, C)
+        t, aa, aCa = t + part.trace(C), aa + st.dot(a, a), aCa + st.dot(a, st.apply(C, a))
+        square, cube = square + part.trace(CC), cube + part.trace(st.product(CC, C))
+        tr_C2, tr_CC2 = tr_C2 + part.trace(C2[i]), tr_CC2 + part.trace(st.product(C, C2[i]))
+        if a2[i] is not None:
+            aa2 = aa2 + st.dot(a, a2[i])
+    T = 1.5 * (e - d) * t * aa + 3 * e * aCa + 0.75 * (f - c) * t * square
+    T = T + (f - 3 * c + 2) / 8 * t * t * t + f * cube
+    gamma = d * (aa2 - aCa / 2) + c / 2 * (tr_CC2 - cube) + (c - 1) / 4 * t * (tr_C2 - square)
+    return stack.counted(T / 12 + gamma / 2).sum(axis=1)
+
+
+def median_shift(point: Evaluation, G: Array) -> Array:
+    """Return m, for which median reduction solves G(U + A) = m.
+
+    Each entry belongs to one parameter as reported, so it is found there and then
+    carried to the working coordinates.
+    """
+    space = point.problem.space
+    directions = space.basis @ G
+    errors = np.sqrt((directions * space.basis).sum(axis=2))
+    shift = np.zeros(point.theta.shape)
+    for j in range(space.size):
+        g = directions[:, j] / errors[:, j, None]  # scaled, so that cubes cannot overflow
+        shift[:, j] = errors[:, j] * sum(_median_term(stack, g) for stack in point.stacks)
+    return (space.inverse @ shift[:, :, None])[:, :, 0]
+
+
+def adjustment(estimator: str, point: Evaluation, K: Array, G: Array) -> Array:
+    """Return what "br" or "median" adds to the score."""
+    A = mean_adjustment(point, G)
+    if estimator == "median":
+        A -= (K @ median_shift(point, G)[:, :, None])[:, :, 0]
+    return A

@@ -1,0 +1,109 @@
+"""Algebra on (B, p, p) matrices over the parameters, free of their units."""
+
+import numpy as np
+
+from .._typing import Array
+
+#: A scaled information matrix with an eigenvalue below this is singular.
+SINGULAR = 1e-13
+#: From this many matrices on, arithmetic along the batch beats LAPACK.
+_MANY = 48
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Multiply (B, p) vectors by matrices."""
+    return np.einsum("bij,bj->bi", matrices, vectors)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Return the (B,) inner products of vectors."""
+    return np.einsum("bi,bi->b", left, right)
+
+
+def diagonal(matrices: Array) -> Array:
+    """Return the (B, p) diagonals."""
+    return matrices.diagonal(axis1=1, axis2=2)
+
+
+def natural_units(K: Array) -> Array:
+    """Return each parameter's standard error with the others known; 0 if it has none."""
+    information = diagonal(K)
+    return np.where(information > 0, information, np.inf) ** -0.5
+
+
+def _sweep(matrices: Array) -> tuple[Array, Array]:
+    work = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    positive = np.ones(len(matrices), dtype=bool)
+    for j in range(len(work)):
+        pivot, column = work[j, j].copy(), work[:, j].copy()
+        positive &= pivot > 0
+        work[:, j], work[j, j], column[j] = 0, 1, 0
+        work[j] /= pivot
+        work -= column[:, None] * work[j]
+    return work.transpose(2, 0, 1), positive
+
+
+def invert(matrices: Array, units: Array, ridge: float = 0.0) -> tuple[Array, Array]:
+    """Invert matrices, and say which are positive definite.
+
+    They are first scaled by the (B, p) `units`. A parameter whose unit is 0 gets
+    zeros. The `ridge` is added to the scaled diagonal.
+    """
+    scaling = units[:, :, None] * units[:, None]
+    scaled = matrices * scaling
+    size = units.shape[1]
+    np.einsum("bii->bi", scaled)[...] += np.where(units > 0, ridge, 1.0)
+    if len(scaled) < _MANY or size > 30:
+        try:
+            np.linalg.cholesky(scaled + scaled.swapaxes(1, 2))
+            inverse = np.linalg.inv(scaled)
+            return inverse * scaling, np.isfinite(inverse[:, 0, 0])
+        except np.linalg.LinAlgError:
+            pass
+    inverse, positive = _sweep(scaled)
+    return inverse * scaling, positive
+
+
+def invert_information(K: Array, units: Array) -> Array:
+    """Invert matrices that are positive semidefinite but for rounding error."""
+    G, positive = invert(K, units)
+    if not positive.all():
+        retry = ~positive
+        G[retry] = invert(K[retry], units[retry], SINGULAR / 20)[0]
+    return G
+
+
+def restrict(G: Array, normals: Array) -> Array:
+    """Return the inverse on the subspace at right angles to (B, k, p) normals."""
+    for normal in normals.swapaxes(0, 1):
+        right, left = times(G, normal), times(G.swapaxes(1, 2), normal)
+        length = inner(normal, right)
+        length = np.where(length > 0, length, np.inf)
+        G = G - right[:, :, None] * (left / length[:, None])[:, None]
+    return G
+
+
+def make_positive(M: Array, K: Array, units: Array, floor: float = 0.05) -> Array:
+    """Raise the eigenvalues of M, taken relative to K, to `floor` at least."""
+    scaling = units[:, :, None] * units[:, None]
+    values, vectors = np.linalg.eigh(K * scaling)
+    roots = np.sqrt(np.maximum(values, SINGULAR))[:, None]
+    whiten, colour = vectors / roots, vectors * roots
+    relative = whiten.swapaxes(1, 2) @ ((M + M.swapaxes(1, 2)) * scaling / 2) @ whiten
+    values, vectors = np.linalg.eigh(relative)
+    factor = colour @ vectors * np.sqrt(np.maximum(values, floor))[:, None]
+    return factor @ factor.swapaxes(1, 2) / np.where(scaling > 0, scaling, np.inf)
+
+
+def is_singular(K: Array, G: Array) -> Array:
+    """Tell, from its inverse G, which information matrices are singular."""
+    inflation = diagonal(K) * diagonal(G)
+    return ~((inflation > 0.5) & (inflation < 1 / SINGULAR)).all(axis=1)
+
+
+def flat_parameters(K: Array) -> Array:
+    """Mark the parameters of one (p, p) information that it cannot tell apart."""
+    units = natural_units(K[None])[0]
+    values, vectors = np.linalg.eigh(np.nan_to_num(K * units * units[:, None]))
+    flat = values <= max(values[0], SINGULAR)
+    return np.abs(vectors[:, flat]).max(axis=1) > 1e-4

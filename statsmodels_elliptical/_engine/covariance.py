@@ -1,0 +1,107 @@
+"""Covariance matrices and Wald intervals, with care for estimates on the boundary."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._structures.scales import triangle
+from .._structures.space import Space, matrix_size
+from .._typing import Array
+from .algebra import diagonal, invert_information, natural_units, restrict
+from .boundary import active_normals
+
+
+class Uncertainty(NamedTuple):
+    """The spread of a batch of estimates.
+
+    Attributes
+    ----------
+    working : ndarray
+        (B, p, p) covariance of φ, with the constraints that bind held.
+    reported : ndarray
+        (B, p, p) covariance of θ, with NaN for the parameters that are `pinned`.
+    pinned : ndarray
+        (B, p): the parameters that are on the boundary.
+    """
+
+    working: Array
+    reported: Array
+    pinned: Array
+
+    @property
+    def errors(self) -> Array:
+        """The (B, p) standard errors."""
+        return np.sqrt(np.abs(diagonal(self.reported)))
+
+
+def uncertainty(
+    space: Space,
+    theta: Array,
+    K: Array,
+    observed: Array | None = None,
+    meat: Array | None = None,
+) -> Uncertainty:
+    """Invert K, or the `observed` information, and make a sandwich of any `meat`."""
+    with np.errstate(all="ignore"):
+        units = natural_units(K)
+        free = invert_information(K, units)
+        normals = active_normals(space, theta, units)
+        pinned = np.zeros(theta.shape, dtype=bool)
+        G = free
+        if normals.any():
+            G = restrict(free, normals)
+            before, after = (
+                diagonal(space.basis @ M @ space.basis.swapaxes(1, 2)) for M in (free, G)
+            )
+            pinned = after < 1e-10 * before
+            for at in space.matrices:
+                singular = normals[:, :, at].any(axis=(1, 2))
+                cross = [
+                    k for k, (i, j) in zip(at, triangle(matrix_size(at)), strict=True) if i != j
+                ]
+                pinned[:, cross] |= singular[:, None]
+        if observed is not None:
+            # The inverse within the range of G, which is the face that the estimate is on.
+            scaling = units[:, :, None] * units[:, None]
+            inner = G / scaling
+            G = (
+                np.linalg.solve(np.eye(space.size) + inner @ ((observed - K) * scaling), inner)
+                * scaling
+            )
+        if meat is not None:
+            G = G @ meat @ G
+        jacobian = space.jacobian(theta)
+        reported = jacobian @ G @ jacobian.swapaxes(1, 2)
+    reported[pinned[:, :, None] | pinned[:, None]] = np.nan
+    return Uncertainty(G, reported, pinned)
+
+
+def to_line(values: Array, kinds: Sequence[str]) -> tuple[Array, Array]:
+    """Map (..., p) parameters to the whole real line; also return the map's slope."""
+    kind = np.asarray(kinds)
+    cases = [kind == "positive", kind == "correlation", kind == "proportion"]
+    with np.errstate(all="ignore"):
+        log = np.log(values)
+        # For a proportion, -log(-log) does not depend on the unit that time is given in.
+        mapped = np.select(cases, [log, np.arctanh(values), -np.log(-log)], values)
+        slopes = [1 / values, 1 / (1 - values**2), -1 / (values * log)]
+    return mapped, np.select(cases, slopes, 1.0)
+
+
+def from_line(mapped: Array, kinds: Sequence[str]) -> Array:
+    """Invert `to_line`."""
+    kind = np.asarray(kinds)
+    cases = [kind == "positive", kind == "correlation", kind == "proportion"]
+    with np.errstate(all="ignore"):
+        return np.select(cases, [np.exp(mapped), np.tanh(mapped), np.exp(-np.exp(-mapped))], mapped)
+
+
+def wald_limits(
+    values: Array, errors: Array, kinds: Sequence[str], critical: float
+) -> tuple[Array, Array]:
+    """Return Wald limits that keep each parameter within its range."""
+    mapped, slope = to_line(values, kinds)
+    with np.errstate(all="ignore"):
+        half = critical * errors * slope
+        return from_line(mapped - half, kinds), from_line(mapped + half, kinds)

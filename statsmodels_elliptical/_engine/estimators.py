@@ -1,0 +1,253 @@
+"""The estimators: maximum likelihood with its restarts, correction and reduction."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._families import Normal
+from .._typing import Array
+from . import starts
+from .adjustments import mean_adjustment
+from .algebra import invert_information, is_singular, natural_units, times
+from .boundary import active_normals, is_outside
+from .likelihood import Evaluation
+from .problem import Problem, chunks
+from .rivals import rivals
+from .solver import Settings, Solution, Status, solve
+
+ESTIMATORS = {
+    "ml": "Maximum likelihood",
+    "bc": "Bias-corrected",
+    "br": "Bias-reduced",
+    "median": "Median bias-reduced",
+}
+#: A nonlinear fit that needs more steps than this came from a poor start.
+_LABOURED = 20
+
+
+def on_boundary(problem: Problem, solution: Solution, shape: bool = True) -> Array:
+    """Tell which solutions lie on the boundary; without `shape`, that one aside."""
+    normals = active_normals(problem.space, solution.theta, natural_units(solution.information))
+    size = problem.space.size - (problem.space.shaped and not shape)
+    return normals[:, :, :size].any(axis=(1, 2))
+
+
+def _round_off_cusp(
+    problem: Problem, start: Array, settings: Settings, held: Array | None
+) -> Solution:
+    """Follow the solution while the family's peak sharpens to its true shape."""
+    theta, drift, steps = start, np.zeros(start.shape), 0
+    for width in 10.0 ** -np.arange(10):
+        rounded = replace(problem, family=problem.family.smoothed(width))  # type: ignore[arg-type]
+        stage = replace(settings, newton=width < 1, tol=max(width / 100, settings.tol))
+        # Close to the end, the path is linear in the width.
+        ahead = np.clip(theta + drift / 10, problem.space.lower, problem.space.upper)
+        solution = solve(rounded, ahead, stage, held)
+        drift = np.where(solution.converged[:, None] & (width < 0.1), solution.theta - theta, 0)
+        theta, steps = solution.theta, steps + solution.iterations
+    solution.iterations[:] = steps
+    solution.loglike[:] = Evaluation(problem, theta, 0).loglike()
+    return solution
+
+
+def climb(
+    problem: Problem, start: Array, settings: Settings, held: Array | None = None
+) -> Solution:
+    """Run the solver, with the care that a family with a sharp peak needs."""
+    if problem.family.smoothed(1.0) is None:
+        solution = solve(problem, start, settings, held)
+    else:
+        least = int(problem.dimensions().min())
+        direct = replace(settings, maxiter=min(settings.maxiter, 40))
+        if np.all(problem.family_at(start).has_cusp(least)):
+            direct = replace(settings, maxiter=0)
+        solution = solve(problem, start, direct, held)
+        again = np.flatnonzero(np.isin(solution.status, [Status.ITERATION_LIMIT, Status.STALLED]))
+        if len(again) and settings.maxiter > direct.maxiter:
+            normals = None if held is None else held[again]
+            solution[again] = _round_off_cusp(
+                problem.select(again), start[again], settings, normals
+            )
+    K = solution.information
+    singular = is_singular(K, invert_information(K, natural_units(K)))
+    solution.status[solution.converged & singular] = Status.SINGULAR
+    return solution
+
+
+def is_perfect(problem: Problem, solution: Solution) -> Array:
+    """Tell where Σ has collapsed because the mean reproduces every response."""
+    perfect = solution.status == Status.COLLAPSED
+    if perfect.any():
+        residuals = Evaluation(problem, solution.theta, 0).residuals()
+        size = np.max([block.magnitude.max(axis=(1, 2)) for block in problem.blocks], axis=0)
+        perfect &= np.nanmax(np.nan_to_num(residuals) ** 2, axis=1) <= 1e-26 * size
+    return perfect
+
+
+def first_start(problem: Problem, count: int) -> Array:
+    """Return the (B, p) automatic starting values."""
+    with np.errstate(all="ignore"):
+        if problem.guesses.searched:
+            return starts.searched(problem, count, 1)[:, 0]
+        given = np.broadcast_to(problem.guesses.given, (count, problem.space.size))
+        return starts.complete(problem, given)
+
+
+def start_from(problem: Problem, theta: Array) -> Array:
+    """Return another family's solution as a start, with its scale found afresh."""
+    with np.errstate(all="ignore"):
+        free = np.isnan(starts.released(problem, theta, linear=False))
+        return starts.with_scale(problem, theta, free)
+
+
+def _via_normal(problem: Problem, start: Array, settings: Settings) -> Array:
+    """Return the normal fit as a start, since heavy tails write off a poor start's misfit."""
+    normal = replace(problem.holding_shape(start), family=Normal(), held_shape=None)
+    theta, size = start.copy(), normal.space.size
+    theta[:, :size] = maximise(normal, start_from(normal, start[:, :size]), settings).theta
+    return start_from(problem, theta)[:, None]
+
+
+class _Search:
+    """The best solution so far of each member of a batch, and the means to better it."""
+
+    def __init__(self, problem: Problem, start: Array, first: Solution) -> None:
+        self.problem, self.start, self.best = problem, start, first
+
+    def _remoteness(self, theta: Array, members: Array) -> Array:
+        """Measure, free of units, how far the nonlinear parameters are from their start."""
+        ratio = theta / self.start[members]
+        apart = np.log(np.abs(ratio)) ** 2 + 10 * (ratio < 0)
+        nonlinear = self.problem.guesses.directions.any(axis=(0, 1))
+        return np.where(np.isfinite(apart) & nonlinear, apart, 0).sum(axis=1)
+
+    def _is_better(self, new: Solution, members: Array) -> Array:
+        old, part = self.best[members], self.problem.select(members)
+        gain = new.loglike - np.nan_to_num(old.loglike, nan=-np.inf)
+        # Equal maxima differ by a relabelling; the start says which labels were meant.
+        tied = np.abs(gain) < 1e-7 + 2 * (new.noise + np.nan_to_num(old.noise))
+        nearer = self._remoteness(new.theta, members) < self._remoteness(old.theta, members) - 1e-3
+        higher = np.where(tied, nearer, gain > 0)
+        better = np.where(old.converged, higher & new.converged, higher | new.converged)
+        return (better | is_perfect(part, new)) & ~is_perfect(part, old)
+
+    def retry(
+        self, trouble: Any, candidates: Callable[[Problem, Array], Array], settings: Settings
+    ) -> None:
+        """Solve the members in trouble from (B, C, p) more starts, and keep the best."""
+        problem, best = self.problem, self.best
+        trouble = trouble & (best.status != Status.INVALID_START)
+        if not trouble.any() or not (trouble := trouble & ~is_perfect(problem, best)).any():
+            return
+        members = np.flatnonzero(trouble)
+        found = candidates(problem if trouble.all() else problem.select(members), members)
+        owner, slot = np.nonzero(np.isfinite(found).all(axis=2))
+        for part in chunks(problem, len(owner)):
+            which, slots = members[owner[part]], slot[part]
+            tried = climb(problem.select(which), found[owner[part], slots], settings)
+            for column in np.unique(slots):
+                new, at = tried[slots == column], which[slots == column]
+                better = self._is_better(new, at)
+                best[at[better]] = new[better]
+
+
+def _search_nonlinear(search: _Search, settings: Settings, thorough: bool) -> None:
+    """Try what rescues a nonlinear model from a poor start."""
+    best, start, guesses = search.best, search.start, search.problem.guesses
+    exact = guesses.linear + guesses.multipliers
+    careful = replace(settings, settle=starts.settle, undamped=exact) if exact else settings
+    laboured = ~best.converged | (thorough & (best.iterations > _LABOURED))
+    search.retry(laboured, lambda part, at: starts.settle(part, start[at])[:, None], careful)
+    search.retry(~best.converged, lambda part, at: best.theta[at, None], settings)
+    brief = replace(careful, maxiter=min(settings.maxiter, 100))
+    if thorough:
+        search.retry(laboured, lambda part, at: starts.scattered(part, start[at], 8), brief)
+        if guesses.searched:
+            search.retry(True, lambda part, at: starts.searched(part, len(at), 12), brief)
+        if search.problem.family.heavy_tailed:
+            search.retry(True, lambda part, at: _via_normal(part, start[at], settings), settings)
+        search.retry(~best.converged, lambda part, at: best.theta[at, None], careful)
+
+
+def maximise(problem: Problem, start: Array, settings: Settings, thorough: bool = True) -> Solution:
+    """Maximise the likelihood, from other starts too where there are signs of trouble.
+
+    With `thorough` false, only a failure counts as trouble. That suits replications,
+    which start close to their solution.
+    """
+    with np.errstate(all="ignore"):
+        # A limit this low is a request for a few steps, not for a search.
+        if settings.maxiter < _LABOURED:
+            return climb(problem, start, settings)
+        nonlinear = problem.guesses.directions.shape[1] > 0
+        first = replace(settings, maxiter=min(settings.maxiter, 50)) if nonlinear else settings
+        search = _Search(problem, start, climb(problem, start, first))
+        best = search.best
+        if nonlinear:
+            _search_nonlinear(search, settings, thorough)
+        if problem.guesses.scales:
+            trouble = ~best.converged | (thorough and on_boundary(problem, best))
+            search.retry(trouble, lambda part, at: starts.rescaled(part, start[at]), settings)
+        if thorough and problem.family.heavy_tailed:
+            search.retry(best.converged, lambda part, at: rivals(part, best.theta[at]), settings)
+        return best
+
+
+def bias(problem: Problem, theta: Array) -> Array:
+    """Return the (B, p) second-order bias of the MLE, with a shape held as known."""
+    held = problem.holding_shape(theta)
+    result = np.zeros(theta.shape)
+    with np.errstate(all="ignore"):
+        point = Evaluation(held, theta[:, : held.space.size])
+        K = point.information()
+        G = invert_information(K, natural_units(K))
+        result[:, : held.space.size] = -times(G, mean_adjustment(point, G))
+    return result
+
+
+def evaluated(problem: Problem, theta: Array) -> Solution:
+    """Return a solution that holds the log-likelihood and information at θ."""
+    solution = Solution.empty(*theta.shape, Status.CONVERGED)
+    with np.errstate(all="ignore"):
+        point = Evaluation(problem, theta, 1)
+        solution.theta, solution.loglike = theta, point.loglike()
+        solution.information = point.information()
+    return solution
+
+
+def _correct(problem: Problem, ml: Solution) -> Solution:
+    solution = evaluated(problem, ml.theta - bias(problem, ml.theta))
+    units = natural_units(ml.information)
+    left = is_outside(problem.space, solution.theta, units) | ~np.isfinite(solution.loglike)
+    solution.status[left] = Status.LEFT_SPACE
+    solution.status[on_boundary(problem, ml, shape=False)] = Status.FROM_BOUNDARY
+    return solution
+
+
+def _reduce(problem: Problem, ml: Solution, settings: Settings) -> Solution:
+    held = problem.holding_shape(ml.theta)
+    solution = climb(held, ml.theta[:, : held.space.size], settings)
+    if held is problem:
+        return solution
+    whole = evaluated(problem, np.column_stack([solution.theta, ml.theta[:, -1]]))
+    return replace(
+        whole, status=solution.status, iterations=solution.iterations, step=solution.step
+    )
+
+
+def adjust(problem: Problem, ml: Solution, settings: Settings) -> Solution:
+    """Compute `settings.estimator` for the members whose ML fit converged."""
+    if settings.estimator == "ml":
+        return ml
+    result = Solution.empty(*ml.theta.shape, Status.NO_ML)
+    members = np.flatnonzero(ml.converged)
+    if len(members):
+        part = problem if ml.converged.all() else problem.select(members)
+        with np.errstate(all="ignore"):
+            if settings.estimator == "bc":
+                result[members] = _correct(part, ml[members])
+            else:
+                result[members] = _reduce(part, ml[members], settings)
+    return result

@@ -1,0 +1,292 @@
+"""The log-likelihood, score, information and Hessian.
+
+The letters are those of the mathematics page: z, a and C are the whitened residual and
+the whitened derivatives of μ and Σ, u = z'z, t = tr C, and v is the family's weight.
+Invalid parameters give NaN for that member of the batch, never an exception.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _stacks as st
+from .._families import Family, Moments
+from .._structures.jet import Slope, add_slopes, positions, submatrix
+from .._structures.scales import Piece
+from .._typing import EPS, Array
+from .problem import Block, Problem
+
+_ONE = np.ones((1, 1))
+
+
+class Part:
+    """One piece of Σ, with the residual and the derivatives whitened by it."""
+
+    def __init__(self, piece: Piece, residual: Array, mean_slope: Array) -> None:
+        self.sigma, self.subspace = piece.sigma, piece.subspace
+        self.at = piece.sigma.slope.at
+        self.copies = _ONE if piece.copies is None else piece.copies
+        self.root = st.inverse_root(piece.sigma.value)
+        self.size = self.root.shape[1]
+        self.z = self.whiten(residual[:, None])[:, 0]
+        self._mean_slope = mean_slope
+
+    def whiten(self, vectors: Array) -> Array:
+        """Project (B, k, m, n) vectors over the rows, and multiply by L⁻¹."""
+        if self.subspace is not None:
+            vectors = self.subspace.project(vectors)
+        return st.apply(self.root[:, None], vectors)
+
+    def adjoint(self, vectors: Array) -> Array:
+        """Apply the transpose of `whiten`."""
+        vectors = st.apply(st.transpose(self.root)[:, None], vectors)
+        return vectors if self.subspace is None else self.subspace.embed(vectors)
+
+    def trace(self, matrices: Array) -> Array:
+        """Return the traces of matrices on this piece, each copy counted."""
+        traces = st.trace(matrices)
+        if self.copies is _ONE:
+            return traces
+        return traces * st.per_unit(self.copies, traces.ndim)
+
+    @cached_property
+    def a(self) -> Array:
+        """The whitened derivatives of μ."""
+        return self.whiten(self._mean_slope)
+
+    @cached_property
+    def C(self) -> Array:
+        """The whitened derivatives of Σ."""
+        return st.sandwich(self.root[:, None], self.sigma.slope.values)
+
+    @cached_property
+    def Cz(self) -> Array:
+        """Each C times z."""
+        return st.apply(self.C, self.z[:, None])
+
+
+class Stack:
+    """One block of units evaluated at θ."""
+
+    def __init__(self, block: Block, family: Family, theta: Array, order: int) -> None:
+        self.block, self.family, self.n = block, family, len(block.units)
+        self.mean = block.mean.jet(theta, order)
+        self.at = self.mean.slope.at
+        self.residual = block.y - self.mean.value
+        slope = self.mean.slope.values
+        if slope.shape[2:] != block.rows.shape:
+            slope = np.broadcast_to(slope, slope.shape[:2] + block.rows.shape)
+        residual, slope = self.scaled(self.residual), self.scaled(slope)
+        pieces = block.scale.pieces(theta, order, self.mean)
+        self.parts = [Part(piece, residual, slope) for piece in pieces]
+        self.u = self._over_parts([st.dot(part.z, part.z) for part in self.parts])
+        self.counts = _ONE if block.counts is None else block.counts
+
+    @staticmethod
+    def _over_parts(values: list[Array]) -> Array:
+        return sum(values[1:], values[0])
+
+    def scaled(self, vectors: Array) -> Array:
+        """Multiply vectors over the rows by the block's multiplier."""
+        multiplier = self.block.multiplier
+        if multiplier is None:
+            return vectors
+        return vectors * (multiplier if vectors.ndim == 3 else multiplier[:, None])
+
+    def counted(self, values: Any) -> Array:
+        """Multiply a number or (B, n) array by how often each unit counts."""
+        if self.counts is _ONE and getattr(values, "ndim", 0) == 2:
+            return values
+        return values * self.counts
+
+    def solve(self, vectors: Array) -> Array:
+        """Multiply (B, k, m, n) vectors by Σ⁻¹."""
+        vectors = self.scaled(vectors)
+        solved = [part.adjoint(part.whiten(vectors)) for part in self.parts]
+        return self.scaled(self._over_parts(solved))
+
+    @cached_property
+    def v(self) -> Array:
+        """The weight of each unit."""
+        return self.family.weight(self.u, self.block.q)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The family's moments for these units."""
+        return self.family.moments(self.block.q)
+
+    @cached_property
+    def t(self) -> Slope:
+        """The derivatives of log det Σ."""
+        return add_slopes([Slope(part.at, part.trace(part.C)) for part in self.parts])
+
+    @cached_property
+    def pull(self) -> list[Slope]:
+        """Terms that add up to a'z + z'Cz/2, which is minus half the slope of u."""
+        az = self._over_parts([st.dot(part.a, part.z[:, None]) for part in self.parts])
+        halves = [Slope(p.at, st.dot(p.Cz, p.z[:, None] / 2)) for p in self.parts]
+        return [Slope(self.at, az), add_slopes(halves)]
+
+    @cached_property
+    def shape_terms(self) -> tuple[Array, Array, Array]:
+        """The family's derivatives in its shape."""
+        return self.family.shape_derivatives(self.u, self.block.q)  # type: ignore[attr-defined]
+
+    def log_determinant(self) -> Array:
+        """Return log det Σ, apart from the block's multiplier."""
+        logs = [np.log(st.diagonal(p.root)).sum(axis=1) * (-2 * p.copies) for p in self.parts]
+        return self._over_parts(logs)
+
+    def loglikeobs(self) -> Array:
+        """Return the (B, n) log-likelihood of each unit."""
+        result = self.family.log_density(self.u, self.block.q) - self.log_determinant() / 2
+        return result if self.block.offset is None else result + self.block.offset
+
+    def resolution(self) -> Array:
+        """Return the (B, n) squared rounding error of z, per unit."""
+        magnitude = self.block.magnitude
+        if len(self.parts) > 1:
+            magnitude = magnitude.max(axis=1, keepdims=True)
+        return EPS**2 * st.dot(magnitude, st.diagonal(self.parts[-1].root) ** 2)
+
+    def score_obs(self, size: int, shaped: bool) -> Array:
+        """Return the (B, p, n) score of each unit."""
+        result = np.zeros((len(self.u), size, self.n))
+        for slope in self.pull:
+            result[:, positions(slope.at)] += slope.values * self.v[:, None]
+        result[:, positions(self.t.at)] -= self.t.values / 2
+        if shaped:
+            result[:, -1] = self.shape_terms[0]
+        return result
+
+    def add_score(self, U: Array, shaped: bool) -> None:
+        """Add these units' score to the (B, p) array."""
+        weights = self.counted(self.v)
+        for slope in self.pull:
+            U[:, positions(slope.at)] += st.total(slope.values, weights, self.n)
+        U[:, positions(self.t.at)] -= st.total(self.t.values, self.counts / 2, self.n)
+        if shaped:
+            U[:, -1] += self.counted(self.shape_terms[0]).sum(axis=1)
+
+    def _add_gram(self, out: Array, slope: Slope, weights: Any) -> None:
+        gram = st.gram(slope.values, self.counted(weights), self.n)
+        out[submatrix(slope.at, slope.at)] += gram
+
+    def _add_shape_border(self, out: Array, slope: Slope, weights: Array) -> None:
+        cross = st.total(slope.values, self.counted(weights), self.n)
+        out[:, -1, positions(slope.at)] += cross
+        out[:, positions(slope.at), -1] += cross
+
+    def add_information(self, K: Array, shaped: bool) -> None:
+        """Add these units' expected information to the (B, p, p) array."""
+        d, c, _, _ = self.moments
+        for part in self.parts:
+            self._add_gram(K, Slope(self.at, part.a), d)
+            self._add_gram(K, Slope(part.at, part.C), c / 2 * part.copies)
+        self._add_gram(K, self.t, (c - 1) / 4)
+        if shaped:
+            own, cross = self.family.shape_information(self.block.q)  # type: ignore[attr-defined]
+            K[:, -1, -1] += self.counted(own).mean(axis=1) * self.n
+            self._add_shape_border(K, self.t, cross)
+
+    def add_hessian(self, H: Array, shaped: bool) -> None:
+        """Add these units' observed second derivatives to the (B, p, p) array."""
+        v = self.counted(self.v)
+        for part in self.parts:
+            self._add_gram(H, Slope(part.at, part.C), part.copies / 2)
+            b = add_slopes([Slope(self.at, part.a), Slope(part.at, part.Cz)])
+            self._add_gram(H, b, -self.v)
+            if part.sigma.curvature:
+                z = part.z[:, None]
+                inner = st.outer(z, z, part.size) * v[:, None, None]
+                copies = self.counted(part.copies)[:, None, None]
+                inner -= copies * st.identity(part.size)
+                weights = st.sandwich(st.transpose(part.root), inner / 2)
+                for term in part.sigma.curvature:
+                    term.accumulate(weights, H)
+        if self.mean.curvature:
+            back = [part.adjoint(part.z[:, None])[:, 0] for part in self.parts]
+            weights = self.scaled(self._over_parts(back)) * v[:, None]
+            for term in self.mean.curvature:
+                term.accumulate(weights, H)
+        slope = self.family.weight_slope(self.u, self.block.q)
+        if slope.any():
+            self._add_gram(H, add_slopes(self.pull), -2 * slope)
+        if shaped:
+            H[:, -1, -1] += self.counted(self.shape_terms[1]).sum(axis=1)
+            self._add_shape_border(H, add_slopes(self.pull), self.shape_terms[2])
+
+
+class Evaluation:
+    """A problem evaluated at a (B, p) array of working parameters.
+
+    `order` is the highest derivative of μ and Σ that will be needed: 0 for the
+    log-likelihood, 1 for the score and information, 2 for the Hessian and the bias.
+    Call it with floating-point warnings silenced.
+    """
+
+    def __init__(self, problem: Problem, theta: Array, order: int = 2) -> None:
+        self.problem, self.theta = problem, theta
+        family = problem.family_at(theta)
+        self.stacks = [Stack(block, family, theta, order) for block in problem.blocks]
+        self._shaped = problem.space.shaped
+
+    def _square(self) -> Array:
+        return np.zeros((*self.theta.shape, self.theta.shape[1]))
+
+    def loglike(self) -> Array:
+        """Return the (B,) log-likelihood."""
+        result = np.zeros(len(self.theta))
+        for stack in self.stacks:
+            result += stack.counted(stack.loglikeobs()).sum(axis=1)
+        return result
+
+    def loglikeobs(self) -> Array:
+        """Return the (B, units) log-likelihood of each unit."""
+        return self.problem.to_units([stack.loglikeobs() for stack in self.stacks])
+
+    def score(self) -> Array:
+        """Return the (B, p) score U."""
+        U = np.zeros(self.theta.shape)
+        for stack in self.stacks:
+            stack.add_score(U, self._shaped)
+        return U
+
+    def score_obs(self) -> Array:
+        """Return the (B, p, units) score of each unit."""
+        size = self.theta.shape[1]
+        return self.problem.to_units([s.score_obs(size, self._shaped) for s in self.stacks])
+
+    def information(self) -> Array:
+        """Return the (B, p, p) expected information K."""
+        K = self._square()
+        for stack in self.stacks:
+            stack.add_information(K, self._shaped)
+        return K
+
+    def hessian(self) -> Array:
+        """Return the (B, p, p) observed Hessian of the log-likelihood."""
+        H = self._square()
+        for stack in self.stacks:
+            stack.add_hessian(H, self._shaped)
+        return H
+
+    def resolution(self) -> Array:
+        """Return the (B,) largest squared rounding error in a unit's z."""
+        largest = np.zeros(len(self.theta))
+        for stack in self.stacks:
+            largest = np.maximum(largest, stack.resolution().max(axis=1))
+        return largest
+
+    def log_determinants(self) -> Array:
+        """Return the (B, units) values of log det Σ, up to constants."""
+        return self.problem.to_units([stack.log_determinant() for stack in self.stacks])
+
+    def distances(self) -> Array:
+        """Return the (B, units) squared Mahalanobis distances."""
+        return self.problem.to_units([stack.u for stack in self.stacks])
+
+    def residuals(self) -> Array:
+        """Return y - μ as a (B, values) long vector."""
+        return self.problem.to_long([stack.residual for stack in self.stacks])

@@ -1,0 +1,154 @@
+"""What the engine is given: stacks of units, a family and a parameter space."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._families import Family
+from .._structures.functions import RowFunction
+from .._structures.guesses import Guesses
+from .._structures.node import Node
+from .._structures.scales import Scale
+from .._structures.space import Space
+from .._typing import Array, Dimension
+
+#: Marks a row of padding in `Block.rows`.
+PADDING = -1
+#: The `Problem.footprint` of one chunk of a batch. It depends on nothing but the model,
+#: and so neither do the random numbers that each replication receives.
+_CHUNK = 250_000
+
+
+@dataclass
+class Block(Node):
+    """A stack of n units with m rows each.
+
+    Attributes
+    ----------
+    y : ndarray
+        (B, m, n) responses.
+    mean, scale
+        The structures μ(θ) and Σ(θ).
+    q : int or ndarray
+        The dimension of the units; below m where they are padded.
+    rows : ndarray
+        (m, n): where each response stands in the problem's long vector.
+    units : ndarray
+        (n,): the number of each unit.
+    multiplier : ndarray or None
+        (B, m, n): `scale` describes the residuals times this. It is 0 on padding.
+    offset : ndarray or None
+        (B, n): a log-Jacobian to add to each unit's log-likelihood.
+    counts : ndarray or None
+        (B, n): how often each unit counts; 0 leaves it out.
+    """
+
+    y: Array
+    mean: RowFunction
+    scale: Scale
+    q: Dimension
+    rows: Array
+    units: Array
+    multiplier: Array | None = None
+    offset: Array | None = None
+    counts: Array | None = None
+
+    @cached_property
+    def magnitude(self) -> Array:
+        """The squared responses, which set the size of rounding error."""
+        y = self.y if self.multiplier is None else self.y * self.multiplier
+        return y**2 + ~y.any(axis=(1, 2), keepdims=True)
+
+
+@dataclass
+class Problem(Node):
+    """A batch of estimation problems of one shape.
+
+    Attributes
+    ----------
+    layout : tuple of int
+        (responses, rows): the long vector holds one response after another.
+    held_shape : ndarray or None
+        (B, 1): where the family's shape is held, if it was estimated before.
+    """
+
+    blocks: tuple[Block, ...]
+    family: Family
+    space: Space
+    guesses: Guesses
+    layout: tuple[int, int]
+    held_shape: Array | None = None
+
+    @property
+    def n_units(self) -> int:
+        """The number of independent units."""
+        return sum(len(block.units) for block in self.blocks)
+
+    @property
+    def n_values(self) -> int:
+        """The number of observed response values."""
+        return int(self.dimensions().sum())
+
+    @property
+    def footprint(self) -> int:
+        """Roughly how many numbers one member of the batch needs at a time."""
+        rows = sum(block.rows.size * min(len(block.rows), 50) for block in self.blocks)
+        return rows * self.space.size
+
+    def dimensions(self) -> Array:
+        """Return the dimension of each unit."""
+        sizes = np.empty(self.n_units, dtype=int)
+        for block in self.blocks:
+            sizes[block.units] = block.q
+        return sizes
+
+    def unit_of_values(self) -> Array:
+        """Return the unit of each entry of the long vector; -1 where it is missing."""
+        owner = np.full(self.layout[0] * self.layout[1] + 1, -1)
+        for block in self.blocks:
+            owner[block.rows] = block.units
+        return owner[:-1]
+
+    def family_at(self, theta: Array) -> Family:
+        """Return the family, with an estimated shape fixed at its value in `theta`."""
+        return self.family.fitted(theta[:, -1:] if self.held_shape is None else self.held_shape)
+
+    def holding_shape(self, theta: Array) -> "Problem":
+        """Return the problem in which an estimated shape is a known constant."""
+        if not self.space.shaped:
+            return self
+        return replace(self, space=self.space.without_shape(), held_shape=theta[:, -1:])
+
+    def to_long(self, stacks: Sequence[Array]) -> Array:
+        """Gather one (..., m, n) array for each block into the long vector."""
+        lead = np.broadcast_shapes(*(stack.shape[:-2] for stack in stacks))
+        long = np.full((*lead, self.layout[0] * self.layout[1] + 1), np.nan)
+        for block, stack in zip(self.blocks, stacks, strict=True):
+            long[..., block.rows] = stack
+        return long[..., :-1]
+
+    def to_units(self, stacks: Sequence[Array]) -> Array:
+        """Gather one (..., n) array for each block into the order of the units."""
+        lead = np.broadcast_shapes(*(stack.shape[:-1] for stack in stacks))
+        result = np.empty((*lead, self.n_units))
+        for block, stack in zip(self.blocks, stacks, strict=True):
+            result[..., block.units] = stack
+        return result
+
+    def with_responses(self, stacks: Sequence[Array]) -> "Problem":
+        """Return the batch with these responses, one (B, m, n) array for each block."""
+        pairs = zip(self.blocks, stacks, strict=True)
+        return replace(self, blocks=tuple(replace(block, y=y) for block, y in pairs))
+
+    def with_counts(self, counts: Array) -> "Problem":
+        """Return the batch in which each unit counts (B, units) times."""
+        blocks = (replace(b, counts=counts[:, b.units].astype(float)) for b in self.blocks)
+        return replace(self, blocks=tuple(blocks))
+
+
+def chunks(problem: Problem, count: int) -> list[slice]:
+    """Split `count` members of a batch into chunks of bounded memory."""
+    size = max(_CHUNK // problem.footprint, 1)
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]

@@ -1,0 +1,85 @@
+"""Refitting one model to many data sets, in chunks of bounded memory."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array, Seed
+from .covariance import uncertainty
+from .estimators import adjust, maximise, on_boundary
+from .problem import Problem, chunks
+from .sampling import draw
+from .solver import Settings, Solution
+
+#: Replications stop sooner than single fits; the last step still gains about 4 digits.
+_TOL = 1e-5
+_MAXITER = 100
+
+
+class Estimates(NamedTuple):
+    """One estimator on a batch, as reported; NaN where `status` is not 0."""
+
+    params: Array
+    errors: Array
+    loglike: Array
+    status: Array
+    at_boundary: Array
+
+    @classmethod
+    def of(cls, problem: Problem, solution: Solution) -> "Estimates":
+        """Summarise a solution."""
+        good = np.flatnonzero(solution.converged)
+        params, errors = np.full((2, *solution.theta.shape), np.nan)
+        boundary = np.zeros(len(params), dtype=bool)
+        if len(good):
+            part, found = problem.select(good), solution[good]
+            params[good] = part.space.reported(found.theta)
+            errors[good] = uncertainty(part.space, found.theta, found.information).errors
+            boundary[good] = on_boundary(part, found)
+        loglike = np.where(solution.converged, solution.loglike, np.nan)
+        return cls(params, errors, loglike, solution.status, boundary)
+
+    @classmethod
+    def join(cls, chunks: Sequence["Estimates"]) -> "Estimates":
+        """Join chunks in order."""
+        return cls(*(np.concatenate(parts) for parts in zip(*chunks, strict=True)))
+
+
+def seeded_chunks(problem: Problem, count: int, rng: Seed) -> list[tuple[int, np.random.Generator]]:
+    """Return the size of each chunk of replications, with its own random numbers."""
+    if isinstance(rng, np.random.RandomState):
+        rng = int(rng.randint(2**31))
+    parts = chunks(problem, count)
+    root = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63, size=2))
+    return [
+        (part.stop - part.start, np.random.default_rng(seed))
+        for part, seed in zip(parts, root.spawn(len(parts)), strict=True)
+    ]
+
+
+def refit(
+    problem: Problem, theta: Array, count: int, estimators: Sequence[str], tol: float = _TOL
+) -> dict[str, Solution]:
+    """Fit a batch of `count` problems whose solutions are near one (1, p) θ."""
+    start = np.repeat(theta, count, axis=0)
+    ml = maximise(problem, start, Settings("ml", _MAXITER, tol), thorough=False)
+    return {name: adjust(problem, ml, Settings(name, _MAXITER, tol)) for name in estimators}
+
+
+def simulated(problem: Problem, theta: Array, count: int, rng: np.random.Generator) -> Problem:
+    """Return a batch of data sets drawn at one (1, p) θ."""
+    return problem.with_responses(draw(problem, theta, count, rng))
+
+
+def replicate(
+    problem: Problem,
+    theta: Array,
+    estimators: Sequence[str],
+    count: int,
+    rng: np.random.Generator,
+) -> dict[str, Estimates]:
+    """Draw one chunk of data sets and apply each estimator to them."""
+    batch = simulated(problem, theta, count, rng)
+    solutions = refit(batch, theta, count, estimators)
+    return {name: Estimates.of(batch, solution) for name, solution in solutions.items()}

@@ -1,0 +1,338 @@
+"""One solver for maximum likelihood and for bias reduction.
+
+It solves F = U + A = 0 within the parameter space, with A = 0 for maximum likelihood.
+
+- Far from the solution it takes Fisher scoring steps. Near it, it takes Newton steps
+  with the observed Hessian, to which secant updates add the unknown slope of A.
+- A step must gain: the change in the log-likelihood plus the integral of A along the
+  step. One that loses, or lands where the model is invalid, is damped as by Marquardt.
+- It stops when the scoring step is negligible in standard errors, whatever the units.
+
+Each pass evaluates every unfinished member of the batch once. Members have their own
+damping and leave the batch as they finish, so a hard one does not hold up the rest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from .._structures.node import Node
+from .._typing import EPS, Array
+from .adjustments import adjustment
+from .algebra import (
+    diagonal,
+    inner,
+    invert,
+    invert_information,
+    make_positive,
+    natural_units,
+    restrict,
+    times,
+)
+from .boundary import project
+from .likelihood import Evaluation
+from .problem import Problem
+
+#: Σ has collapsed when rounding error is this large a share of it.
+_COLLAPSED = 1e-3
+#: Passes without progress after which a step near rounding level is accepted.
+_PATIENCE = 6
+
+
+class Status(IntEnum):
+    """How a member of the batch ended."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    STALLED = 2
+    INVALID_START = 3
+    COLLAPSED = 4
+    SINGULAR = 5
+    FROM_BOUNDARY = 6
+    LEFT_SPACE = 7
+    NO_ML = 8
+
+
+@dataclass
+class Solution:
+    """The outcome for each member of a batch.
+
+    Attributes
+    ----------
+    theta, loglike, information, score : ndarray
+        The working parameters, and the log-likelihood, K and F there.
+    status, iterations : ndarray
+        A `Status`, and the number of steps tried.
+    step : ndarray
+        The length of the last scoring step, in standard errors.
+    noise : ndarray
+        The rounding error of the log-likelihood.
+    """
+
+    theta: Array
+    loglike: Array
+    information: Array
+    score: Array
+    status: Array
+    iterations: Array
+    step: Array
+    noise: Array
+
+    @classmethod
+    def empty(cls, count: int, size: int, status: Status) -> "Solution":
+        """Return a solution in which every member has failed."""
+        shapes = [(count, size), (count,), (count, size, size), (count, size)]
+        theta, loglike, K, F = (np.full(shape, np.nan) for shape in shapes)
+        counters = np.full(count, int(status)), np.zeros(count, dtype=int)
+        return cls(theta, loglike, K, F, *counters, *np.full((2, count), np.nan))
+
+    @property
+    def converged(self) -> Array:
+        """Which members converged."""
+        return self.status == Status.CONVERGED
+
+    def __getitem__(self, members: Any) -> "Solution":
+        return Solution(*(value[members] for value in vars(self).values()))
+
+    def __setitem__(self, members: Any, other: "Solution") -> None:
+        for name, value in vars(self).items():
+            value[members] = getattr(other, name)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What is solved, and how.
+
+    Attributes
+    ----------
+    estimator : {"ml", "br", "median"}
+    tol : float
+        The scoring step, in standard errors, below which a member has converged.
+    settle : callable or None
+        Applied to each trial point, to solve at once for the parameters `undamped`.
+    newton : bool
+        Whether to take, and stop on, Newton steps throughout, as a rounded cusp needs.
+    """
+
+    estimator: str = "ml"
+    maxiter: int = 300
+    tol: float = 1e-8
+    settle: Callable[[Problem, Array], Array] | None = None
+    undamped: tuple[int, ...] = ()
+    newton: bool = False
+
+
+@dataclass
+class _Point(Node):
+    theta: Array
+    loglike: Array
+    F: Array
+    A: Array
+    K: Array
+    G: Array
+    curvature: Array
+    units: Array
+    resolution: Array
+
+    def valid(self) -> Array:
+        return np.isfinite(self.loglike + inner(self.F, times(self.G, self.F)))
+
+
+def _measure(problem: Problem, theta: Array, estimator: str) -> _Point:
+    point = Evaluation(problem, theta)
+    K = point.information()
+    units = natural_units(K)
+    G = invert_information(K, units)
+    A = np.zeros(theta.shape) if estimator == "ml" else adjustment(estimator, point, K, G)
+    F, curvature = point.score() + A, -point.hessian()
+    return _Point(theta, point.loglike(), F, A, K, G, curvature, units, point.resolution())
+
+
+class _Run:
+    """The unfinished members of a batch, with what each has learnt so far."""
+
+    def __init__(
+        self, problem: Problem, start: Array, settings: Settings, held: Array | None
+    ) -> None:
+        count, size = start.shape
+        self.problem, self.settings, self.held = problem, settings, held
+        self.result = Solution.empty(count, size, Status.INVALID_START)
+        self.members = np.arange(count)
+        self.point = _measure(problem, start, settings.estimator)
+        self.damping, self.idle = np.zeros(count), np.zeros(count)
+        self.shortest = np.full(count, np.inf)
+        self.secant = np.zeros((count, size, size))
+        self.damped = np.ones(size)
+        self.damped[list(settings.undamped)] = 0
+        self.values = sum(block.rows.size for block in problem.blocks)
+        self.passes = 0
+
+    def _target(self, inverse: Array) -> Array:
+        point = self.point
+        if self.held is not None:
+            inverse = restrict(inverse, self.held)
+        target = point.theta + times(inverse, point.F)
+        return project(self.problem.space, target, inverse, point.units)
+
+    def _length(self, target: Array) -> Array:
+        step = target - self.point.theta
+        return np.abs(inner(step, times(self.point.K, step)))
+
+    def _metric(self, near: Array) -> tuple[Array, Array]:
+        """Choose each member's Newton or scoring matrix, and invert it with damping."""
+        point = self.point
+        newton = point.curvature + self.secant
+        if self.held is not None:  # stiffen the direction in which no step is taken
+            length = inner(self.held[:, 0], times(point.G, self.held[:, 0]))
+            newton += 100 * self.held.swapaxes(1, 2) * self.held / length[:, None, None]
+        M = newton if near.all() else np.where(near[:, None, None], newton, point.K)
+        ridge = np.zeros(M.shape)
+        if self.damping.any():
+            weights = self.damping[:, None] * diagonal(point.K) * self.damped
+            ridge = weights[:, None] * np.eye(M.shape[1])
+        inverse, positive = invert(M + ridge, point.units)
+        if not positive.all():
+            mend = np.flatnonzero(~positive)
+            K, units = point.K[mend], point.units[mend]
+            mended = K.copy()
+            # Scoring usually leads out of a region where the Hessian is indefinite.
+            stuck = near[mend] & np.isfinite(M[mend]).all(axis=(1, 2))
+            if self.passes > 4 and stuck.any():
+                mended[stuck] = make_positive(M[mend][stuck], K[stuck], units[stuck])
+            M[mend] = mended
+            inverse[mend] = invert_information(mended + ridge[mend], units)
+        return M, inverse
+
+    def propose(self) -> tuple[Array, Array, Array]:
+        """Return the next trial, its quadratic model, and the squared scoring step."""
+        scoring = self._target(self.point.G)
+        length = self._length(scoring)
+        near = (length < max(2.0, 0.02 * self.values)) | self.settings.newton
+        if not near.any() and not self.damping.any():
+            return scoring, self.point.K, length
+        M, inverse = self._metric(near)
+        target = self._target(inverse)
+        if self.settings.newton:
+            length = np.where(self.damping == 0, self._length(target), length)
+        return target, M, length
+
+    def rounding(self) -> Array:
+        """Return the squared step that rounding error alone would cause."""
+        point = self.point
+        own = EPS**2 * inner(point.theta**2, diagonal(point.K))
+        return 4 * (own + point.theta.shape[1] * point.resolution)
+
+    def _noise(self, floor: Array) -> Array:
+        return EPS * (np.abs(self.point.loglike) + self.values) + np.sqrt(floor * self.values)
+
+    def verdict(self, target: Array, length: Array, floor: Array) -> Array:
+        """Return the status of each member that is finished, and -1 for the rest."""
+        self.idle = np.where(length < self.shortest / 2, 0, self.idle + 1)
+        self.shortest = np.minimum(length, self.shortest)
+        status = np.full(len(length), -1)
+        if self.passes >= self.settings.maxiter:
+            status[:] = Status.ITERATION_LIMIT
+        converged = length <= self.settings.tol**2 + floor
+        if self.passes >= _PATIENCE:
+            stalled = ~(self._length(target) > floor / 100) & (self.damping > 0)
+            status[stalled] = Status.STALLED
+            tired = stalled | (self.idle >= _PATIENCE)
+            converged |= tired & (length < 1e-11 + 1e3 * floor)
+        status[converged] = Status.CONVERGED
+        status[self.point.resolution > _COLLAPSED] = Status.COLLAPSED
+        if self.passes == 0:
+            status[~self.point.valid()] = Status.INVALID_START
+        return status
+
+    def retire(self, status: Array, target: Array, length: Array, floor: Array) -> Array:
+        """Record the finished members and drop them; return those that are left."""
+        point, done = self.point, status >= 0
+        # The last step is too small to be worth an evaluation, but it lands on a bound.
+        last = (status == Status.CONVERGED) & (self._length(target) < 1e-8)
+        theta = np.where(last[:, None], target, point.theta)
+        passes = np.full(len(status), self.passes)
+        self.result[self.members[done]] = Solution(
+            theta,
+            point.loglike,
+            point.K,
+            point.F,
+            status,
+            passes,
+            np.sqrt(length),
+            self._noise(floor),
+        )[done]
+        left = np.flatnonzero(~done)
+        if len(left):
+            self.problem, self.point = self.problem.select(left), point.select(left)
+            for name in ("members", "damping", "idle", "shortest", "secant", "held"):
+                if getattr(self, name) is not None:
+                    setattr(self, name, getattr(self, name)[left])
+        return left
+
+    def advance(self, target: Array, M: Array, floor: Array) -> None:
+        """Try the targets, move the members that gain, and damp the others."""
+        old, settings = self.point, self.settings
+        step = target - old.theta
+        bend = inner(step, times(M, step))
+        promised = inner(old.F, step) - bend / 2
+        if settings.settle is not None:
+            target = settings.settle(self.problem, target)
+        new = _measure(self.problem, target, settings.estimator)
+        self.passes += 1
+        moved = target - old.theta
+        gain = new.loglike - old.loglike + inner(old.A + new.A, moved) / 2
+        # A gain too small to show in the log-likelihood still shows in its slope.
+        noise = self._noise(floor)
+        faint = (np.abs(gain) < 20 * noise) & (promised < 20 * noise)
+        gain = np.where(faint, inner(old.F + new.F, moved) / 2, gain)
+        accepted = new.valid() & ((gain > 0) | (faint & (bend < 1e-13)))
+        if settings.estimator != "ml":
+            self._learn(moved, old.A - new.A, accepted)
+        good = accepted & ((gain > promised / 4) | (bend < 1e-13))
+        if not good.all() or self.damping.any():
+            self._redamp(step, bend, accepted, good)
+        if not accepted.all():
+            for name, value in vars(new).items():
+                value[~accepted] = getattr(old, name)[~accepted]
+        self.point = new
+
+    def _learn(self, step: Array, change: Array, accepted: Array) -> None:
+        """Update the estimate of minus the slope of A, by Broyden's rule."""
+        direction = times(self.point.K, step)
+        length = inner(direction, step)
+        miss = (change - times(self.secant, step)) / length[:, None]
+        miss[~accepted | ~(length > 1e-14)] = 0
+        self.secant += miss[:, :, None] * np.nan_to_num(direction)[:, None]
+
+    def _redamp(self, step: Array, bend: Array, accepted: Array, good: Array) -> None:
+        # Damping by this much more would halve the step.
+        stiffness = np.abs(bend) / inner(step**2, diagonal(self.point.K) * self.damped)
+        stiffness = np.where(np.isfinite(stiffness), stiffness, 1.0) + self.damping
+        raised = self.damping + np.where(accepted, 0.5, 2.0) * stiffness
+        lowered = np.where(self.damping < 0.05 * stiffness, 0.0, self.damping / 3)
+        self.damping = np.where(good, lowered, np.minimum(raised, 1e100))
+
+
+def solve(
+    problem: Problem, start: Array, settings: Settings, held: Array | None = None
+) -> Solution:
+    """Solve a batch of problems from (B, p) starts.
+
+    `held`, of shape (B, 1, p), gives a combination of the parameters that each member
+    must keep at its starting value.
+    """
+    with np.errstate(all="ignore"):
+        run = _Run(problem, np.array(start, dtype=float), settings, held)
+        while True:
+            target, M, length = run.propose()
+            floor = run.rounding()
+            status = run.verdict(target, length, floor)
+            if (status >= 0).any():
+                left = run.retire(status, target, length, floor)
+                if not len(left):
+                    return run.result
+                target, M, floor = target[left], M[left], floor[left]
+            run.advance(target, M, floor)

@@ -1,0 +1,192 @@
+"""Starting values: the first one, and the others that a hard fit is tried from.
+
+Every function that returns candidates returns a (B, C, p) array, with NaN in the slots
+it has no use for. Random numbers come from a fixed seed, so a fit is repeatable.
+"""
+
+import numpy as np
+from scipy import special
+
+from .. import _stacks as st
+from .._structures.jet import positions, submatrix
+from .._typing import EPS, Array, Index
+from .algebra import invert_information, natural_units, times
+from .likelihood import Evaluation
+from .problem import Problem, chunks
+
+#: The total `Problem.footprint` that the candidates of one fit may have.
+_BUDGET = 20_000_000
+#: The median of chi-squared with one degree of freedom.
+_NORMAL_MEDIAN = 0.454936423119572
+
+
+def _least_squares(point: Evaluation, at: Index, whitened: bool) -> Array:
+    """Return θ with the mean parameters `at` moved by one Gauss-Newton step."""
+    theta = point.theta.copy()
+    normal, right = np.zeros((*theta.shape, theta.shape[1])), np.zeros(theta.shape)
+    for stack in point.stacks:
+        if whitened:
+            pairs, weights = [(p.a, p.z) for p in stack.parts], stack.counted(stack.v)
+        else:
+            slope = stack.mean.slope.values
+            slope = np.broadcast_to(slope, slope.shape[:2] + stack.block.rows.shape)
+            pairs = [(stack.scaled(slope), stack.scaled(stack.residual))]
+            weights = stack.counts
+        for a, z in pairs:
+            normal[submatrix(stack.at, stack.at)] += st.gram(a, weights, stack.n)
+            right[:, positions(stack.at)] += st.total(a, z * weights[:, None], stack.n)
+    normal = normal[submatrix(at, at)]
+    inverse = invert_information(normal, natural_units(normal))
+    theta[:, positions(at)] += times(inverse, right[:, positions(at)])
+    return theta
+
+
+def settle(problem: Problem, theta: Array) -> Array:
+    """Solve for the linear mean parameters and the overall scale, given the rest.
+
+    This is variable projection: the solver is left with the nonlinear parameters
+    alone, and need not follow the curved valleys that the others create.
+    """
+    guesses = problem.guesses
+    if guesses.linear:
+        theta = _least_squares(Evaluation(problem, theta, 1), guesses.linear, True)
+    if guesses.multipliers:
+        stacks = Evaluation(problem, theta, 0).stacks
+        ratio = sum((stack.v * stack.u).sum(axis=1) for stack in stacks) / problem.n_values
+        theta = theta.copy()
+        theta[:, guesses.multipliers] *= np.maximum(ratio, 1e-20)[:, None]
+    return theta
+
+
+def _median(values: Array) -> Array:
+    if np.isnan(values).any():  # missing responses, which sort to the end
+        middle = np.maximum((~np.isnan(values)).sum(axis=-1, keepdims=True) - 1, 0) // 2
+        return np.take_along_axis(np.sort(values, axis=-1), middle, axis=-1)[..., 0]
+    middle = values.shape[-1] // 2
+    return np.partition(values, middle, axis=-1)[..., middle]
+
+
+def _typical_distance(problem: Problem, theta: Array) -> Array:
+    """Return the median of u over that of the normal, for a unit of typical size."""
+    q = int(_median(problem.dimensions()))
+    median = problem.family_at(theta).distance_isf(np.full((1, 1), 0.5), q)
+    return median / special.chdtri(q, 0.5)
+
+
+def with_scale(problem: Problem, theta: Array, free: Array) -> Array:
+    """Set the scale parameters marked `free` from the size of the residuals."""
+    guesses, theta = problem.guesses, theta.copy()
+    point = Evaluation(problem, theta, 0)
+    squares = point.residuals().reshape(-1, *problem.layout) ** 2
+    variances = np.nansum(squares, axis=2) / (~np.isnan(squares)).sum(axis=2)
+    if problem.family.heavy_tailed:
+        robust = _median(squares) / _NORMAL_MEDIAN
+        variances = np.where(robust > 1e-20 * variances, robust, variances)
+    largest = [block.magnitude.max(axis=(1, 2)) for block in problem.blocks]
+    if problem.layout[0] == 1:
+        variances = np.maximum(variances, EPS**2 * np.max(largest, axis=0)[:, None])
+    variances = np.where(variances > 0, variances, 1.0) / _typical_distance(problem, theta)
+    for guess in guesses.scales:
+        at = positions(guess.at)
+        theta[:, at] = np.where(free[:, at], guess.values(variances), theta[:, at])
+    guessed = {position for guess in guesses.scales for position in guess.at}
+    if not guessed.issuperset(guesses.multipliers):
+        ratios = Evaluation(problem, theta, 0).distances() / problem.dimensions()
+        ratio = ratios.mean(axis=1, keepdims=True) / _typical_distance(problem, theta)
+        theta[:, guesses.multipliers] *= np.where(ratio > 0, ratio, 1.0)
+    return _widened(problem, theta)
+
+
+def _widened(problem: Problem, theta: Array) -> Array:
+    """Enlarge the scale until every unit lies within a bounded family's support."""
+    family = problem.family_at(theta)
+    if np.isfinite(family.log_density(np.full((1, 1), 1e4), problem.blocks[0].q)).all():
+        return theta
+    for _ in range(60):
+        outside = Evaluation(problem, theta, 0).loglike() == -np.inf
+        if not outside.any():
+            break
+        for guess in problem.guesses.scales:
+            wider = guess.doubled(theta[:, positions(guess.at)])
+            theta[np.ix_(outside, guess.at)] = wider[outside]
+        if not problem.guesses.scales:
+            theta[np.ix_(outside, problem.guesses.multipliers)] *= 2
+    return theta
+
+
+def complete(problem: Problem, theta: Array) -> Array:
+    """Fill the NaN entries of (B, p) starts: the linear mean first, then the scale."""
+    free = np.isnan(theta)
+    theta = np.where(free, 0.0, theta)
+    linear = tuple(k for k in problem.guesses.linear if free[0, k])
+    for guess in problem.guesses.scales:  # any valid Σ will do for least squares
+        at = positions(guess.at)
+        theta[:, at] = np.where(
+            free[:, at], guess.values(np.ones((1, problem.layout[0]))), theta[:, at]
+        )
+    if linear:
+        theta = _least_squares(Evaluation(problem, theta, 1), linear, False)
+    return with_scale(problem, theta, free)
+
+
+def _best(problem: Problem, candidates: Array, keep: int) -> Array:
+    """Complete (B, C, p) candidates, and keep those of highest likelihood."""
+    count, each, size = candidates.shape
+    flat, owner = candidates.reshape(-1, size).copy(), np.repeat(np.arange(count), each)
+    loglike = np.empty(len(flat))
+    for part in chunks(problem, len(flat)):
+        copies = problem.select(owner[part])
+        flat[part] = complete(copies, flat[part])
+        loglike[part] = Evaluation(copies, flat[part], 0).loglike()
+    order = np.argsort(-loglike.reshape(count, each), axis=1, kind="stable")[:, :keep]
+    return np.take_along_axis(flat.reshape(candidates.shape), order[:, :, None], axis=1)
+
+
+def _affordable(problem: Problem, wanted: int) -> int:
+    return int(np.clip(_BUDGET // problem.footprint, 32, wanted))
+
+
+def searched(problem: Problem, count: int, keep: int) -> Array:
+    """Find starts for the parameters given as None, among values the data suggest."""
+    guesses = problem.guesses
+    rng = np.random.default_rng(0)
+    shape = (_affordable(problem, 400 * len(guesses.searched)), len(guesses.searched))
+    marks = guesses.landmarks[:, rng.integers(guesses.landmarks.shape[1], size=shape)]
+    plain = 10 ** rng.normal(0, 0.8, shape)
+    values = np.where(rng.random(shape) < 0.35, plain, marks * 2 ** rng.normal(0, 0.7, shape))
+    values *= np.where(rng.random(shape) < 0.25, -1, 1)
+    moves = values @ guesses.directions[:, guesses.searched]
+    candidates = guesses.given[:, None] + moves
+    return _best(problem, np.broadcast_to(candidates, (count, *moves.shape[1:])), keep)
+
+
+def released(problem: Problem, theta: Array, linear: bool = True) -> Array:
+    """Blank the parameters that `complete` can find."""
+    theta = theta.copy()
+    if linear:
+        theta[..., problem.guesses.linear] = np.nan
+    for guess in problem.guesses.scales:
+        theta[..., guess.at] = np.nan
+    return theta
+
+
+def scattered(problem: Problem, theta: Array, keep: int) -> Array:
+    """Scatter the nonlinear parameters about a start, and keep the most likely."""
+    moved = problem.guesses.directions.any(axis=(0, 1))
+    rng = np.random.default_rng(0)
+    shape = (_affordable(problem, 200), theta.shape[1])
+    spread = np.geomspace(0.05, 2.5, shape[0])[:, None]
+    factors = np.exp(spread * rng.normal(size=shape) * moved)
+    return _best(problem, released(problem, theta[:, None] * factors), keep)
+
+
+def rescaled(problem: Problem, theta: Array) -> Array:
+    """Return starts that share the variance out differently from a boundary solution."""
+    fresh = complete(problem, released(problem, theta, linear=False))
+    fresh = np.repeat(fresh[:, None], 2, axis=1)
+    variances = [guess for guess in problem.guesses.scales if guess.link == "identity"]
+    for guess in variances:
+        last = guess is variances[-1]
+        fresh[:, 0, guess.at] *= 0.1 if last else 4
+        fresh[:, 1, guess.at] *= 4 if last else 0.1
+    return fresh

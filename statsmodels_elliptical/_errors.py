@@ -1,0 +1,63 @@
+"""The package's exception and warnings, and the wording its messages share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+class NoSolutionError(RuntimeError):
+    """A bias-corrected or bias-reduced estimate does not exist or was not found."""
+
+
+class EllipticalWarning(UserWarning):
+    """A result was returned, but part of it is missing or needs care."""
+
+
+class PerfectFitWarning(EllipticalWarning):
+    """The mean reproduces the response, so there is no scale to estimate."""
+
+
+def warn(message: str, category: type[Warning] = EllipticalWarning) -> None:
+    """Issue a warning that points at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(names: Iterable[Any], most: int = 8) -> str:
+    """Quote and join names, cutting a long list short."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Return a sentence that offers the nearest known name, or lists them."""
+    names = {str(each).lower(): each for each in known}
+    close = difflib.get_close_matches(str(name).lower(), names, n=1)
+    if close:
+        return f"Did you mean {names[close[0]]!r}?"
+    return f"The choices are {listing(names.values(), 12)}." if names else ""
+
+
+def check_choice(keyword: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{keyword} must be one of {listing(choices, 12)}, not {value!r}.")
+
+
+def check_count(keyword: str, value: Any, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{keyword} must be a whole number, {least} or more, not {value!r}.")
+
+
+def check_probability(keyword: str, value: Any) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if value is None or isinstance(value, str) or not 0 < value < 1:
+        raise ValueError(f"{keyword} must lie between 0 and 1, not {value!r}.")

@@ -1,0 +1,130 @@
+"""The law of the squared distance u, by quadrature, for any density generator.
+
+In s = log u the density is proportional to exp(qs/2) g(exp s). It may be a spike of
+width sqrt(2/q), have two such spikes far apart, decay over hundreds of units, or end
+abruptly. A wide scan therefore finds the mass, and Gauss-Legendre panels are split
+until the density and the moments have settled. Working with logarithms keeps this
+stable for q in the thousands.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import gammaln
+
+from .._typing import Array
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_SCAN = np.linspace(-600, 600, 12001)
+#: Integrands are cut where their logarithm is this far below its peak.
+_NEGLIGIBLE = 50.0
+_TOLERANCE = 1e-12
+_MAX_SPLITS = 40
+
+
+class RadialLaw:
+    """The distribution of u for one generator and one dimension.
+
+    Parameters
+    ----------
+    log_g, weight : callable
+        The log of the generator, up to a constant, and v, as functions of u.
+    q : int
+        The dimension.
+
+    Attributes
+    ----------
+    log_constant : float
+        What must be added to `log_g` to make the density integrate to 1.
+    means : ndarray
+        The means of 1, v²u, v²u², v³u² and v³u³. NaN where one does not exist.
+    """
+
+    def __init__(
+        self, log_g: Callable[[Array], Array], weight: Callable[[Array], Array], q: int
+    ) -> None:
+        self._log_g, self._weight, self._q = log_g, weight, q
+        self._peak = 0.0
+        with np.errstate(all="ignore"):
+            self._peak = float(self._log_density(_SCAN).max())
+            scanned = np.abs(self._integrands(_SCAN))
+            heights = scanned.max(axis=1, keepdims=True)
+            self._edges, sums, settled = self._refine(self._first_edges(scanned))
+            # An integrand that is still high at the end of the scan diverges.
+            decays = scanned[:, [0, -1]].max(axis=1) < 1e-9 * heights[:, 0]
+            self._mass = sums[0].sum()
+            self.means = np.where(decays & settled, sums.sum(axis=1) / self._mass, np.nan)
+            sphere = q / 2 * np.log(np.pi) - gammaln(q / 2)
+            self.log_constant = float(-self._peak - np.log(self._mass) - sphere)
+            self._above = np.append(np.cumsum(sums[0, ::-1])[::-1], 0) / self._mass
+
+    def _log_density(self, s: Array) -> Array:
+        value = self._q * s / 2 + self._log_g(np.exp(s)) - self._peak
+        return np.where(np.isfinite(value), value, -np.inf)
+
+    def _density(self, s: Array) -> Array:
+        return np.exp(self._log_density(s))
+
+    def _integrands(self, s: Array) -> Array:
+        u, density = np.exp(s), self._density(s)
+        vu = self._weight(u) * u
+        factors = np.array([np.ones_like(u), vu**2 / u, vu**2, vu**3 / u, vu**3])
+        return np.where((density > 0) & np.isfinite(factors), factors * density, 0.0)
+
+    def _first_edges(self, scanned: Array) -> Array:
+        floor = scanned.max(axis=1, keepdims=True) * np.exp(-_NEGLIGIBLE)
+        inside = np.flatnonzero((scanned >= floor).any(axis=0))
+        return _SCAN[max(inside[0] - 1, 0) : inside[-1] + 2]
+
+    @staticmethod
+    def _panels(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+        half = (high - low) / 2
+        nodes = (low + half)[..., None] + half[..., None] * _NODES
+        return function(nodes) @ _WEIGHTS * half
+
+    def _refine(self, edges: Array) -> tuple[Array, Array, Array]:
+        for _ in range(_MAX_SPLITS):
+            low, high = edges[:-1], edges[1:]
+            middle = (low + high) / 2
+            halves = self._panels(self._integrands, low, middle)
+            halves += self._panels(self._integrands, middle, high)
+            error = np.abs(self._panels(self._integrands, low, high) - halves)
+            error /= np.abs(halves).sum(axis=1, keepdims=True)
+            # Panels light in mass also make the quantiles' first guess a good one.
+            split = (error > _TOLERANCE).any(axis=0) | (halves[0] > halves[0].sum() / 200)
+            if not split.any() or len(edges) > 2 * len(_SCAN):
+                break
+            edges = np.sort(np.concatenate([edges, middle[split]]))
+        return np.append(low, high[-1]), halves, error.max(axis=1) < 1e-6
+
+    def mean(self) -> float:
+        """Return E[u], which is infinite where the tail is too heavy."""
+        with np.errstate(all="ignore"):
+            scanned = self._log_density(_SCAN) + _SCAN
+            if scanned[-1] > scanned.max() - 20:
+                return np.inf
+            edges = np.append(self._edges, _SCAN[self._edges[-1] < _SCAN])
+            sums = self._panels(lambda s: np.exp(self._log_density(s) + s), edges[:-1], edges[1:])
+        return float(sums.sum() / self._mass)
+
+    def _sf_of_log(self, s: Array) -> Array:
+        s = np.clip(s, self._edges[0], self._edges[-1])
+        upper = np.minimum(np.searchsorted(self._edges, s), len(self._edges) - 1)
+        rest = self._panels(self._density, s, self._edges[upper])
+        return np.minimum(self._above[upper] + rest / self._mass, 1.0)
+
+    def sf(self, u: Array) -> Array:
+        """Return the probability of exceeding u."""
+        with np.errstate(all="ignore"):
+            return self._sf_of_log(np.log(u))
+
+    def isf(self, probability: Array) -> Array:
+        """Return the u that is exceeded with this probability."""
+        with np.errstate(all="ignore"):
+            upper = np.searchsorted(-self._above, -probability)
+            upper = np.clip(upper, 1, len(self._edges) - 1)
+            s = np.interp(-probability, -self._above, self._edges)
+            for _ in range(4):
+                step = (self._sf_of_log(s) - probability) * self._mass / self._density(s)
+                s = np.clip(s + np.nan_to_num(step), self._edges[upper - 1], self._edges[upper])
+        return np.exp(s)

@@ -1,0 +1,1 @@
+"""Cleaning the frame, parsing formulas and expressions, and building designs."""

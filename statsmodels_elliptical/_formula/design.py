@@ -1,0 +1,264 @@
+"""Design matrices from patsy, in a form that can be saved and reused on new rows."""
+
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .._errors import listing
+from .._typing import Array
+from . import syntax
+from .basis import Basis, find_basis
+from .factors import Factor, Scope
+from .table import Table
+
+_KEEP_NAN = patsy.NAAction(NA_types=[])
+_NOT_FINITE = "Check the argument of any log, root or division, or remove such rows."
+
+
+@lru_cache(maxsize=256)
+def _term_codes(text: str) -> list[list[str]]:
+    terms = patsy.ModelDesc.from_formula(text).rhs_termlist
+    return [[factor.code for factor in term.factors] for term in terms]
+
+
+@contextmanager
+def _explained(text: str, table: Table, columns: list[str]) -> Iterator[None]:
+    """Turn patsy's errors into ValueErrors that give the likely cause."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except patsy.PatsyError as error:
+        for name in columns:
+            table.refuse_numbers_as_text(name)
+        unseen = "does not match any of the expected levels" in error.message
+        remedy = " Predict only for levels that were in the fit." if unseen else ""
+        raise ValueError(f"Cannot evaluate {text!r}: {error.message}.{remedy}") from None
+
+
+def evaluate_response(factor: Factor, table: Table) -> Array:
+    """Evaluate one response, which is NaN where a column that it reads is missing."""
+    names = list(factor.columns)
+    if factor.bare:
+        return table.numbers(names[0], f"The response {names[0]!r}")
+    state: dict[str, Any] = {}
+    with _explained(factor.label, table, names):
+        for turn in range(factor.memorize_passes_needed(state, None)):
+            factor.memorize_chunk(state, turn, table.columns)
+            factor.memorize_finish(state, turn)
+        values = np.asarray(factor.eval(state, table.columns))
+    if values.shape != (len(table),) or values.dtype.kind not in "fiub":
+        raise ValueError(
+            f"The response {factor.label!r} must give one number for each row. For "
+            "several responses write 'y1 + y2 ~ x'."
+        )
+    present = ~np.any([pd.isna(table.columns[name]) for name in names], axis=0)
+    refuse_not_finite(table, factor.label, np.where(present, values, 0))
+    return np.where(present, values, np.nan)
+
+
+def refuse_not_finite(table: Table, label: str, values: Array) -> None:
+    """Refuse the infinities and NaN that a transformation has produced."""
+    table.refuse(~np.isfinite(values), repr(label), values, _NOT_FINITE)
+
+
+class Design:
+    """The right-hand side of a patsy formula.
+
+    Parameters
+    ----------
+    text : str
+        The terms.
+    scope : Scope
+        Where their names are found.
+    what : str
+        What to call it in an error.
+
+    Attributes
+    ----------
+    columns : list of str
+        The columns that it reads.
+    info : patsy.DesignInfo
+    basis : Basis
+        These two are set by `learn` or `restore`.
+    """
+
+    info: Any
+    basis: Basis
+
+    def __init__(self, text: str, scope: Scope, what: str) -> None:
+        self.text, self.what = text, what
+        try:
+            codes = _term_codes(text)
+        except (patsy.PatsyError, SyntaxError, RecursionError) as error:
+            advice = syntax.quoting_hint(text, scope.source.names) or (
+                f"{getattr(error, 'message', 'It is too long or too deep')}. If it is a "
+                "nonlinear expression, name its parameters in start=."
+            )
+            raise ValueError(f"Cannot read {text!r}. {advice}") from None
+        self.factors = {code: Factor(code, text, scope) for term in codes for code in term}
+        self.terms = [patsy.Term([self.factors[code] for code in term]) for term in codes]
+        self.columns = list({name: 0 for f in self.factors.values() for name in f.columns})
+        #: The levels of each categorical column in the fit, and whether they are ordered.
+        self.levels: dict[str, tuple[list[Any], bool]] = {}
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the matrix's columns."""
+        return self.info.column_names
+
+    def _refuse_accidental_levels(self, table: Table, factor: Factor) -> None:
+        if factor.declared:
+            return
+        for name in factor.columns:
+            table.refuse_numbers_as_text(name, f"If these are levels, write C({factor.label}).")
+            values = table.columns[name]
+            dates = (
+                isinstance(values, pd.Categorical)
+                and name in table.text
+                and ("date" in values.categories.inferred_type)
+            )
+            if factor.bare and (dates or values.dtype.kind in "mM"):
+                raise ValueError(
+                    f"Column {name!r} holds dates or durations. Convert it to numbers, "
+                    f"or write C({factor.label}) for one level each."
+                )
+
+    def learn(self, table: Table, rotate: bool = True, without: tuple[str, ...] = ()) -> None:
+        """Fix levels, knots and the basis; columns named in `without` stay out of it."""
+        for factor in self.factors.values():
+            if factor.bare:
+                self._refuse_accidental_levels(table, factor)
+        self._refuse_infinities(table)
+        with _explained(self.text, table, self.columns):
+            (self.info,) = patsy.design_matrix_builders(
+                [self.terms], lambda: iter([table.columns]), patsy.EvalEnvironment([]), _KEEP_NAN
+            )
+        for factor, found in self.info.factor_infos.items():
+            if found.type == "categorical" and not factor.bare and len(found.categories) > 2:
+                self._refuse_accidental_levels(table, factor)
+        columns = {name: table.columns[name] for name in self.columns}
+        self.levels = {
+            name: (values.categories.tolist(), bool(values.ordered))
+            for name, values in columns.items()
+            if isinstance(values, pd.Categorical)
+        }
+        raw = self.raw(table)
+        self.basis = find_basis(raw, self.names, self.what, rotate)
+        if without:
+            kept = [k for k, name in enumerate(self.names) if name not in without]
+            self.basis = find_basis(raw[kept], [self.names[k] for k in kept], self.what)
+
+    def _refuse_infinities(self, table: Table) -> None:
+        for name in self.columns:
+            if table.columns[name].dtype.kind == "f":
+                table.numbers(name)
+
+    def _conformed(self, table: Table, name: str) -> Any:
+        """Give a column of new data the type and the levels that it had in the fit."""
+        values = table.columns[name]
+        if name not in self.levels:
+            return table.numbers(name) if isinstance(values, pd.Categorical) else values
+        levels, ordered = self.levels[name]
+        if isinstance(values, pd.Categorical) and values.categories.tolist() == levels:
+            return values.set_ordered(ordered)
+        values = np.asarray(values, dtype=object)
+        codes = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(values)
+        if (codes < 0).any():
+            first = int(np.argmax(codes < 0))
+            raise ValueError(
+                f"Column {name!r} has the level {values[first]!r} in {table.row(first)}, "
+                f"which was not in the fit. Use one of {listing(levels)}, or refit."
+            )
+        return pd.Categorical.from_codes(codes, levels, ordered)
+
+    def raw(self, table: Table) -> Array:
+        """Return the (k, N) design as patsy defines it."""
+        if self not in table.built:
+            if not self.factors or not len(table):
+                matrix = np.ones((len(self.names), len(table)))
+            else:
+                data = {name: self._conformed(table, name) for name in self.columns}
+                with _explained(self.text, table, self.columns):
+                    (built,) = patsy.build_design_matrices([self.info], data, _KEEP_NAN)
+                matrix = np.asarray(built).T
+                if not np.isfinite(matrix).all():
+                    for name, column in zip(self.names, matrix, strict=True):
+                        refuse_not_finite(table, name, column)
+            table.built[self] = matrix
+        return table.built[self]
+
+    def matrix(self, table: Table) -> Array:
+        """Return the design in its working basis, with the shape (1, k, 1, N)."""
+        return self.basis.apply(self.raw(table))[None, :, None]
+
+    def describe(self) -> dict[str, Any]:
+        """Return what `learn` found, as plain values."""
+        code_of = {factor: code for code, factor in self.factors.items()}
+        factors = {
+            code_of[factor]: {
+                "columns": found.num_columns,
+                "categories": found.categories,
+                "transforms": [dict(vars(t)) for t in found.state["transforms"].values()],
+            }
+            for factor, found in self.info.factor_infos.items()
+        }
+        codings = [
+            [
+                self.terms.index(term),
+                [
+                    {
+                        "factors": [code_of[factor] for factor in sub.factors],
+                        "contrasts": {
+                            code_of[factor]: [contrast.matrix, list(contrast.column_suffixes)]
+                            for factor, contrast in sub.contrast_matrices.items()
+                        },
+                        "columns": sub.num_columns,
+                    }
+                    for sub in subterms
+                ],
+            ]
+            for term, subterms in self.info.term_codings.items()
+        ]
+        return {
+            "names": self.names,
+            "factors": factors,
+            "codings": codings,
+            "levels": self.levels,
+            "basis": self.basis._asdict(),
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Take over what `describe` returned, in place of learning from data."""
+        infos = {}
+        for code, found in saved["factors"].items():
+            factor, state = self.factors[code], dict[str, Any]()
+            factor.memorize_passes_needed(state, None)
+            for transform, values in zip(
+                state["transforms"].values(), found["transforms"], strict=True
+            ):
+                vars(transform).clear()
+                vars(transform).update(values)
+            kind = "numerical" if found["categories"] is None else "categorical"
+            infos[factor] = patsy.FactorInfo(
+                factor, kind, state, found["columns"], found["categories"]
+            )
+        codings = OrderedDict(
+            (self.terms[position], [self._subterm(sub) for sub in subterms])
+            for position, subterms in saved["codings"]
+        )
+        self.info = patsy.DesignInfo(saved["names"], infos, codings)
+        self.levels, self.basis = saved["levels"], Basis(**saved["basis"])
+
+    def _subterm(self, saved: dict[str, Any]) -> Any:
+        contrasts = {
+            self.factors[code]: patsy.ContrastMatrix(*contrast)
+            for code, contrast in saved["contrasts"].items()
+        }
+        factors = [self.factors[code] for code in saved["factors"]]
+        return patsy.SubtermInfo(factors, contrasts, saved["columns"])

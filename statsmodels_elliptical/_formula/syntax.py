@@ -1,0 +1,189 @@
+"""The text of formulas: limits, splitting, and the errors about names."""
+
+import ast
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from .._errors import suggestion
+
+#: The longest formula or expression, in characters.
+MAX_LENGTH = 10_000
+#: The deepest nesting of an expression; a run of sums or products counts once.
+MAX_DEPTH = 32
+
+_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|.""", re.DOTALL)
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+
+
+def check_text(what: str, text: Any) -> str:
+    """Refuse what is not a string of permitted length; join its lines."""
+    if not isinstance(text, str):
+        raise ValueError(f"{what} must be a string, not {type(text).__name__}.")
+    if len(text) > MAX_LENGTH:
+        raise ValueError(
+            f"{what} has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. "
+            "Compute parts of it as columns first."
+        )
+    return text.replace("\n", " ").replace("\r", " ").strip()
+
+
+def _top_level(text: str) -> Iterator[re.Match[str]]:
+    depth = 0
+    for token in _TOKEN.finditer(text):
+        depth -= token[0] in ")]}"
+        if depth == 0:
+            yield token
+        depth += token[0] in "([{"
+
+
+def split(text: str, separator: str) -> list[str]:
+    """Split at a character, where it stands outside all brackets and quotes."""
+    cuts = [token.start() for token in _top_level(text) if token[0] == separator]
+    ends = zip([-1, *cuts], [*cuts, len(text)], strict=True)
+    return [text[start + 1 : end].strip() for start, end in ends]
+
+
+def sides(formula: Any) -> tuple[str, str]:
+    """Split a formula into its response and its right-hand side."""
+    parts = split(check_text("The formula", formula), "~")
+    if len(parts) != 2 or not all(parts):
+        raise ValueError(
+            f"The formula {formula!r} must have the form 'response ~ terms', with "
+            "one ~ and matching brackets."
+        )
+    return parts[0], parts[1]
+
+
+def right_side(what: str, formula: Any) -> str:
+    """Return the terms of a formula that has no response; its ~ is optional."""
+    parts = split(check_text(what, formula), "~")
+    if not parts[-1] or parts[:-1] not in ([], [""]):
+        raise ValueError(f"{what} must have the form '~ terms', not {formula!r}.")
+    return parts[-1]
+
+
+class RandomTerm(NamedTuple):
+    """A term such as ``(x | a:b)``, with any nesting by / already spelt out."""
+
+    terms: str
+    factors: tuple[str, ...]
+    correlated: bool
+
+
+def unquote(name: str) -> str:
+    """Return the column that a bare name or ``Q("name")`` means."""
+    quoted = re.fullmatch(r"""Q\(\s*(['"])(.*)\1\s*\)|C\(\s*(\w+)\s*\)""", name)
+    return (quoted[2] or quoted[3]) if quoted else name
+
+
+def nested_factors(grouping: str) -> list[tuple[str, ...]]:
+    """Spell out ``a/b`` as the groupings a and a:b."""
+    factors: list[tuple[str, ...]] = [()]
+    for level in split(grouping, "/"):
+        factors.append(factors[-1] + tuple(unquote(name) for name in split(level, ":")))
+    return factors[1:]
+
+
+def split_random(right: str) -> tuple[str, list[RandomTerm]]:
+    """Take lme4's bar terms out of a right-hand side."""
+    if "|" not in right:
+        return right, []
+    marks = [token for token in _top_level(right) if token[0] in "()"]
+    fixed, random, done = "", [], 0
+    for opening, closing in zip(marks[::2], marks[1::2], strict=False):
+        before, after = right[: opening.start()].rstrip(), right[closing.end() :].lstrip()
+        parts = split(right[opening.end() : closing.start()], "|")
+        if len(parts) == 1 or re.search(r"\w$", before):  # no bar, or a function call
+            continue
+        alone = before[-1:] in ("", "+") and after[:1] in ("", "+", "-")
+        if not alone or not (parts[0] and parts[-1]) or parts[1:-1] not in ([], [""]):
+            raise ValueError(
+                f"Cannot read {right[opening.start() : closing.end()]!r}. A random "
+                "term is added to the formula, as in 'y ~ x + (1 + x | group)'."
+            )
+        for factors in nested_factors(parts[-1]):
+            random.append(RandomTerm(parts[0], factors, len(parts) == 2))
+        fixed, done = fixed + right[done : opening.start()] + "@", closing.end()
+    fixed += right[done:]
+    if len(split(fixed, "|")) > 1:
+        raise ValueError(f"In {right!r}, put each random term in brackets: (1 | group).")
+    if random:
+        fixed = " + ".join(re.sub(r"^@", "1", part) for part in split(fixed, "+") if part != "@")
+    return fixed or "1", random
+
+
+def normalised(name: Any) -> str:
+    """Return a name as Python's parser will spell it."""
+    return unicodedata.normalize("NFKC", str(name))
+
+
+def mentioned(text: str, names: Iterable[str]) -> list[str]:
+    """Return the names that the text uses as variables."""
+    quoted = {match[2] for match in re.finditer(r"""Q\(\s*(['"])(.*?)\1""", text)}
+    bare = normalised(re.sub(_QUOTED, "", text))
+    words = set(re.findall(r"(?<![\w.])[^\W\d]\w*(?![\w.]|\s*\(|\s*=[^=])", bare))
+    return [name for name in names if name in quoted or normalised(name) in words]
+
+
+def _odd_pattern(names: Iterable[Any]) -> str:
+    odd = [
+        name
+        for name in names
+        if isinstance(name, str) and re.search(r"[^\W\d]", name)
+        if not name.isidentifier() or keyword.iskeyword(name)
+    ]
+    longest_first = "|".join(map(re.escape, sorted(odd, key=len, reverse=True)))
+    return rf"{_QUOTED}|(?<![\w.])({longest_first or '(?!)'})(?!\w)"
+
+
+def quote_odd(text: str, names: Iterable[Any]) -> str:
+    """Wrap in Q() each of these names that Python could not read."""
+    return re.sub(_odd_pattern(names), lambda m: f"Q({m[1]!r})" if m[1] else m[0], text)
+
+
+def quoting_hint(text: str, names: Iterable[Any]) -> str:
+    """Return a sentence about Q(), if the text holds a name that needs it."""
+    for match in re.finditer(_odd_pattern(names), text):
+        if match[1]:
+            return f'The name {match[1]!r} has to be quoted: write Q("{match[1]}").'
+    return ""
+
+
+def unknown_name(name: str, text: str, names: Iterable[Any], extra: str = "") -> ValueError:
+    """Return the error for a name that is not among the known ones."""
+    names = [each for each in names if not str(each).startswith("(")]
+    packed = [n for n in names if re.search(r"[;\t]", str(n)) and name in str(n)]
+    advice = quoting_hint(text, names) or f"{suggestion(name, names)} {extra}"
+    if packed:
+        advice = f"The column {packed[0]!r} suggests a file read with the wrong sep=."
+    return ValueError(f"In {text!r}, the name {name!r} is not known. {advice}".strip())
+
+
+def parse(code: str, text: str, names: Iterable[Any]) -> ast.expr:
+    """Parse one Python expression, which is part of the user's `text`."""
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError) as error:
+        advice = quoting_hint(text, names) or f"{getattr(error, 'msg', error)}."
+        raise ValueError(f"Cannot read {text!r}. {advice}") from None
+    except (RecursionError, MemoryError):
+        raise too_deep() from None
+
+
+def too_deep() -> ValueError:
+    """Return the error for an expression beyond the limit of nesting."""
+    return ValueError(
+        f"The expression is nested too deeply: the limit is {MAX_DEPTH} levels. "
+        "Compute parts of it as columns first."
+    )
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    """Return the name in a ``Q("name")`` node, or None for any other node."""
+    match node:
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+            return name
+    return None

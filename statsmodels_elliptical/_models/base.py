@@ -1,0 +1,261 @@
+"""What every model class does once it is built: the statsmodels side of it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
+
+from .. import _storage
+from .._engine.likelihood import Evaluation
+from .._errors import listing
+from .._results import prediction, simulation
+from .._results.results import EllipticalResults, EllipticalResultsWrapper
+from .._typing import Array, Seed
+from . import fitting
+from .clusters import prepare_inference
+from .setup import Setup
+
+
+class ModelBase(GenericLikelihoodModel):
+    """The likelihood, its derivatives and `fit`, for any setup."""
+
+    _formula_max_endog = None
+    _setup: Setup
+
+    @classmethod
+    def _from_setup(cls, setup: Setup, frame: pd.DataFrame | None = None) -> Self:
+        model = cls.__new__(cls)
+        model._attach(setup, frame)
+        return model
+
+    def _attach(self, setup: Setup, frame: pd.DataFrame | None = None) -> None:
+        self._setup = setup
+        recipe, names = setup.recipe, setup.recipe.layout.names
+        endog, exog = self._arrays() if setup.has_data else (np.zeros(1), None)
+        if setup.labelled:
+            index = setup.table.index if setup.has_data else None
+            endog = pd.DataFrame(endog, index, copy=False)
+        GenericLikelihoodModel.__init__(self, endog, hasconst=False)
+        if not setup.has_data:
+            self.endog = self.data.endog = self.data.orig_endog = None
+            self.data.row_labels = None
+        self.exog = self.data.exog = exog
+        self.family, self.nparams = recipe.family, len(names)
+        outcomes = recipe.outcomes
+        self.data.ynames = outcomes[0] if len(outcomes) == 1 else list(outcomes)
+        self.data.xnames = list(names)
+        design = recipe.mean_design
+        self.data.design_info = self.data.model_spec = design and design.info
+        self.k_constant = self.data.k_constant = int(
+            design is not None and bool({"Intercept", "const"} & set(design.names))
+        )
+        k_mean = recipe.layout.blocks.count("mean")
+        self.k_extra, self.df_model = len(names) - k_mean, k_mean - self.k_constant
+        if not recipe.options.get("bare_names"):
+            self.formula = self.data.formula = recipe.options.get("formula")
+        if frame is None and setup.has_data:
+            frame = pd.DataFrame(setup.table.columns, setup.table.index, copy=False)
+        self.data.frame = None if frame is None else frame.copy(deep=False)
+
+    def _arrays(self) -> tuple[Array, Array | None]:
+        setup = self._setup
+        endog = setup.to_original(setup.observed[: len(setup.recipe.outcomes)]).T
+        design = setup.recipe.mean_design
+        return endog, None if design is None else design.raw(setup.table).T
+
+    def initialize(self) -> None:
+        """Do nothing: the model is complete when it is built."""
+
+    @property
+    def df_resid(self) -> int:
+        """The number of rows less the number of mean parameters for each response."""
+        return self._setup.facts.df_resid
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that are used."""
+        return self._setup.facts.nobs
+
+    def _working(self, params: Any, keyword: str = "params") -> Array:
+        """Return a user's parameter vector, dict or Series in working coordinates."""
+        names = self._setup.recipe.layout.names
+        if isinstance(params, Mapping) or (
+            isinstance(params, pd.Series) and params.index.inferred_type == "string"
+        ):
+            if set(params.keys()) != set(names):
+                raise ValueError(
+                    f"{keyword} must name {listing(names, 30)}, but names {listing(params.keys(), 30)}."
+                )
+            params = [params[name] for name in names]
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(names),):
+            raise ValueError(
+                f"{keyword} must hold {len(names)} values, for {listing(names, 30)}; it has "
+                f"shape {values.shape}."
+            )
+        return self._setup.space.working(values[None])
+
+    def _evaluate(self, params: Any, order: int, what: Callable[[Evaluation], Array]) -> Array:
+        with np.errstate(all="ignore"):
+            return what(Evaluation(self._setup.problem, self._working(params), order))[0]
+
+    def _chain(self, params: Any) -> Array:
+        """Return the derivative of the working coordinates in the reported ones."""
+        space = self._setup.space
+        matrix = space.inverse[0].copy()
+        if space.shaped:
+            matrix[-1, -1] = -(self._working(params)[0, -1] ** 2)
+        return matrix
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood; minus infinity where Σ or μ is not valid.
+
+        Parameters
+        ----------
+        params : array_like
+            (p,) parameters, in the order of `exog_names`.
+        """
+        value = float(self._evaluate(params, 0, Evaluation.loglike))
+        return -np.inf if np.isnan(value) else value
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Return the log-likelihood of each independent unit: a row, or a group."""
+        return self._evaluate(params, 0, Evaluation.loglikeobs)
+
+    def nloglikeobs(self, params: Any) -> Array:
+        """Return minus `loglikeobs`."""
+        return -self.loglikeobs(params)
+
+    def score(self, params: Any) -> Array:
+        """Return the (p,) gradient of the log-likelihood."""
+        return self._evaluate(params, 1, Evaluation.score) @ self._chain(params)
+
+    def score_obs(self, params: Any) -> Array:
+        """Return the (units, p) gradient for each independent unit."""
+        return self._evaluate(params, 1, Evaluation.score_obs).T @ self._chain(params)
+
+    def hessian(self, params: Any) -> Array:
+        """Return the (p, p) observed second derivatives of the log-likelihood."""
+        chain = self._chain(params)
+        hessian = chain.T @ self._evaluate(params, 2, Evaluation.hessian) @ chain
+        if self._setup.space.shaped:
+            hessian[-1, -1] -= 2 * self.score(params)[-1] * self._working(params)[0, -1]
+        return hessian
+
+    def information(self, params: Any) -> Array:
+        """Return the (p, p) expected information."""
+        chain = self._chain(params)
+        return chain.T @ self._evaluate(params, 1, Evaluation.information) @ chain
+
+    def hessian_factor(self, params: Any, scale: Any = None, observed: bool = True) -> Array:
+        """Refuse: the Hessian is not of the form X'WX, since it covers the scale too."""
+        raise ValueError("The Hessian covers the scale too, so it has no factor; use hessian().")
+
+    def predict(
+        self, params: Any, exog: Any = None, which: str = "mean", level: str = "population"
+    ) -> Array:
+        """Predict at any parameters, as an array.
+
+        Parameters
+        ----------
+        params : array_like
+            (p,) parameters.
+        exog : DataFrame or ndarray, optional
+            New rows, or the design matrix of a linear mean; by default the fitted rows.
+        which, level : str
+            As in `EllipticalResults.predict`.
+        """
+        theta = self._working(params)
+        return np.asarray(prediction.predict(self._setup, theta, exog, which, level))
+
+    def simulate(self, params: Any, nsim: int = 1, rng: Seed = None) -> pd.DataFrame:
+        """Draw responses at any parameters, as `EllipticalResults.simulate` does."""
+        return simulation.simulate(self._setup, self._valid(params), nsim, rng)
+
+    def _valid(self, params: Any) -> Array:
+        theta = self._working(params)
+        fitting.refuse_invalid(self._setup, theta, "params", need_likelihood=False)
+        return theta
+
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "scoring",
+        maxiter: int | None = None,
+        full_output: bool = True,
+        disp: bool = False,
+        *,
+        tol: float = 1e-8,
+        cov_type: str = "expected",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        **options: Any,
+    ) -> EllipticalResultsWrapper:
+        """Fit by maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like or dict, optional
+            Starts for all parameters; by default they are found automatically.
+        method : str, default "scoring"
+            Or one of statsmodels' optimisers, such as "bfgs", "nm" or "newton".
+            Scoring then polishes and checks what the optimiser finds.
+        maxiter : int, optional
+            The most steps from any one start; by default 300. Below 20, no other
+            start is tried.
+        full_output : bool
+            Accepted for statsmodels' sake; `mle_retvals` is always filled.
+        disp : bool, default False
+            Whether to print how the fit ended.
+        tol : float, default 1e-8
+            Stop when the next step is this many standard errors.
+        cov_type : {"expected", "observed", "HC0", "cluster"}, default "expected"
+            The source of standard errors, here and in the adjusted results.
+        cov_kwds : dict, optional
+            For "cluster": ``groups``, a column name or an array, and
+            ``use_correction``, true by default. Rows with no label are dropped.
+        use_t : bool, default False
+            Whether Wald tests and intervals use t in place of the normal.
+        **options
+            Passed to a statsmodels optimiser.
+
+        Returns
+        -------
+        EllipticalResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit did not converge, with the likely cause.
+        PerfectFitWarning
+            If the mean reproduces the response.
+
+        Raises
+        ------
+        ValueError
+            If the start is invalid or the parameters are not identified.
+        """
+        model, inference = prepare_inference(self, cov_type, cov_kwds, use_t)
+        start = None if start_params is None else model._working(start_params, "start_params")
+        estimate = fitting.fit(model._setup, start, method, maxiter, tol, options)
+        if disp:
+            print(f"{estimate.message} Log-likelihood {estimate.solution.loglike[0]:.6g}.")
+        return EllipticalResultsWrapper(EllipticalResults(model, estimate, estimate, inference))
+
+    def _describe(self, with_data: bool = True) -> dict[str, Any]:
+        return {"class": type(self), "setup": self._setup.describe(with_data)}
+
+    def _without_data(self) -> Self:
+        return self._from_setup(Setup.restore(self._setup.describe(with_data=False)))
+
+    @classmethod
+    def _restore(cls, description: Mapping[str, Any]) -> Self:
+        return cls._from_setup(Setup.restore(description["setup"]))
+
+    def _restore_results(self, description: Mapping[str, Any]) -> EllipticalResultsWrapper:
+        return EllipticalResultsWrapper(EllipticalResults._restore(self, description))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _storage.reduce({"model": self._describe()})

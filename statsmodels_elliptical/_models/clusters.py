@@ -1,0 +1,67 @@
+"""The covariance options of `fit`, among them the labels of clusters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import check_choice, listing
+from .._formula.table import Source
+from .._results.record import COV_TYPES, Inference
+from .setup import Setup
+
+
+def _cluster_labels(model: Any, groups: Any) -> pd.Series:
+    """Return one label for each row that the model uses."""
+    table, frame = model._setup.table, model.data.frame
+    whole = len(frame) == table.source_rows
+    if isinstance(groups, str):
+        source = Source(frame)
+        labels = source[str(source.column("cov_kwds['groups']", groups))]
+        return labels.iloc[table.positions] if whole else labels
+    if np.shape(groups) == (table.source_rows,) and (whole or not isinstance(groups, pd.Series)):
+        index = frame.index if whole else pd.RangeIndex(table.source_rows)
+        return Source(pd.DataFrame(index=index)).aligned("groups", groups).iloc[table.positions]
+    return Source(pd.DataFrame(index=table.index)).aligned("cov_kwds['groups']", groups)
+
+
+def prepare_inference(
+    model: Any, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool
+) -> tuple[Any, Inference]:
+    """Check the covariance options; return them with the model on its labelled rows."""
+    cov_type = {"nonrobust": "expected", "hc0": "HC0"}.get(cov_type, cov_type)
+    check_choice("cov_type", cov_type, COV_TYPES)
+    keywords = dict(cov_kwds or {})
+    allowed = {"groups", "use_correction"} if cov_type == "cluster" else set()
+    if keywords.keys() - allowed:
+        raise TypeError(
+            f"cov_type={cov_type!r} takes no cov_kwds {listing(keywords.keys() - allowed)}."
+        )
+    if cov_type != "cluster":
+        return model, Inference(cov_type, bool(use_t))
+    if keywords.get("groups") is None:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': column or array}.")
+    codes = pd.factorize(_cluster_labels(model, keywords["groups"]))[0]
+    if codes.max() < 1:
+        raise ValueError("cov_type='cluster' needs at least two clusters.")
+    if (codes < 0).any():
+        table = model._setup.table.take(np.flatnonzero(codes >= 0), int((codes < 0).sum()))
+        model, codes = (
+            model._from_setup(
+                Setup.learn(model._setup.recipe.fresh(), table, model._setup.labelled),
+                model.data.frame,
+            ),
+            codes[codes >= 0],
+        )
+    units = model._setup.unit_of_rows
+    clusters = np.empty(units.max() + 1, dtype=int)
+    clusters[units] = codes
+    if (split := clusters[units] != codes).any():
+        raise ValueError(
+            f"The clusters split the group of {model._setup.table.row(np.argmax(split))}. "
+            "Each cluster must hold whole groups, since a group is one unit."
+        )
+    return model, Inference(
+        cov_type, bool(use_t), clusters, bool(keywords.get("use_correction", True))
+    )

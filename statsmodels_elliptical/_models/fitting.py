@@ -1,0 +1,262 @@
+"""Running a maximum likelihood fit, and saying in words what went wrong with it."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._engine import algebra, estimators
+from .._engine.boundary import is_outside, project
+from .._engine.likelihood import Evaluation
+from .._engine.problem import Problem
+from .._engine.solver import Settings, Solution, Status
+from .._errors import PerfectFitWarning, check_choice, check_count, check_probability, listing, warn
+from .._families import Normal
+from .._results.record import Estimate
+from .._typing import Array
+from .setup import Setup
+
+_OPTIMISERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
+
+
+def _values(setup: Setup, theta: Array) -> str:
+    pairs = zip(setup.recipe.layout.names, setup.space.reported(theta)[0], strict=True)
+    return ", ".join(f"{name}={value:.6g}" for name, value in pairs if np.isfinite(value))
+
+
+def _first_fault(point: Evaluation, need_likelihood: bool) -> tuple[str, int] | None:
+    """Return what is not finite, and in which entry of the long vector."""
+    problem = point.problem
+
+    def by_unit(values: Array, rows: Array) -> Array:
+        return np.broadcast_to(values.sum(axis=tuple(range(values.ndim - 1))), rows.shape)
+
+    checks = {
+        "the mean is not finite": lambda s: s.residual[0],
+        "the scale is not positive definite": lambda s: sum(
+            by_unit(p.root, s.block.rows) for p in s.parts
+        ),
+    }
+    if need_likelihood:
+        checks["the density is zero"] = lambda s: by_unit(s.loglikeobs(), s.block.rows)
+        checks["a derivative is not finite"] = lambda s: sum(
+            by_unit(p.a**2, s.block.rows) + by_unit(p.C**2, s.block.rows) for p in s.parts
+        )
+    for fault, check in checks.items():
+        bad = problem.to_long([~np.isfinite(check(stack)) for stack in point.stacks]) == 1
+        if bad.any():
+            return fault, int(np.argmax(bad))
+    return None
+
+
+def refuse_invalid(setup: Setup, theta: Array, what: str, need_likelihood: bool = True) -> None:
+    """Raise a ValueError that names the row if the model is not valid at θ."""
+    space = setup.space
+    with np.errstate(all="ignore"):
+        fault = _first_fault(Evaluation(setup.problem, theta, 1), need_likelihood)
+        if fault is not None:
+            row = setup.table.row(fault[1] % len(setup.table))
+            raise ValueError(
+                f"At {what} ({_values(setup, theta)}), {fault[0]} in {row}: it gives NaN "
+                "or infinity. Choose other values, or check that row."
+            )
+        if is_outside(space, theta, np.ones(theta.shape))[0]:
+            raise ValueError(
+                f"At {what} ({_values(setup, theta)}), a variance, correlation or "
+                "bounded parameter is outside its range."
+            )
+
+
+class _Scaled(LikelihoodModel):
+    """The likelihood in coordinates of one standard error, for statsmodels' optimisers."""
+
+    def __init__(self, problem: Problem, start: Array) -> None:
+        super().__init__(np.zeros(1))
+        K = estimators.evaluated(problem, start).information
+        self.problem, self.start, self.units = problem, start, algebra.natural_units(K)
+        values, vectors = np.linalg.eigh(K[0] * self.units * self.units.T)
+        self.map = self.units.T * vectors / np.sqrt(np.maximum(values, algebra.SINGULAR))
+
+    def theta(self, x: Array) -> Array:
+        return self.start + self.map @ x
+
+    def loglike(self, params: Array) -> float:
+        theta = self.theta(params)
+        value = Evaluation(self.problem, theta, 0).loglike()[0]
+        outside = is_outside(self.problem.space, theta, self.units)[0]
+        return value if np.isfinite(value) and not outside else -1e100
+
+    def score(self, params: Array) -> Array:
+        return np.nan_to_num(Evaluation(self.problem, self.theta(params), 1).score()[0] @ self.map)
+
+    def hessian(self, params: Array) -> Array:
+        """Return the observed Hessian, made negative definite: Newton has no safeguard."""
+        point = Evaluation(self.problem, self.theta(params))
+        K, H = np.nan_to_num(point.information()), np.nan_to_num(point.hessian())
+        return -self.map.T @ algebra.make_positive(-H, K, self.units, 0.5)[0] @ self.map
+
+
+def _optimise(
+    problem: Problem, start: Array, method: str, maxiter: int | None, options: Mapping[str, Any]
+) -> tuple[Array, bool]:
+    """Run a statsmodels optimiser; return where it ended, and whether it was content."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # its trials outside the space
+        scaled = _Scaled(problem, start)
+        found = scaled.fit(
+            np.zeros(start.shape[1]),
+            method,
+            maxiter or (20 if method == "basinhopping" else 2000),
+            disp=False,
+            skip_hessian=True,
+            warn_convergence=False,
+            **options,
+        )
+        if not scaled.loglike(found.params) >= scaled.loglike(0 * found.params):
+            return start, False
+        theta = project(
+            problem.space, scaled.theta(found.params), scaled.map @ scaled.map.T[None], scaled.units
+        )
+    return theta, bool(found.mle_retvals["converged"])
+
+
+def _flat_names(setup: Setup, K: Array) -> list[str]:
+    flat = algebra.flat_parameters(K)
+    return [name for name, is_flat in zip(setup.recipe.layout.names, flat, strict=True) if is_flat]
+
+
+def _refuse_unidentified(setup: Setup, start: Array) -> None:
+    """Raise if the information is singular everywhere, and not just where a fit ended."""
+    rng = np.random.default_rng(0)
+    spread = np.geomspace(0.01, 1, 12)[:, None]
+    points = np.where(start == 0, 0.1 * spread, start) * np.exp(
+        spread * rng.normal(size=(12, start.shape[1]))
+    )
+    with np.errstate(all="ignore"):
+        K = np.concatenate(
+            [estimators.evaluated(setup.problem, point[None]).information for point in points]
+        )
+        K = K[np.isfinite(K).all(axis=(1, 2))]
+        if (
+            not len(K)
+            or not algebra.is_singular(
+                K, algebra.invert_information(K, algebra.natural_units(K))
+            ).all()
+        ):
+            return
+    raise ValueError(
+        f"The parameters {listing(_flat_names(setup, K[0]))} are not identified: other "
+        "values of them give the same distribution for these data. Remove or fix one of "
+        "them, or, if the mean is flat at the start, choose other starting values."
+    )
+
+
+def _explain(setup: Setup, start: Array, solution: Solution) -> str:
+    """Say why a fit did not converge."""
+    status, theta = solution.status[0], solution.theta
+    with np.errstate(all="ignore"):
+        before, after = (
+            Evaluation(setup.problem, at, 0).log_determinants()[0] for at in (start, theta)
+        )
+    if status == Status.COLLAPSED or (after - before).min() < -25:
+        unit = int(np.argmin(after - before))
+        row = setup.table.row(np.argmax(setup.unit_of_rows == unit))
+        return (
+            f"The likelihood is unbounded: the scale shrinks to zero at {row}, where the "
+            "mean can fit exactly. Simplify the scale or the mean, or use lighter tails."
+        )
+    K = solution.information
+    with np.errstate(all="ignore"):
+        flat = algebra.is_singular(K, algebra.invert_information(K, algebra.natural_units(K)))[0]
+    if flat:
+        return (
+            f"The fit did not converge: at {_values(setup, theta)} the parameters "
+            f"{listing(_flat_names(setup, K[0]))} are not identified by these data, and "
+            "may be running off to a limit. Try other starts or a simpler model."
+        )
+    return (
+        f"The fit did not converge in {solution.iterations[0]} steps; the next would be "
+        f"{solution.step[0]:.2g} standard errors. Try other starts, a larger maxiter or "
+        "a simpler model."
+    )
+
+
+def _refinement(setup: Setup, solution: Solution) -> Array | float:
+    """Win back the digits that least squares coefficients lose by cancellation in Tφ.
+
+    This is one step of iterative refinement, with residuals in extended precision.
+    """
+    recipe, space, theta = setup.recipe, setup.space, solution.theta
+    design = recipe.mean_design
+    if design is None or recipe.family != Normal() or not recipe.ordinary:
+        return 0.0
+    params = space.reported(theta)[0]
+    if (np.abs(space.basis[0]) @ np.abs(theta[0]) < 100 * np.abs(params)).all() or len(
+        setup.table
+    ) > 10_000:
+        return 0.0
+    residuals = setup.observed[0] - params[:-1].astype(np.longdouble) @ design.raw(setup.table)
+    working = design.matrix(setup.table)[0, :, 0]
+    step = np.linalg.solve(working @ working.T, (working @ residuals).astype(float))
+    return np.append(design.basis.matrix @ step, 0.0)
+
+
+def _perfect(setup: Setup, solution: Solution) -> Estimate:
+    message = (
+        "Perfect fit: the mean reproduces the response to rounding error. The "
+        "coefficients are returned, but the scale is zero in effect, so the standard "
+        "errors, the log-likelihood and the criteria mean nothing."
+    )
+    warn(message, PerfectFitWarning)
+    return Estimate("ml", solution, "scoring", True, message, True, _refinement(setup, solution))
+
+
+def fit(
+    setup: Setup,
+    start: Array | None,
+    method: str,
+    maxiter: int | None,
+    tol: float,
+    options: Mapping[str, Any],
+) -> Estimate:
+    """Maximise the likelihood, and raise or warn if that fails."""
+    check_choice("method", method, ("scoring", *_OPTIMISERS))
+    check_probability("tol", tol)
+    if maxiter is not None:
+        check_count("maxiter", maxiter, 0)
+    if method == "scoring" and options:
+        raise TypeError(f"fit() got an unexpected keyword argument {listing(options)}.")
+    problem, remark = setup.problem, ""
+    settings = Settings(tol=tol) if maxiter is None else Settings(maxiter=maxiter, tol=tol)
+    if start is not None:
+        refuse_invalid(setup, start, "start_params")
+    else:
+        start = estimators.first_start(problem, 1)
+        if (
+            method != "scoring"
+            or (start < setup.space.lower).any()
+            or (start > setup.space.upper).any()
+        ):
+            refuse_invalid(setup, start, "the start")
+    begin = start
+    if method != "scoring":
+        begin, content = _optimise(problem, start, method, maxiter, options)
+        settings = Settings(maxiter=300 if content or maxiter is None else 0, tol=tol)
+        remark = "" if content else f" The optimiser {method!r} did not converge by itself."
+    solution = estimators.maximise(problem, begin, settings)
+    if solution.converged[0]:
+        return Estimate(
+            "ml", solution, method, True, f"Converged.{remark}", False, _refinement(setup, solution)
+        )
+    if solution.status[0] == Status.INVALID_START:
+        refuse_invalid(setup, start, "the start")
+    _refuse_unidentified(setup, start)
+    with np.errstate(all="ignore"):
+        if estimators.is_perfect(problem, solution)[0]:
+            return _perfect(setup, solution)
+    message = _explain(setup, start, solution) + remark
+    warn(message, ConvergenceWarning)
+    return Estimate("ml", solution, method, False, message)

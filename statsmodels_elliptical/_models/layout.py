@@ -1,0 +1,219 @@
+"""The list of a model's parameters: names, roles, ranges and starting values."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import suggestion
+from .._families import Family, ShapedFamily
+from .._formula.basis import Basis
+from .._formula.design import Design
+from .._structures.guesses import Guesses, ScaleGuess
+from .._structures.scales import symmetric_basis, triangle
+from .._structures.space import Space
+from .._typing import Array, Index
+
+
+def start_value(name: str, value: Any) -> float:
+    """Return a starting value as a float, refusing anything else."""
+    try:
+        if not isinstance(value, str) and np.ndim(value) == 0 and np.isfinite(float(value)):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"The start for {name!r} must be a finite number or None, not {value!r}.")
+
+
+class Layout:
+    """Parameters, added block by block in the order in which they are reported.
+
+    Attributes
+    ----------
+    names : list of str
+    blocks : list of str
+        The role of each: "mean", "latent", "random", "scale", "correlation", "shape".
+    kinds : list of str
+        The range of each: "free", "positive", "correlation" or "proportion".
+    terms : dict
+        The positions that belong to each term of a formula, for joint tests.
+    """
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self.blocks: list[str] = []
+        self.kinds: list[str] = []
+        self.terms: dict[str, Index] = {}
+        self.lower: list[float] = []
+        self.upper: list[float] = []
+        self.given: list[float] = []
+        self.linear: list[int] = []
+        self.multipliers: list[int] = []
+        self.scales: list[ScaleGuess] = []
+        #: For each nonlinear parameter: positions, their share of it, whether to search.
+        self.nonlinear: list[tuple[Index, Array, bool]] = []
+        self._matrices: list[Index] = []
+        self._bases: list[tuple[Index, Array, Array]] = []
+
+    def add(
+        self,
+        names: Sequence[str],
+        block: str,
+        kind: str = "free",
+        bounds: tuple[float, float] = (-np.inf, np.inf),
+        start: float = np.nan,
+    ) -> Index:
+        """Add parameters that are alike, and return their positions."""
+        first = len(self.names)
+        for name in names:
+            if name in self.names:
+                raise ValueError(
+                    f"Two parameters are called {name!r}. Rename a column or a "
+                    "parameter, or remove the repeated term."
+                )
+            self.names.append(name)
+        count = len(names)
+        self.blocks += [block] * count
+        self.kinds += [kind] * count
+        self.lower += [bounds[0]] * count
+        self.upper += [bounds[1]] * count
+        self.given += [start] * count
+        return tuple(range(first, first + count))
+
+    def add_design(
+        self, design: Design, prefix: str, block: str, rotated: Sequence[int] | None = None
+    ) -> Index:
+        """Add a design's coefficients; its basis covers the columns `rotated`, or all."""
+        at = self.add([prefix + name for name in design.names], block)
+        covered = at if rotated is None else tuple(at[k] for k in rotated)
+        self._bases.append((covered, design.basis.matrix, design.basis.inverse))
+        for term, columns in design.info.term_name_slices.items():
+            if at[columns]:
+                self.terms[prefix + term] = at[columns]
+        return at
+
+    def add_variance(self, name: str, block: str, share: float = 1.0, response: int = 0) -> int:
+        """Add a variance that starts at a share of a response's residual variance."""
+        at = self.add([name], block, "positive", (0.0, np.inf))
+        self.scales.append(ScaleGuess(at, np.full((1, 1), share), response))
+        return at[0]
+
+    def add_matrix(
+        self,
+        prefix: str,
+        labels: Sequence[str],
+        block: str,
+        responses: Sequence[int],
+        share: float = 1.0,
+        basis: Basis | None = None,
+        semidefinite: bool = True,
+    ) -> Index:
+        """Add the upper triangle of a scale matrix, which starts diagonal.
+
+        With a `basis`, the working matrix belongs to the design in that basis. Without
+        `semidefinite`, the likelihood itself keeps the matrix away from singularity.
+        """
+        pairs, first = triangle(len(labels)), len(self.names)
+        for i, j in pairs:
+            name = f"{prefix}Sigma[{labels[i]},{labels[j]}]"
+            if i == j:
+                self.add_variance(name, block, share, responses[i])
+            else:
+                position = self.add([name], block)
+                self.scales.append(ScaleGuess(position, np.zeros((1, 1))))
+        at = tuple(range(first, len(self.names)))
+        if len(labels) > 1:
+            self.lower[first:] = [-np.inf] * len(at)
+            if semidefinite:
+                self._matrices.append(at)
+        if basis is not None:
+            down, across = np.array(pairs).T
+            unit = symmetric_basis(len(labels))
+            maps = ((T @ unit @ T.T)[:, down, across].T for T in (basis.matrix, basis.inverse))
+            self._bases.append((at, *maps))  # type: ignore[arg-type]
+        return at
+
+    def add_shape(self, family: Family) -> None:
+        """Add the family's shape, if it is to be estimated."""
+        if isinstance(family, ShapedFamily) and family.estimates_shape:
+            self.add([family.shape_name], "shape", "positive", family.eta_bounds, family.eta_start)
+
+    def _own_coordinate(self, keyword: str, name: str) -> int:
+        if name not in self.names:
+            raise ValueError(
+                f"{keyword} names {name!r}, which the model does not use. "
+                f"{suggestion(name, self.names)}"
+            )
+        position = self.names.index(name)
+        if any(position in at for at, _, _ in self._bases):
+            raise ValueError(
+                f"{keyword} cannot name {name!r}, which belongs to a linear formula. "
+                "Its start is found automatically, or from fit(start_params=...)."
+            )
+        return position
+
+    def set_starts(self, start: Mapping[str, Any]) -> None:
+        """Take over starts for parameters that no expression names, such as sigma2."""
+        for name, value in start.items():
+            position = self._own_coordinate("start", name)
+            if value is not None:
+                value = start_value(name, value)
+                flip = self.blocks[position] == "shape" and value != 0
+                self.given[position] = 1 / value if flip else value
+
+    def set_bounds(self, bounds: Mapping[str, Any]) -> None:
+        """Take over a user's (lower, upper) pairs, in which None means no bound."""
+        for name, pair in bounds.items():
+            position = self._own_coordinate("bounds", name)
+            if np.shape(pair) != (2,) or self.blocks[position] == "shape":
+                raise ValueError(
+                    f"bounds for {name!r} must be (lower, upper), and not for a shape."
+                )
+            lower = -np.inf if pair[0] is None else float(pair[0])
+            upper = np.inf if pair[1] is None else float(pair[1])
+            if not lower < upper or self.given[position] < lower or self.given[position] > upper:
+                raise ValueError(
+                    f"The bounds {tuple(pair)} for {name!r} must be in order and hold its start."
+                )
+            self.lower[position], self.upper[position] = lower, upper
+            self.kinds[position] = "positive" if lower == 0 else "free"
+            if position in self.linear:
+                self.linear.remove(position)
+                self.given[position] = float(
+                    np.clip(np.nan_to_num(self.given[position]), lower, upper)
+                )
+            if position in self.multipliers:
+                self.multipliers.clear()
+
+    def space(self) -> Space:
+        """Return the parameter space."""
+        basis, inverse = np.eye(len(self.names)), np.eye(len(self.names))
+        for at, matrix, back in self._bases:
+            block = np.ix_(at, at)
+            basis[block], inverse[block] = matrix, back
+        lower, upper = np.array([[self.lower], [self.upper]], dtype=float)
+        shaped = self.blocks[-1] == "shape"
+        return Space(lower, upper, tuple(self._matrices), basis[None], inverse[None], shaped)
+
+    def guesses(self, data: Sequence[Array]) -> Guesses:
+        """Return the recipe for starting values; a search takes its cues from `data`."""
+        directions = np.zeros((1, len(self.nonlinear), len(self.names)))
+        for k, (at, shares, _) in enumerate(self.nonlinear):
+            directions[0, k, at] = shares
+        searched = tuple(k for k, entry in enumerate(self.nonlinear) if entry[2])
+        marks = [np.ones(1)]
+        for values in data if searched else ():
+            low, *middle, high = np.nanquantile(values, np.linspace(0, 1, 9))
+            spread = (high - low) / np.array([1, 3, 10])
+            found = np.array([low, *middle, high, *spread])
+            found[found == 0] = 1
+            marks += [found, 1 / found[3:]]
+        return Guesses(
+            np.array([self.given]),
+            tuple(sorted(self.linear)),
+            tuple(self.scales),
+            tuple(self.multipliers),
+            directions,
+            searched,
+            np.concatenate(marks)[None],
+        )

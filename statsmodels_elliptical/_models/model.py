@@ -1,0 +1,292 @@
+"""The model class."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._families import Family
+from .._formula.factors import Scope
+from .._formula.table import Source, Table
+from .._structures.correlation import Correlation
+from .._typing import Array
+from . import arguments
+from .base import ModelBase
+from .expressions import Expressions
+from .functions import Functions, units_as_source
+from .named import as_dict
+from .recipe import Recipe
+from .regression import Regression
+from .setup import Setup
+
+
+class EllipticalModel(ModelBase):
+    """The general multivariate elliptical model.
+
+    Independent units Yᵢ have location μᵢ(θ), scale matrix Σᵢ(θ) and a density from one
+    elliptical family. Most models are built with `from_formula`; the constructor
+    takes arrays, for a linear mean.
+
+    Parameters
+    ----------
+    endog : array_like
+        (n,) responses, or (n, q) for several with an unstructured Σ.
+    exog : array_like, optional
+        (n, k) design. No intercept is added; by default it is a column of ones.
+    family, scale_link, weights, known_var, groups, correlation, missing
+        As in `from_formula`, with arrays in place of column names.
+    scale : array_like, optional
+        (n, j) design for the linked σ².
+    exog_re : array_like, optional
+        (n, r) design of the random effects; by default an intercept.
+
+    Attributes
+    ----------
+    family : Family
+    exog_names : list of str
+        The names of all parameters, in order.
+    """
+
+    _regression: type[Regression] = Regression
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        family: Family | str | None = None,
+        *,
+        scale: Any = None,
+        scale_link: str = "log",
+        weights: Any = None,
+        known_var: Any = None,
+        groups: Any = None,
+        exog_re: Any = None,
+        correlation: Correlation | None = None,
+        missing: str = "drop",
+    ) -> None:
+        designs = {"exog": exog, "scale": scale, "exog_re": exog_re}
+        source, texts = arguments.array_formulas(endog, designs)
+        options = arguments.regression_options(
+            source,
+            f"{texts['endog']} ~ {texts.get('exog', '1')}",
+            family=family,
+            scale=f"~ {texts['scale']}" if "scale" in texts else None,
+            scale_link=scale_link,
+            weights=weights,
+            known_var=known_var,
+            groups=groups,
+            re_formula=texts.get("exog_re"),
+            correlation=correlation,
+        )
+        recipe = self._regression(options | {"bare_names": True}, Scope(source, {}, True))
+        labelled = any(isinstance(each, pd.Series | pd.DataFrame) for each in (endog, exog))
+        self._attach(Setup.learn(recipe, recipe.read(source, missing, None), labelled))
+
+    @classmethod
+    def _build(
+        cls,
+        kind: Callable[[dict[str, Any], Scope], Recipe],
+        options: dict[str, Any],
+        scope: Scope,
+        missing: str,
+        subset: Any,
+    ) -> Self:
+        recipe = kind(options, scope)
+        return cls._from_table(
+            recipe, recipe.read(scope.source, missing, subset), scope.source.frame
+        )
+
+    @classmethod
+    def _from_table(cls, recipe: Recipe, table: Table, frame: pd.DataFrame) -> Self:
+        return cls._from_setup(Setup.learn(recipe, table), frame)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        family: Family | str | None = None,
+        start: Mapping[str, Any] | None = None,
+        param_formulas: Mapping[str, str] | None = None,
+        scale: str | None = None,
+        scale_link: str = "log",
+        weights: Any = None,
+        known_var: Any = None,
+        groups: Any = None,
+        re_formula: str | None = None,
+        correlation: Correlation | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> Self:
+        """Build a model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"response ~ terms"``. A right side that uses the names in `start` is an
+            arithmetic expression. Any other is a patsy formula, which may hold random
+            terms such as ``(x | g)``, and may have ``y1 + y2`` on the left.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns. It is never changed.
+        subset : array_like, optional
+            A boolean mask, or index labels, of the rows to use.
+        family : Family or {"normal", "cauchy"}, optional
+            The law of the errors; by default the normal.
+        start : dict, optional
+            A starting value for each nonlinear parameter, or None to search for one.
+        param_formulas : dict, optional
+            A linear formula for any nonlinear parameter, as ``{"Vm": "~ state"}``.
+        scale : str, optional
+            ``"~ terms"`` for σ² through `scale_link`, or an expression for σ² in
+            columns, the parameters in `start` and ``mu``. By default one σ².
+        scale_link : {"log", "identity", "sqrt"}, default "log"
+            The function of σ² that a scale formula is linear in.
+        weights, known_var : str or array_like, optional
+            σ² is divided by the weight, and the known variance is then added.
+        groups : str or array_like, optional
+            The independent groups; ``"a/b"`` nests b in a. Alone, they get a random
+            intercept. With a `correlation` they get only what `re_formula` gives.
+        re_formula : str, optional
+            The terms that have random effects, as ``"~ x"``.
+        correlation : AR1, CAR1, Exchangeable or Unstructured, optional
+            The correlation within the innermost groups. Without groups, all rows
+            form one series.
+        bounds : dict, optional
+            (lower, upper) for parameters named in `start`; None is no bound.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with rows that lack a value in any column that is used.
+        eval_env : int or patsy.EvalEnvironment, default 0
+            Where a patsy formula finds names that are not columns; 0 is the caller.
+
+        Returns
+        -------
+        EllipticalModel
+
+        Raises
+        ------
+        ValueError
+            For bad input, naming the column, row or parameter.
+        """
+        source = Source(data)
+        options = arguments.regression_options(
+            source,
+            formula,
+            family=family,
+            start=start,
+            param_formulas=param_formulas,
+            scale=scale,
+            scale_link=scale_link,
+            weights=weights,
+            known_var=known_var,
+            groups=groups,
+            re_formula=re_formula,
+            correlation=correlation,
+            bounds=bounds,
+        )
+        scope = Scope(source, arguments.caller_namespace(eval_env))
+        return cls._build(cls._regression, options, scope, missing, subset)
+
+    @staticmethod
+    def from_expressions(
+        data: Any,
+        mean: Mapping[str, str | float],
+        scale: Sequence[Sequence[str | float | None]],
+        start: Mapping[str, Any],
+        *,
+        family: Family | str | None = None,
+        param_formulas: Mapping[str, str] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        missing: str = "drop",
+        subset: Any = None,
+    ) -> "EllipticalModel":
+        """Build any model of fixed dimension q from expressions.
+
+        Parameters
+        ----------
+        data : DataFrame or dict
+            One row for each unit.
+        mean : dict
+            For each of the q responses, an expression for its location.
+        scale : list of list
+            The q x q expressions of Σ. Those below the diagonal may be None.
+        start : dict
+            The parameters, in order, with their starts. One that stands only on the
+            diagonal, as a term or a factor, is a variance and is kept from going
+            below 0 unless `bounds` says otherwise.
+        family, param_formulas, bounds, missing, subset
+            As in `from_formula`.
+
+        Returns
+        -------
+        EllipticalModel
+        """
+        options = arguments.general_options(family, start, bounds) | {
+            "mean": as_dict("mean", mean),
+            "scale": np.array(scale, dtype=object).tolist(),
+            "param_formulas": as_dict("param_formulas", param_formulas),
+        }
+        scope = Scope(Source(data), arguments.caller_namespace(0))
+        return EllipticalModel._build(Expressions, options, scope, missing, subset)
+
+    @staticmethod
+    def from_functions(
+        endog: Any,
+        mean: Callable[[Array], Any],
+        scale: Callable[[Array], Any],
+        start: Mapping[str, float | None] | Sequence[float],
+        *,
+        family: Family | str | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        mean_jac: Callable[[Array], Any] | None = None,
+        scale_jac: Callable[[Array], Any] | None = None,
+        mean_hess: Callable[[Array], Any] | None = None,
+        scale_hess: Callable[[Array], Any] | None = None,
+    ) -> "EllipticalModel":
+        """Build any model from Python functions of the parameter vector.
+
+        Each function takes θ, an array in the order of `start` that may also be
+        indexed by name, and returns its values for all units at once.
+
+        Parameters
+        ----------
+        endog : array_like or list of array_like
+            (n,) or (n, q) responses, or n vectors of any lengths. None may be missing.
+        mean : callable
+            Returns the shape of `endog`, or (q,) if all units are alike.
+        scale : callable
+            Returns (n, q, q), or (q, q) if all units are alike, or a list of n
+            matrices. With one response, (n,) or a number will do.
+        start : dict or sequence
+            The parameters with their starts. A sequence names them theta0, theta1, ...
+        family, bounds
+            As in `from_formula`. Give a variance the bounds (0, None), so that it may
+            reach 0 and has a positive interval.
+        mean_jac, scale_jac, mean_hess, scale_hess : callable, optional
+            Exact derivatives, with one or two parameter axes last. They are checked
+            against differences once. Those left out are found numerically.
+
+        Returns
+        -------
+        EllipticalModel
+        """
+        functions = {
+            "mean": mean,
+            "scale": scale,
+            "mean_jac": mean_jac,
+            "scale_jac": scale_jac,
+            "mean_hess": mean_hess,
+            "scale_hess": scale_hess,
+        }
+        for keyword, function in functions.items():
+            if not callable(function) and (function is not None or "_" not in keyword):
+                raise ValueError(f"{keyword} must be a function of the parameter vector.")
+        if not hasattr(start, "items"):
+            start = {f"theta{k}": value for k, value in enumerate(np.ravel(start))}  # type: ignore[arg-type]
+        source, responses, ragged = units_as_source(endog)
+        options = arguments.general_options(family, start, bounds) | functions
+        options |= {"responses": responses, "ragged": ragged}
+        return EllipticalModel._build(Functions, options, Scope(source, {}), "raise", None)

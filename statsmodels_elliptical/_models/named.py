@@ -1,0 +1,126 @@
+"""The parameters that a user names in `start`, and the expressions that use them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import suggestion
+from .._formula import syntax
+from .._formula.derivatives import CompiledRule
+from .._formula.design import Design
+from .._formula.expression import Expression
+from .._formula.factors import Scope
+from .._formula.table import Table
+from .._structures.functions import Composite, Linear, Parameter, RowFunction, TheMean
+from .._typing import Index
+from .layout import Layout, start_value
+
+
+def as_dict(keyword: str, value: Any) -> dict[str, Any]:
+    """Return an argument that must map parameter names to something."""
+    if value is None:
+        return {}
+    if not hasattr(value, "items") or not all(isinstance(key, str) for key in value.keys()):
+        raise ValueError(f"{keyword} must be a dict with parameter names as keys, not {value!r}.")
+    return dict(value.items())
+
+
+class Formula:
+    """An expression, with its names sorted into parameters, columns and the mean."""
+
+    def __init__(self, text: str, named: "Named", scope: Scope, scale: bool, log: bool) -> None:
+        columns = scope.source.names
+        means = ["mu"] if scale and "mu" not in named.start else []
+        advice = "If it is a parameter, give it in start=."
+        self.expression = Expression(text, [*columns, *named.start, *means], advice)
+        used = self.expression.names
+        self.parameters = [name for name in named.start if name in used]
+        self.inputs = self.parameters + [name for name in means if name in used]
+        self.columns = [name for name in used if name not in self.inputs]
+        for name in set(self.inputs).intersection(columns):
+            meaning = "a parameter in start" if name in named.start else "the mean"
+            raise ValueError(
+                f"In {text!r}, {name!r} is both a column and {meaning}. Rename one. "
+                "(A linear formula needs no start.)"
+            )
+        self.rule = CompiledRule.of(self.expression, self.inputs, self.columns, log)
+        self._named = named
+
+    def function(self, table: Table) -> RowFunction:
+        """Return the expression as a function of θ on these rows."""
+        inputs = [self._named.function(name, table) for name in self.parameters]
+        inputs += [TheMean() for _ in self.inputs[len(inputs) :]]
+        columns = tuple(table.numbers(name)[None, None] for name in self.columns)
+        return Composite(self.rule, tuple(inputs), columns)
+
+    def crossed(self) -> set[frozenset[str]]:
+        """Return the pairs of inputs whose second derivative is not zero."""
+        return {frozenset(self.inputs[k] for k in pair) for pair in self.rule.form.second}
+
+    def having(self, quality: str) -> list[str]:
+        """Return the parameters to which it is "proportional", or which are "additive"."""
+        flags = getattr(self.rule.form, quality)
+        return [name for name, flag in zip(self.parameters, flags, strict=False) if flag]
+
+
+class Named:
+    """The nonlinear parameters, each a single number or a linear formula of its own."""
+
+    def __init__(self, start: Mapping[str, Any], formulas: Mapping[str, Any], scope: Scope) -> None:
+        self.start = start
+        self.designs: dict[str, Design] = {}
+        self.at: dict[str, Index] = {}
+        for name, text in formulas.items():
+            if name not in start:
+                raise ValueError(
+                    f"param_formulas names {name!r}, which is not in start. "
+                    f"{suggestion(name, start)}"
+                )
+            what = f"the formula for {name}"
+            self.designs[name] = Design(syntax.right_side(what, text), scope, what)
+
+    def function(self, name: str, table: Table) -> RowFunction:
+        """Return one parameter as a function of θ on these rows."""
+        if name in self.designs:
+            return Linear(self.at[name], self.designs[name].matrix(table))
+        return Parameter(self.at[name][0])
+
+    def linear(self, means: Sequence[Formula]) -> list[str]:
+        """Choose parameters in which the means are jointly linear, those to find first."""
+        crossed = set().union(*(formula.crossed() for formula in means))
+        used = [name for name in self.start if any(name in f.parameters for f in means)]
+        chosen: list[str] = []
+        for name in sorted(used, key=lambda name: self.start[name] is not None):
+            if not any(frozenset((name, other)) in crossed for other in [name, *chosen]):
+                chosen.append(name)
+        return chosen
+
+    def add(self, layout: Layout, name: str, block: str, role: str = "nonlinear") -> Index:
+        """Add a parameter whose `role` is "linear", "variance" or "nonlinear"."""
+        value, design = self.start[name], self.designs.get(name)
+        if design is not None:
+            at, shares = layout.add_design(design, f"{name}.", block), design.basis.constant
+        else:
+            at, shares = layout.add([name], block), np.ones(1)
+            if role == "variance" and (value is None or start_value(name, value) > 0):
+                layout.kinds[-1], layout.lower[-1] = "positive", 0.0
+        if design is not None and np.shape(value) == (len(at),):
+            start = design.basis.inverse @ [start_value(name, each) for each in value]
+        elif value is None:
+            start = shares * {"linear": np.nan, "variance": 1.0, "nonlinear": 0.0}[role]
+        else:
+            start = shares * start_value(name, value)
+        layout.given[at[0] :] = start.tolist()
+        if role == "linear":
+            layout.linear += at
+        elif role == "nonlinear":
+            layout.nonlinear.append((at, shares, value is None))
+        self.at[name] = at
+        return at
+
+    def finish(self, layout: Layout) -> None:
+        """Pass on the starts that belong to no expression."""
+        layout.set_starts({k: v for k, v in self.start.items() if k not in self.at})
+        for name in self.designs.keys() - self.at.keys():
+            raise ValueError(f"param_formulas names {name!r}, which no expression uses.")

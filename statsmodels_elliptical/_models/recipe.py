@@ -1,0 +1,247 @@
+"""What every kind of model supplies: how its options and a table become a problem.
+
+A recipe holds no data. It is parsed from plain options, learns levels and knots from
+one table, and can then be applied to any other. That is what lets a model predict,
+be saved, and have its data removed.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from .._engine.problem import Block, Problem
+from .._families import Family
+from .._formula.design import Design
+from .._formula.factors import Scope
+from .._formula.table import Source, Table
+from .._stacks import diagonal
+from .._structures.functions import RowFunction, Stacked
+from .._structures.scales import Matrix
+from .._typing import Array
+from .layout import Layout
+
+#: The most memory, in bytes, that the scale matrices and their derivatives may need.
+MAX_BYTES = 4 * 2**30
+#: Rows to a block, few enough that its arrays stay in the processor's cache.
+BLOCK_ROWS = 8192
+
+
+def check_memory(sizes: Array, parameters: int, remedy: str) -> None:
+    """Refuse dense matrices of these sizes if they would need too much memory."""
+    needed = 8 * (4 * parameters + 8) * float((sizes.astype(float) ** 2).sum())
+    if needed > MAX_BYTES:
+        raise ValueError(
+            f"This model needs dense scale matrices of up to {sizes.max():,} rows, "
+            f"about {needed / 2**30:,.0f} GB with their derivatives, and the limit is "
+            f"{MAX_BYTES // 2**30} GB of memory. {remedy}"
+        )
+
+
+def pieces_of(units: Array, size: int) -> list[Array]:
+    """Cut units of this size into runs that each make one block."""
+    step = max(BLOCK_ROWS // size, 64)
+    return [units[first : first + step] for first in range(0, len(units), step)]
+
+
+class Recipe(ABC):
+    """One kind of model.
+
+    Attributes
+    ----------
+    kind : str
+        Its name in saved files.
+    options : dict
+        The user's arguments as plain values, with arrays replaced by column names.
+    responses : list of str
+        The names of the modelled responses.
+    required, optional : list of str
+        The columns that a row needs, and those that it may lack.
+    designs : dict
+        Every patsy design, by a stable key.
+    learnt : dict
+        Whatever else was taken from the data.
+    layout : Layout
+        The parameters; set by `lay_out`.
+    """
+
+    kind: ClassVar[str]
+    layout: Layout
+    #: Whether the model is for the logarithm of the response.
+    logged = False
+    #: Whether the covariates are columns, which new rows can supply.
+    predicts_new_rows = True
+    #: Whether it has one response, independent rows and one unweighted σ².
+    ordinary = False
+    #: The design of a linear mean.
+    mean_design: Design | None = None
+    #: The random effects and the correlation, if rows come in groups.
+    grouping: Any = None
+
+    def __init__(self, options: dict[str, Any], scope: Scope) -> None:
+        self.options = options
+        self.family: Family = options["family"]
+        self.responses: list[str] = []
+        self.required: list[str] = []
+        self.optional: list[str] = []
+        self.designs: dict[str, Design] = {}
+        self.learnt: dict[str, Any] = {}
+        #: The caller's objects that the formulas use.
+        self.namespace = scope.used
+
+    def definition(self) -> dict[str, Any]:
+        """Return the plain values from which `parse` makes this recipe again."""
+        columns = list(dict.fromkeys(self.required + self.optional))
+        return {
+            "kind": self.kind,
+            "options": self.options,
+            "columns": columns,
+            "namespace": self.namespace,
+        }
+
+    @classmethod
+    def parse(cls, definition: Mapping[str, Any]) -> Self:
+        """Make a recipe from its definition."""
+        options = definition["options"]
+        source = Source(
+            pd.DataFrame(np.empty((0, len(definition["columns"]))), columns=definition["columns"])
+        )
+        return cls(
+            options, Scope(source, definition["namespace"], options.get("bare_names", False))
+        )
+
+    def fresh(self) -> Self:
+        """Return the same recipe, ready to learn from other rows."""
+        return self.parse(self.definition())
+
+    @property
+    def rowwise(self) -> bool:
+        """Whether each row is a unit of one value, and nothing is learnt from the rows."""
+        return False
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The responses that are predicted; the others are measured covariates."""
+        return self.responses
+
+    def read(self, source: Source, missing: str, subset: Any) -> Table:
+        """Return the rows that this model can use."""
+        table = source.table(self.required, self.optional, missing, subset)
+        if self.optional and len(table):
+            usable = np.flatnonzero(self.usable(table))
+            table = table.take(usable, dropped=len(table) - len(usable))
+        if not len(table):
+            raise ValueError(source.explain_no_rows(self.required + self.optional))
+        return table
+
+    def usable(self, table: Table) -> Array:
+        """Mark the rows that have enough of their responses."""
+        observed = ~np.isnan(self.observed(table)[: len(self.outcomes)])
+        return observed.any(axis=0) if self.family.closed_under_marginals else observed.all(axis=0)
+
+    def learn(self, table: Table) -> None:
+        """Take levels, knots and scalings from the data."""
+        for design in self.designs.values():
+            design.learn(table)
+
+    def lay_out(self) -> None:
+        """List the parameters."""
+        self.layout = Layout()
+        self._add_parameters(self.layout)
+        if not self.layout.names:
+            raise ValueError("The model has no parameters to estimate.")
+
+    def problem(self, table: Table) -> Problem:
+        """Assemble what the engine solves."""
+        values = self.observed(table)
+        blocks = tuple(self._blocks(table, values))
+        guesses = self.layout.guesses([*values, *self._cues(table)])
+        problem = Problem(blocks, self.family, self.layout.space(), guesses, values.shape)
+        if problem.n_values < problem.space.size:
+            raise ValueError(
+                f"There are more parameters than data: {problem.space.size} parameters "
+                f"and {problem.n_values} response values. Use a simpler model."
+            )
+        for size in {int(q) for block in blocks for q in np.unique(block.q)}:
+            self.family.check(size)
+        return problem
+
+    def _cues(self, table: Table) -> Iterator[Array]:
+        """Yield the columns among whose values a search for starts should look."""
+        if any(searched for _, _, searched in self.layout.nonlinear):
+            for values in (table.columns[name] for name in self.required):
+                if values.dtype.kind in "fi":
+                    yield values
+
+    @abstractmethod
+    def _add_parameters(self, layout: Layout) -> None:
+        """Add the parameters in their reported order."""
+
+    @abstractmethod
+    def observed(self, table: Table) -> Array:
+        """Return the (responses, N) values, with NaN where one is missing."""
+
+    @abstractmethod
+    def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
+        """Yield the stacks of units."""
+
+    @abstractmethod
+    def mean_columns(self) -> list[str]:
+        """Return the columns that a prediction of the mean needs."""
+
+    @abstractmethod
+    def scale_columns(self, available: Sequence[Any]) -> list[str]:
+        """Return the further columns that a prediction of the scale reads."""
+
+    @abstractmethod
+    def means(self, table: Table) -> list[RowFunction]:
+        """Return the location of each outcome on these rows."""
+
+    @abstractmethod
+    def row_scales(self, table: Table, theta: Array) -> Array:
+        """Return the (outcomes, N) scale of a new response, random effects aside."""
+
+    def residual_scales(self, table: Table, theta: Array) -> Array:
+        """Return the (outcomes, N) scale of the residuals of the fitted rows."""
+        scales = self.row_scales(table, theta)
+        if self.grouping is not None:
+            scales = scales + self.grouping.row_scales(table, theta)
+        return scales
+
+
+def matrix_diagonal(matrix: Matrix, theta: Array, rows: int) -> Array:
+    """Return the (q, rows) diagonal of a scale that does not depend on the mean."""
+    values = diagonal(matrix.jet(theta, 0, None).value)[0]  # type: ignore[arg-type]
+    return np.broadcast_to(values, (len(values), rows))
+
+
+def response_blocks(
+    values: Array,
+    means: Sequence[RowFunction],
+    scale: Callable[[Array, Array], Matrix],
+    weights: Array | None = None,
+) -> Iterator[Block]:
+    """Stack rows of several responses by which of them are observed.
+
+    `scale` is given the observed responses and the (1, n) rows of a block.
+    """
+    count = values.shape[1]
+    observed = ~np.isnan(values)
+    if observed.all():
+        patterns, which = observed[:, :1], np.zeros(count, dtype=int)
+    else:
+        patterns, which = np.unique(observed, axis=1, return_inverse=True)
+    for k, pattern in enumerate(patterns.T):
+        kept = np.flatnonzero(pattern)
+        for units in pieces_of(np.flatnonzero(which.ravel() == k), len(kept)):
+            rows = kept[:, None] * count + units
+            mean = Stacked(tuple(means[j].take(units[None]) for j in kept))
+            block = Block(
+                values.ravel()[rows][None], mean, scale(kept, units[None]), len(kept), rows, units
+            )
+            if weights is not None:
+                block.multiplier = np.sqrt(weights[units])[None, None]
+                block.offset = len(kept) / 2 * np.log(weights[units])[None]
+            yield block

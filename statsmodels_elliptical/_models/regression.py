@@ -1,0 +1,259 @@
+"""Regression from a formula: one response or several, alone or in groups."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._engine.problem import PADDING, Block
+from .._formula import syntax
+from .._formula.design import Design, evaluate_response, refuse_not_finite
+from .._formula.expression import Expression
+from .._formula.factors import Factor, Scope
+from .._formula.table import Source, Table
+from .._structures import scales
+from .._structures.functions import Known, Linear, RowFunction
+from .._structures.random_effects import LowRank, random_matrix
+from .._typing import Array, Index
+from .grouping import Arrangement, Grouping
+from .layout import Layout
+from .named import Formula, Named
+from .recipe import Recipe, check_memory, matrix_diagonal, pieces_of, response_blocks
+from .row_scale import RowScale
+
+
+def response_factors(left: str, scope: Scope) -> list[Factor]:
+    """Read the left side of a linear formula, where + separates responses."""
+    hint = syntax.quoting_hint(left, scope.source.names)
+    if left in scope.source.names and hint:
+        raise ValueError(f"Cannot read {left!r}. {hint}")
+    parts = syntax.split(left, "+")
+    if any(part.replace(".", "").isdigit() for part in parts):
+        raise ValueError(f"On the left, + separates responses. For a sum write I({left}).")
+    factors = [Factor(part, left, scope) for part in parts]
+    if len(set(factors)) < len(factors):
+        raise ValueError(f"A response is repeated in {left!r}.")
+    return factors
+
+
+class Regression(Recipe):
+    """The recipe behind `EllipticalModel.from_formula` and the array constructor."""
+
+    kind = "regression"
+
+    def __init__(self, options: dict[str, Any], scope: Scope) -> None:
+        super().__init__(options, scope)
+        left, right = syntax.sides(options["formula"])
+        self.named = Named(options["start"], options["param_formulas"], scope)
+        self.formula: Formula | None = None
+        bars: list[syntax.RandomTerm] = []
+        if syntax.mentioned(right, options["start"]):
+            self.formula = Formula(right, self.named, scope, scale=False, log=self.logged)
+            self._left = Expression(left, scope.source.names)
+            self.responses, response_columns = [syntax.unquote(left)], self._left.names
+        else:
+            right, bars = syntax.split_random(right)
+            self.mean_design = self.designs["mean"] = Design(right, scope, "the formula")
+            self._factors = response_factors(left, scope)
+            self.responses = [syntax.unquote(factor.label) for factor in self._factors]
+            response_columns = [name for f in self._factors for name in f.columns]
+        self.scale = RowScale(options, self.named, scope)
+        self.designs |= {f"parameter {k}": v for k, v in self.named.designs.items()}
+        if self.scale.design is not None:
+            self.designs["scale"] = self.scale.design
+        required = self.mean_columns() + self.scale.columns + self.scale.given_columns
+        if bars or options["groups"] or options["re_formula"] or options["correlation"]:
+            grouping = self.grouping = Grouping(options, bars, scope)
+            self.designs |= {f"random {k}": t.design for k, t in enumerate(grouping.terms)}
+            required += grouping.factors + grouping.design_columns
+            required += [grouping.time] if grouping.time else []
+        if len(self.responses) > 1:
+            self._refuse_for_several()
+            self.optional = [name for name in response_columns if name not in required]
+        else:
+            required += response_columns
+        self.required = list(dict.fromkeys(required))
+        self._mean_at: list[Index] = []
+        alone = len(self.responses) == 1 and self.grouping is None
+        self.ordinary = alone and self.scale.constant and not self.scale.given_columns
+
+    def _refuse_for_several(self) -> None:
+        if self.grouping is not None or not self.scale.constant:
+            raise ValueError(
+                "Several responses share one unstructured Σ, which combines with "
+                "weights only. For a scale model, known_var, random effects or a "
+                "correlation, stack the responses in one column and use groups= with "
+                "correlation=Unstructured(...), or use from_expressions."
+            )
+
+    @property
+    def rowwise(self) -> bool:
+        return self.grouping is None and not self.designs
+
+    def read(self, source: Source, missing: str, subset: Any) -> Table:
+        if self.grouping is not None:
+            self.grouping.number_rows(source)
+        return super().read(source, missing, subset)
+
+    def learn(self, table: Table) -> None:
+        self.observed(table)  # a fault in the response is the first to report
+        for key, design in self.designs.items():
+            if not key.startswith("random"):
+                design.learn(table)
+        if self.grouping is not None:
+            self.learnt = self.grouping.learn(table)
+
+    def _add_parameters(self, layout: Layout) -> None:
+        self.named.at.clear()
+        several = len(self.responses) > 1
+        if self.mean_design is not None:
+            prefixes = [f"{name}." for name in self.responses] if several else [""]
+            self._mean_at = [layout.add_design(self.mean_design, p, "mean") for p in prefixes]
+            layout.linear = list(range(len(layout.names)))
+        elif self.formula is not None:
+            linear = self.named.linear([self.formula])
+            for name in self.formula.parameters:
+                self.named.add(layout, name, "mean", "linear" if name in linear else "nonlinear")
+        if self.grouping is not None:
+            self.grouping.add_effects(layout, self.learnt)
+        if several:
+            order = range(len(self.responses))
+            self._sigma = layout.add_matrix("", self.responses, "scale", order, semidefinite=False)
+        else:
+            self.scale.add_parameters(layout, "random" in layout.blocks)
+        if self.grouping is not None:
+            self.grouping.add_correlation(layout, self.learnt)
+        layout.add_shape(self.family)
+        self.named.finish(layout)
+        layout.set_bounds(self.options["bounds"])
+
+    def untransformed(self, table: Table) -> Array:
+        """Return the left side of the formula."""
+        if self.formula is None:
+            return np.array([evaluate_response(factor, table) for factor in self._factors])
+        values = self._left.evaluate({name: table.numbers(name) for name in self._left.names})
+        values = np.broadcast_to(values, len(table))
+        refuse_not_finite(table, self.responses[0], values)
+        return values[None].copy()
+
+    def observed(self, table: Table) -> Array:
+        return self.untransformed(table)
+
+    def mean_columns(self) -> list[str]:
+        own = self.mean_design if self.formula is None else self.formula
+        assert own is not None
+        return own.columns + [c for d in self.named.designs.values() for c in d.columns]
+
+    def scale_columns(self, available: Sequence[Any]) -> list[str]:
+        return self.scale.columns + [c for c in self.scale.given_columns if c in available]
+
+    def means(self, table: Table) -> list[RowFunction]:
+        if self.formula is not None:
+            return [self.formula.function(table)]
+        assert self.mean_design is not None
+        design = self.mean_design.matrix(table)
+        return [Linear(at, design) for at in self._mean_at]
+
+    def row_scales(self, table: Table, theta: Array) -> Array:
+        if len(self.responses) > 1:
+            sigma = scales.unstructured(self._sigma, len(self.responses))
+            weights = self.scale.weights(table)
+            return matrix_diagonal(sigma, theta, len(table)) / (1 if weights is None else weights)
+        mean = self.means(table)[0].jet(theta, 0)
+        values = self.scale.function(table).jet(theta, 0, mean).value[0]
+        return np.broadcast_to(values, (1, len(table)))
+
+    def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
+        if len(values) == 1 and self.grouping is None:
+            return self._single_rows(table, values[0])
+        means = self.means(table)
+        if len(values) > 1:
+            check_memory(np.full(len(table), len(values)), len(self._sigma), "Use fewer responses.")
+            return response_blocks(
+                values,
+                means,
+                lambda kept, rows: scales.unstructured(self._sigma, len(values), kept),
+                self.scale.weights(table),
+            )
+        groups = self.grouping.arrange(table)
+        simple = self.scale.constant and self.grouping.correlation is None
+        if simple and self.grouping.terms and (groups.sizes > groups.widths).any():
+            return self._low_rank(table, values[0], means[0], groups)
+        return self._dense(table, values[0], means[0], groups)
+
+    def row_structures(self, table: Table) -> tuple[RowFunction, scales.Matrix]:
+        """Return μ and Σ where every row is a unit."""
+        return self.means(table)[0], scales.Diagonal(self.scale.function(table))
+
+    def _single_rows(self, table: Table, y: Array) -> Iterator[Block]:
+        mean, scale = self.row_structures(table)
+        for units in pieces_of(np.arange(len(y)), 1):
+            rows = units[None]
+            yield Block(y[rows][None], mean.take(rows), scale.take(rows), 1, rows, units)
+
+    def _low_rank(
+        self, table: Table, y: Array, mean: RowFunction, groups: Arrangement
+    ) -> Iterator[Block]:
+        remedy = "Use fewer random effects, or fewer subgroups in each outer group."
+        check_memory(groups.widths, len(self.layout.scales), remedy)
+        weights = self.scale.weights(table)
+        for similar in groups.similar_sizes():
+            for units in pieces_of(similar, max(int(groups.sizes[similar[0]]) // 4, 1)):
+                sizes = groups.sizes[units]
+                rows, real = groups.rows(units, sizes.max())
+                width = sum(np.prod(term.columns.shape[:2]) for term in groups.effects(rows))
+                if width > len(rows):
+                    rows, real = groups.rows(units, int(width))
+                root = real * (1.0 if weights is None else np.sqrt(weights[rows]))
+                scale = LowRank.build(groups.effects(rows, root), self.scale.at[0], sizes)
+                q = int(sizes[0]) if (sizes == sizes[0]).all() else sizes
+                places = np.where(real, rows, PADDING)
+                block = Block(y[rows][None], mean.take(rows), scale, q, places, units)
+                if (root != 1).any():
+                    block.multiplier = root[None]
+                    block.offset = np.log(np.where(real, root, 1)).sum(axis=0)[None]
+                yield block
+
+    def _dense(
+        self, table: Table, y: Array, mean: RowFunction, groups: Arrangement
+    ) -> Iterator[Block]:
+        check_memory(
+            groups.sizes,
+            len(self.layout.names) - len(self.layout.linear),
+            "Use smaller groups, or drop correlation=, scale= and known_var=, without "
+            "which random effects need memory in proportion to the rows only.",
+        )
+        unknown, known = self.scale.unknown_part(table), self.scale.known(table)
+        for alike in groups.equal_sizes():
+            size = int(groups.sizes[alike[0]])
+            for units in pieces_of(alike, size):
+                rows = groups.rows(units, size)[0]
+                terms: list[scales.Matrix] = [scales.Diagonal(unknown.take(rows), size)]
+                if self.grouping.correlation is not None:
+                    terms = [scales.Correlated(unknown.take(rows), groups.correlation(rows))]
+                if known is not None:
+                    terms.append(scales.Diagonal(Known(known[rows][None]), size))
+                if self.grouping.terms:
+                    terms.append(random_matrix(groups.effects(rows)))
+                scale = scales.MatrixSum(tuple(terms))
+                yield Block(y[rows][None], mean.take(rows), scale, size, rows, units)
+
+
+class LogRegression(Regression):
+    """Regression for the log of a positive response, with the Jacobian included."""
+
+    kind = "log-symmetric"
+    logged = True
+
+    def observed(self, table: Table) -> Array:
+        values = self.untransformed(table)
+        for name, column in zip(self.responses, values, strict=True):
+            remedy = "A log-symmetric model needs a positive response."
+            table.refuse(column <= 0, f"The response {name!r}", column, remedy)
+        return np.log(values)
+
+    def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
+        for block in super()._blocks(table, values):
+            jacobian = -(block.y * (block.rows != PADDING)).sum(axis=1)
+            block.offset = jacobian if block.offset is None else block.offset + jacobian
+            yield block

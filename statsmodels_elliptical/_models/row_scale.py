@@ -1,0 +1,119 @@
+"""The residual scale σ² of each row: constant, a linked formula, or an expression."""
+
+from typing import Any
+
+from .._errors import check_choice
+from .._formula import syntax
+from .._formula.design import Design
+from .._formula.factors import Scope
+from .._formula.table import Table
+from .._structures import functions as fn
+from .._structures.guesses import ScaleGuess
+from .._typing import Array, Index
+from .layout import Layout
+from .named import Formula, Named
+
+_INVERSE_LINKS = {"log": fn.exponential, "identity": None, "sqrt": fn.square}
+
+
+def known_variances(table: Table, name: str, label: str) -> Array:
+    """Return a column of variances or standard deviations, refusing negative ones."""
+    label = label if name.startswith("(") else f"{label} {name!r}"
+    values = table.numbers(name, label)
+    table.refuse(values < 0, label, values, "It cannot be negative: correct such rows.")
+    return values
+
+
+class RowScale:
+    """The `scale`, `scale_link`, `weights` and `known_var` options."""
+
+    def __init__(self, options: dict[str, Any], named: Named, scope: Scope) -> None:
+        self.weights_column, self.known_column = options["weights"], options["known_var"]
+        self.design: Design | None = None
+        self.formula: Formula | None = None
+        self.at: Index = ()
+        self.columns: list[str] = []
+        text, self.link = options["scale"], options["scale_link"] or "log"
+        check_choice("scale_link", self.link, _INVERSE_LINKS)
+        if text is not None and len(syntax.split(syntax.check_text("scale", text), "~")) > 1:
+            self.design = Design(syntax.right_side("scale", text), scope, "the scale formula")
+            self.columns = self.design.columns
+        elif self.link != "log":
+            raise ValueError("scale_link applies only to a scale formula such as '~ x'.")
+        elif text is not None:
+            self.formula = Formula(text, named, scope, scale=True, log=False)
+            self.columns = self.formula.columns
+        self._named = named
+
+    @property
+    def constant(self) -> bool:
+        """Whether it is one σ², weights aside."""
+        return self.design is None and self.formula is None and self.known_column is None
+
+    @property
+    def given_columns(self) -> list[str]:
+        """The columns of weights and known variances."""
+        return [name for name in (self.weights_column, self.known_column) if name]
+
+    def add_parameters(self, layout: Layout, shared: bool) -> None:
+        """Add the scale's parameters; it is `shared` with random effects or not."""
+        random = [k for k, block in enumerate(layout.blocks) if block == "random"]
+        if self.design is not None:
+            self.at = layout.add_design(self.design, "scale.", "scale")
+            layout.scales.append(
+                ScaleGuess(self.at, self.design.basis.constant[None], 0, self.link)
+            )
+        elif self.formula is None:
+            self.at = (layout.add_variance("sigma2", "scale", 0.5 if shared else 1.0),)
+            if self.known_column is None:
+                layout.multipliers = [*random, *self.at]
+        else:
+            own = [name for name in self.formula.parameters if name not in self._named.at]
+            factors = [name for name in self.formula.having("proportional") if name in own]
+            for name in own:
+                role = "variance" if name in factors[:1] else "nonlinear"
+                at = self._named.add(layout, name, "scale", role)
+                if role == "variance" and self.known_column is None and not shared:
+                    layout.multipliers = list(at)
+
+    def weights(self, table: Table) -> Array | None:
+        """Return the weights, if these rows have any."""
+        name = self.weights_column
+        if name not in table.columns:
+            return None
+        label = "The weight" if name.startswith("(") else f"The weight {name!r}"
+        weights = table.numbers(name, label)
+        remedy = "Weights must be positive; to leave rows out, use subset=."
+        table.refuse(weights <= 0, label, weights, remedy)
+        return weights
+
+    def known(self, table: Table) -> Array | None:
+        """Return the known variances, if these rows have any."""
+        if self.known_column not in table.columns:
+            return None
+        return known_variances(table, self.known_column, "The known variance")
+
+    def unknown_part(self, table: Table) -> fn.RowFunction:
+        """Return σ² divided by the weight."""
+        function: fn.RowFunction
+        if self.formula is not None:
+            function = self.formula.function(table)
+        elif self.design is None:
+            function = fn.Parameter(self.at[0])
+        else:
+            function = fn.Linear(self.at, self.design.matrix(table))
+            if (inverse := _INVERSE_LINKS[self.link]) is not None:
+                function = fn.Composite(inverse, (function,))
+        if self.design is not None or self.formula is not None:
+            function = fn.NotNegative(function)
+        weights = self.weights(table)
+        if weights is not None:
+            function = fn.Product(function, fn.Known(1 / weights[None, None]))
+        return function
+
+    def function(self, table: Table) -> fn.RowFunction:
+        """Return σ² divided by the weight, plus the known variance."""
+        function, known = self.unknown_part(table), self.known(table)
+        if known is None:
+            return function
+        return fn.Sum((function, fn.Known(known[None, None])))

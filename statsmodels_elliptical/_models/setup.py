@@ -1,0 +1,192 @@
+"""A recipe joined to its data, with the few facts that outlive the data."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.problem import Problem
+from .._formula.table import Table
+from .._typing import Array
+from .expressions import Expressions
+from .functions import Functions
+from .measurement import Measurement
+from .recipe import Recipe
+from .regression import LogRegression, Regression
+
+_RECIPES: dict[str, Any] = {
+    recipe.kind: recipe
+    for recipe in (Regression, LogRegression, Measurement, Expressions, Functions)
+}
+
+
+@dataclass
+class Facts:
+    """What summaries and comparisons need to know about the data.
+
+    Attributes
+    ----------
+    nobs, units, dropped, partial : int
+        Rows used, independent units, rows dropped, and rows that lack a response.
+    sizes : tuple of int
+        The least, median and largest dimension of a unit.
+    df_resid, df_inference : int
+        Rows less mean parameters, and the degrees of freedom for `use_t`.
+    checksum : tuple of float
+        Sums over the sorted responses, by which other data are told apart.
+    """
+
+    nobs: int
+    units: int
+    dropped: int
+    partial: int
+    sizes: tuple[int, int, int]
+    df_resid: int
+    df_inference: int
+    checksum: tuple[float, ...]
+
+
+class Setup:
+    """Everything that a model and its results share.
+
+    Attributes
+    ----------
+    recipe : Recipe
+    space : Space
+    labelled : bool
+        Whether outputs are pandas objects, as they are unless arrays came in.
+    """
+
+    def __init__(self, recipe: Recipe, table: Table | None, labelled: bool = True) -> None:
+        recipe.lay_out()
+        self.recipe, self._table, self.labelled = recipe, table, labelled
+        self._problem = None if table is None else recipe.problem(table)
+        self.space = recipe.layout.space() if self._problem is None else self._problem.space
+
+    @classmethod
+    def learn(cls, recipe: Recipe, table: Table, labelled: bool = True) -> "Setup":
+        """Fit a freshly parsed recipe to a table."""
+        recipe.learn(table)
+        return cls(recipe, table, labelled)
+
+    @property
+    def has_data(self) -> bool:
+        """Whether the data are still there."""
+        return self._table is not None
+
+    def _require(self, value: Any) -> Any:
+        if value is None:
+            raise ValueError(
+                "This needs the data, which remove_data() has removed. Summaries, Wald "
+                "tests and predictions for new rows still work; otherwise refit."
+            )
+        return value
+
+    @property
+    def table(self) -> Table:
+        """The rows that were used."""
+        return self._require(self._table)
+
+    @property
+    def problem(self) -> Problem:
+        """What the engine solves."""
+        return self._require(self._problem)
+
+    @cached_property
+    def observed(self) -> Array:
+        """The (responses, N) modelled values."""
+        responses = [block.y for block in self.problem.blocks]
+        return self.problem.to_long(responses).reshape(self.problem.layout)
+
+    def to_original(self, values: Array) -> Array:
+        """Undo the logarithm of a log-symmetric model."""
+        return np.exp(values) if self.recipe.logged else values
+
+    @cached_property
+    def unit_of_rows(self) -> Array:
+        """The independent unit that each row belongs to."""
+        return self.problem.unit_of_values().reshape(self.problem.layout).max(axis=0)
+
+    @cached_property
+    def unit_labels(self) -> pd.Index:
+        """The names of the independent units: the groups, or else the rows."""
+        grouping = self.recipe.grouping
+        if grouping is not None and grouping.levels:
+            return self.table.codes(grouping.levels[0])[1]
+        if self.problem.n_units == len(self.table):
+            return self.table.index
+        return pd.RangeIndex(self.problem.n_units, name="unit")
+
+    @cached_property
+    def facts(self) -> Facts:
+        """The description of the data."""
+        table, recipe = self.table, self.recipe
+        sizes = np.sort(self.problem.dimensions())
+        outcomes = self.observed[: len(recipe.outcomes)]
+        k_mean = recipe.layout.blocks.count("mean") // len(outcomes)
+        df_resid = df_inference = max(len(table) - k_mean, 1)
+        if 1 < len(sizes) < len(table):
+            df_inference = max(len(sizes) - self._between_columns(), 1)
+        return Facts(
+            len(table),
+            len(sizes),
+            table.dropped,
+            int(np.isnan(outcomes).any(axis=0).sum()),
+            (int(sizes[0]), int(sizes[len(sizes) // 2]), int(sizes[-1])),
+            df_resid,
+            df_inference,
+            _checksum(self.to_original(self.observed)),
+        )
+
+    def _between_columns(self) -> int:
+        """Count the columns of a linear mean that are constant within every group."""
+        if self.recipe.mean_design is None:
+            return 1
+        design, units = self.recipe.mean_design.raw(self.table), self.unit_of_rows
+        member = np.empty(self.problem.n_units, dtype=int)
+        member[units] = np.arange(len(units))
+        return max(int((design == design[:, member[units]]).all(axis=1).sum()), 1)
+
+    def describe(self, with_data: bool = True) -> dict[str, Any]:
+        """Return a plain description, from which `restore` builds an equal setup."""
+        description = self.recipe.definition() | {
+            "designs": {key: design.describe() for key, design in self.recipe.designs.items()},
+            "learnt": self.recipe.learnt,
+            "labelled": self.labelled,
+            "facts": asdict(self.facts),
+            "table": None,
+        }
+        if with_data and self._table is not None:
+            table = {k: v for k, v in vars(self._table).items() if k != "built"}
+            return description | {"table": table | {"text": sorted(table["text"])}}
+        # A user's functions hold their covariates.
+        options = {k: None if callable(v) else v for k, v in self.recipe.options.items()}
+        return description | {"options": options}
+
+    @classmethod
+    def restore(cls, description: Mapping[str, Any]) -> "Setup":
+        """Rebuild a setup from its description."""
+        recipe, table = _RECIPES[description["kind"]].parse(description), description["table"]
+        for key, design in recipe.designs.items():
+            design.restore(description["designs"][key])
+        recipe.learnt = description["learnt"]
+        if table is not None:
+            table = Table(**(table | {"text": set(table["text"])}))
+        setup = cls(recipe, table, description["labelled"])
+        setup.facts = Facts(**description["facts"])
+        return setup
+
+
+def _checksum(values: Array) -> tuple[float, ...]:
+    ordered = np.sort(values[~np.isnan(values)])
+    centred = ordered - ordered.mean()
+    ramp = np.arange(len(ordered)) % 7 + 1.0
+    return (
+        len(ordered),
+        float(ordered.mean()),
+        float(np.abs(centred).mean()),
+        float(centred @ ramp / len(ramp)),
+    )

@@ -1,0 +1,100 @@
+"""The model classes of the paper's sections 4.3 and 4.4."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from .._families import Family
+from .._formula.factors import Scope
+from .._formula.table import Source
+from . import arguments
+from .measurement import Measurement
+from .model import EllipticalModel
+from .named import as_dict
+from .regression import LogRegression
+
+
+class LogSymmetricModel(EllipticalModel):
+    """Regression for a positive response whose logarithm is elliptical.
+
+    It takes the arguments of `EllipticalModel`. A patsy formula models the log of the
+    median, and an expression is the median itself. `scale` models the dispersion of
+    the logarithm; in an expression there, ``mu`` is the log of the median.
+
+    The log-likelihood is that of the response itself, so its AIC can be compared with
+    that of a model for the untransformed response. Fitted values and predictions are
+    medians on the original scale; residuals are on the log scale.
+    """
+
+    _regression = LogRegression
+
+
+class ErrorsInVariablesModel(EllipticalModel):
+    """Linear regression on predictors that are measured with known error.
+
+    The true predictors, the equation errors and the measurement errors of a row have
+    one joint elliptical law. Build it with `from_formula`.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError(
+            "Build this model with ErrorsInVariablesModel.from_formula, which also "
+            "takes a dict of arrays as data."
+        )
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        error_var: Mapping[str, Any] | None = None,
+        error_sd: Mapping[str, Any] | None = None,
+        error_cov: Mapping[tuple[str, str], Any] | None = None,
+        family: Family | str | None = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> Self:
+        """Build the model from a formula and the known errors.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula with one response or several. A predictor with an error
+            must enter as it is, with no transformation or interaction.
+        data : DataFrame or dict
+            One row for each unit.
+        subset, family, missing, eval_env
+            As in `EllipticalModel.from_formula`.
+        error_var, error_sd : dict
+            For each variable measured with error, its error variance or standard
+            deviation: a column, an array or a constant. Other variables are exact.
+            The true predictors are taken to be unrelated to the exact ones.
+        error_cov : dict, optional
+            For pairs of those variables, as ``("y", "x")``, their error covariance.
+
+        Returns
+        -------
+        ErrorsInVariablesModel
+        """
+        source = Source(data)
+        options: dict[str, Any] = {"formula": formula, "error_cov": []}
+        options["family"] = arguments.general_options(family, None, None)["family"]
+        for keyword, given in (("error_var", error_var), ("error_sd", error_sd)):
+            options[keyword] = {
+                name: source.column(f"{keyword} of {name}", np.nan if value is None else value)
+                for name, value in as_dict(keyword, given).items()
+            }
+        for name in options["error_var"].keys() & options["error_sd"].keys():
+            raise ValueError(f"{name!r} is in both error_var and error_sd; give one.")
+        for pair, value in (error_cov or {}).items():
+            if np.shape(pair) != (2,) or pair[::-1] in (error_cov or {}):
+                raise ValueError(
+                    f"error_cov takes each pair of different names once, as ('y', 'x'), not {pair!r}."
+                )
+            column = source.column(f"error_cov of {pair[0]} and {pair[1]}", value)
+            options["error_cov"].append([*pair, column])
+        scope = Scope(source, arguments.caller_namespace(eval_env))
+        return cls._build(Measurement, options, scope, missing, subset)

@@ -1,0 +1,54 @@
+"""Bias correction and reduction of one fit, with the reasons they can fail."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._engine.estimators import ESTIMATORS, adjust
+from .._engine.solver import Settings, Status
+from .._errors import NoSolutionError, warn
+from .record import Estimate
+
+if TYPE_CHECKING:
+    from .._models.setup import Setup
+
+_USE_REDUCTION = "Use bias_reduced(), which keeps to the parameter space."
+_REASONS = {
+    Status.FROM_BOUNDARY: (
+        "The ML estimate is on the boundary of the parameter space, where the bias "
+        f"formula does not hold, so there is no corrected estimate. {_USE_REDUCTION}"
+    ),
+    Status.LEFT_SPACE: (
+        "Subtracting the bias leaves the parameter space, so there is no corrected "
+        f"estimate. {_USE_REDUCTION}"
+    ),
+}
+
+
+def require_regular(setup: "Setup", ml: Estimate) -> None:
+    """Raise unless the ML fit is one that the theory of the bias applies to."""
+    if ml.perfect:
+        raise NoSolutionError("The fit is perfect: there is no scale, and so no bias to remove.")
+    if not ml.converged:
+        raise NoSolutionError(f"The bias methods start from a converged ML fit. {ml.message}")
+    if np.any(setup.problem.family_at(ml.theta).has_cusp(setup.facts.sizes[0])):
+        warn(
+            "The theory of the bias needs a smooth likelihood, which for the power "
+            "exponential means shape λ > 1/2 (0.5). Treat these numbers as a heuristic."
+        )
+
+
+def adjusted(setup: "Setup", ml: Estimate, estimator: str, maxiter: int = 100) -> Estimate:
+    """Compute an adjusted estimate from the ML fit, or raise NoSolutionError."""
+    require_regular(setup, ml)
+    solution = adjust(setup.problem, ml.solution, Settings(estimator, maxiter))
+    if solution.converged[0]:
+        return Estimate(estimator, solution, "scoring", True, "Converged.")
+    raise NoSolutionError(
+        _REASONS.get(solution.status[0])
+        or f"{ESTIMATORS[estimator]} estimate: no solution of the adjusted score "
+        f"equations was found ({solution.iterations[0]} steps from the ML fit). They can "
+        "have none when the sample is small and the mean is strongly nonlinear or an "
+        "outlier inflates the scale. Use bias_corrected(), or a family with heavier "
+        "tails, such as StudentT(4)."
+    )

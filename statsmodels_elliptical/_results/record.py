@@ -1,0 +1,98 @@
+"""The plain records that a results object is made of, and its covariance matrix."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from .._engine.covariance import Uncertainty, uncertainty
+from .._engine.likelihood import Evaluation
+from .._engine.solver import Solution
+from .._typing import Array
+
+if TYPE_CHECKING:
+    from .._models.setup import Setup
+
+COV_TYPES = {
+    "expected": "expected information",
+    "observed": "observed information",
+    "HC0": "sandwich (HC0)",
+    "cluster": "cluster sandwich",
+}
+
+
+@dataclass
+class Estimate:
+    """One estimator's outcome: a solution that is a batch of one, and how it ended."""
+
+    estimator: str
+    solution: Solution
+    method: str
+    converged: bool
+    message: str
+    perfect: bool = False
+    #: What to add to the reported parameters, beyond the precision of the working ones.
+    refinement: Any = 0.0
+
+    @property
+    def theta(self) -> Array:
+        """The (1, p) working parameters."""
+        return self.solution.theta
+
+    def describe(self) -> dict[str, Any]:
+        """Return the record as plain values."""
+        return vars(self) | {"solution": dict(vars(self.solution))}
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> "Estimate":
+        """Invert `describe`."""
+        return cls(**(saved | {"solution": Solution(**saved["solution"])}))
+
+
+@dataclass
+class Inference:
+    """How standard errors and tests are formed; `clusters` numbers each unit's."""
+
+    cov_type: str = "expected"
+    use_t: bool = False
+    clusters: Array | None = None
+    correction: bool = True
+
+
+def critical_value(alpha: float, df: float | None) -> float:
+    """Return the two-sided critical value of t, or of the normal if `df` is None."""
+    return float(-special.ndtri(alpha / 2) if df is None else -special.stdtrit(df, alpha / 2))
+
+
+def covariance(setup: "Setup", estimate: Estimate, inference: Inference) -> Uncertainty:
+    """Return the covariance of an estimate, of the chosen type."""
+    theta, K = estimate.theta, estimate.solution.information
+    if inference.cov_type == "expected" or estimate.perfect or not estimate.converged:
+        return uncertainty(setup.space, theta, K)
+    problem = setup.problem
+    if np.any(problem.family_at(theta).has_cusp(setup.facts.sizes[0])):
+        raise ValueError(
+            f"cov_type={inference.cov_type!r} needs the observed information, and this "
+            "likelihood has none at its cusps. Use 'expected', or a bootstrap interval."
+        )
+    with np.errstate(all="ignore"):
+        point = Evaluation(problem, theta)
+        observed, scores = -point.hessian(), point.score_obs()[0]
+    bread = uncertainty(setup.space, theta, K, observed)
+    if (np.diag(bread.reported[0]) < 0).any():
+        raise ValueError(
+            "The observed information is not positive definite at this estimate, which "
+            "is not the maximum of a sample this small. Use cov_type='expected'."
+        )
+    if inference.cov_type == "observed":
+        return bread
+    factor = 1.0
+    if inference.clusters is not None:
+        scores = np.array([np.bincount(inference.clusters, row) for row in scores])
+        count, facts = scores.shape[1], setup.facts
+        if inference.correction:
+            factor = count / (count - 1) * (facts.nobs - 1) / facts.df_resid
+    if scores.shape[1] < 2:
+        raise ValueError("A sandwich needs several independent units, and there is one.")
+    return uncertainty(setup.space, theta, K, observed, factor * (scores @ scores.T)[None])

@@ -1,0 +1,270 @@
+"""The results class: the estimate, its adjustments, printing and saving."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.base.wrapper import populate_wrapper
+
+from .. import _storage
+from .._engine import estimators
+from .._engine.covariance import Uncertainty
+from .._errors import NoSolutionError, check_choice, check_count, warn
+from .._typing import Array
+from . import summary as summaries
+from .adjusted import adjusted, require_regular
+from .after import AfterFit
+from .record import Estimate, Inference
+from .wald import WaldTests
+
+
+class EllipticalResults(AfterFit, WaldTests):
+    """One estimate of an elliptical model, with all that follows from it.
+
+    `EllipticalModel.fit`, `bias_corrected` and `bias_reduced` each return a new and
+    complete object of this class. Every quantity is at that object's own estimate.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Estimates, standard errors, their ratio, and two-sided p-values. A variance
+        or shape has no p-value, and a parameter on the boundary no standard error.
+    estimator : {"ml", "bc", "br", "median"}
+        Maximum likelihood, bias-corrected, bias-reduced or median bias-reduced.
+    family : Family
+        The family, with an estimated shape set to its estimate.
+    llf, aic, bic, aicc : float
+        The criteria count every estimated parameter, and take n as `nobs`.
+    nobs : int
+        The rows used.
+    converged, at_boundary : bool
+    mle_retvals : dict
+        The solver's record: its iterations, last step and message.
+    fittedvalues, resid : Series or DataFrame
+        The location of each row, random effects aside, and the response less it.
+    """
+
+    def _adjusted(self, estimator: str, maxiter: int = 100) -> "EllipticalResultsWrapper":
+        estimate = adjusted(self._setup, self._ml, estimator, maxiter)
+        inference = replace(self._inference, use_t=self.use_t)
+        return EllipticalResultsWrapper(type(self)(self.model, estimate, self._ml, inference))
+
+    def bias_corrected(self) -> "EllipticalResultsWrapper":
+        """Subtract the second-order bias from the ML estimate (Cox and Snell).
+
+        The bias is removed from the parameters as reported: σ², not σ. An estimated
+        shape is held at its estimate.
+
+        Returns
+        -------
+        EllipticalResults
+
+        Raises
+        ------
+        NoSolutionError
+            If the ML fit did not converge or is on the boundary, or if the corrected
+            estimate lies outside the parameter space.
+        """
+        return self._adjusted("bc")
+
+    def bias_reduced(self, kind: str = "mean", maxiter: int = 100) -> "EllipticalResultsWrapper":
+        """Solve the score equations with an adjustment that removes bias.
+
+        Parameters
+        ----------
+        kind : {"mean", "median"}, default "mean"
+            "mean" is Firth's method; for normal linear mixed models it is REML.
+            "median" makes each estimate as likely to be too high as too low, and does
+            not depend on how a parameter is transformed.
+        maxiter : int, default 100
+            The most steps to take from the ML estimate.
+
+        Returns
+        -------
+        EllipticalResults
+
+        Raises
+        ------
+        NoSolutionError
+            If the ML fit did not converge, or no solution is found.
+        """
+        check_choice("kind", kind, ("mean", "median"))
+        check_count("maxiter", maxiter)
+        return self._adjusted("br" if kind == "mean" else "median", maxiter)
+
+    def _working_bias(self) -> Array:
+        require_regular(self._setup, self._ml)
+        if estimators.on_boundary(self._setup.problem, self._ml.solution, shape=False)[0]:
+            raise NoSolutionError(
+                "The ML estimate is on the boundary, where the bias formula does not "
+                "hold. Use bias_reduced()."
+            )
+        return estimators.bias(self._setup.problem, self._ml.theta)
+
+    @property
+    def bias(self) -> Array:
+        """The estimated second-order bias of the ML estimate; 0 for a shape."""
+        return self._setup.space.basis[0] @ self._working_bias()[0]
+
+    def bias_table(self, median: bool = False) -> pd.DataFrame:
+        """Set the estimators side by side, each with its standard errors.
+
+        Parameters
+        ----------
+        median : bool, default False
+            Whether to add median bias reduction.
+
+        Returns
+        -------
+        DataFrame
+            Columns ml, ml_se, bc, bc_se, br and br_se. An estimator that has no
+            solution is left empty, with a warning.
+        """
+        columns = {}
+        for name in ("ml", "bc", "br", "median")[: 3 + bool(median)]:
+            try:
+                if name == "ml":
+                    result = type(self)(self.model, self._ml, self._ml, self._inference)
+                else:
+                    result = self._adjusted(name)._results
+                columns[name], columns[f"{name}_se"] = result.params, result.bse
+            except NoSolutionError as error:
+                warn(f"The column {name!r} is left empty. {error}")
+                columns[name] = columns[f"{name}_se"] = np.full(len(self.params), np.nan)
+        return pd.DataFrame(columns, index=self._names)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> summaries.Report:
+        """Summarise the fit, as text, HTML or LaTeX.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Replace the response's name, all parameters' names, and the title.
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return summaries.Report(summaries.content(self, yname, xname, title, alpha))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+    ) -> summaries.FrameReport:
+        """Return `summary` with its tables as DataFrames, and any `float_format`."""
+        content = summaries.content(self, yname, xname, title, alpha)
+        return summaries.FrameReport(replace(content, float_format=float_format))
+
+    def remove_data(self) -> None:
+        """Drop every row of data from this object, in place.
+
+        Summaries, Wald inference and predictions for new rows keep working. Other
+        results, and the model that was fitted, keep their data.
+        """
+        self.model = self.model._without_data()
+        self._inference = replace(self._inference, clusters=None)
+        self._cache = {}
+        vars(self).pop("bootstrap_results", None)
+
+    def _describe(self, with_data: bool = True) -> dict[str, Any]:
+        inference = replace(self._inference, use_t=self.use_t)
+        results = {
+            "estimate": self._estimate.describe(),
+            "ml": self._ml.describe(),
+            "inference": vars(inference if with_data else replace(inference, clusters=None)),
+            "covariance": self._spread._asdict(),
+            "df_inference": self.df_resid_inference,
+            "names": self._names,
+            "params": self.params,
+        }
+        return {"model": self.model._describe(with_data), "results": results}
+
+    @classmethod
+    def _restore(cls, model: Any, saved: Mapping[str, Any]) -> "EllipticalResults":
+        estimate, ml = Estimate.restore(saved["estimate"]), Estimate.restore(saved["ml"])
+        spread = Uncertainty(**saved["covariance"])
+        results = cls(model, estimate, ml, Inference(**saved["inference"]), spread)
+        results.params, results.df_resid_inference = saved["params"], saved["df_inference"]
+        return results
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results so that `load` opens them in this and every later release.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            An existing file is replaced in one step, or else left as it was.
+        remove_data : bool, default False
+            Whether to leave the data out of the file. This object keeps them.
+
+        Raises
+        ------
+        ValueError
+            If the model uses something that a new process could not import.
+        """
+        _storage.write(self._describe(not remove_data), fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> "EllipticalResultsWrapper":
+        """Open saved results, as `statsmodels_elliptical.load` does."""
+        return _storage.load(fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _storage.reduce(self._describe())
+
+
+class EllipticalResultsWrapper(LikelihoodResultsWrapper):
+    """Labels the arrays of `EllipticalResults`, as statsmodels' wrappers do."""
+
+    _wrap_attrs = {  # noqa: RUF012
+        **dict.fromkeys(["params", "bse", "tvalues", "pvalues", "bias"], "columns"),
+        "normalized_cov_params": "cov",
+    }
+    _wrap_methods = {"conf_int": "columns"}  # noqa: RUF012
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the covariance of the parameters, labelled if it is the whole matrix."""
+        matrix = self._results.cov_params(*args, **kwargs)
+        if args or kwargs.keys() & {"r_matrix", "column"}:
+            return matrix
+        return self._results.model.data.wrap_output(matrix, "cov")
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results; see `EllipticalResults.save`."""
+        self._results.save(fname, remove_data)
+
+    @classmethod
+    def load(cls, fname: Any) -> "EllipticalResultsWrapper":
+        """Open saved results."""
+        return _storage.load(fname)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Otherwise `res.use_t = True` would change the wrapper and nothing else.
+        target = self._results if name == "use_t" else self
+        object.__setattr__(target, name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._results.__reduce__()
+
+    def __repr__(self) -> str:
+        results = self._results
+        name = estimators.ESTIMATORS[results.estimator].lower()
+        return f"<EllipticalResults: {results.family!r}, {name}, {results.nobs} rows>"
+
+
+populate_wrapper(EllipticalResultsWrapper, EllipticalResults)

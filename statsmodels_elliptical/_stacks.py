@@ -1,0 +1,165 @@
+"""Linear algebra on stacks of small matrices, with the units on the last axis.
+
+A stack of matrices has shape (..., d, d, n) and a stack of vectors (..., m, n).
+LAPACK spends far longer entering a 2 x 2 problem than solving it, so small matrices
+are handled by array arithmetic along the units, and only large ones go to LAPACK.
+
+A matrix with d = 1 stands for that multiple of the identity, whatever m is. This one
+convention serves both single responses and the part of a group that its random
+effects do not reach. Any axis may have length 1 and is then broadcast.
+"""
+
+import numpy as np
+
+from ._typing import Array
+
+#: The largest matrices that are handled without LAPACK.
+SMALL = 5
+#: A pivot below this share of its diagonal entry is rounding error.
+_SINGULAR = 1e-14
+
+
+def _units_first(matrices: Array) -> Array:
+    return np.ascontiguousarray(np.moveaxis(matrices, -1, -3))
+
+
+def transpose(matrices: Array) -> Array:
+    """Transpose each matrix."""
+    return matrices.swapaxes(-2, -3)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Multiply matrices by matrices."""
+    inner = left.shape[-2]
+    if inner == 1:
+        return left * right
+    if inner <= SMALL:
+        return np.einsum("...ijn,...jkn->...ikn", left, right)
+    return np.moveaxis(_units_first(left) @ _units_first(right), -3, -1)
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Multiply vectors by matrices."""
+    if matrices.shape[-2] == 1:
+        return matrices[..., 0, :] * vectors
+    return np.einsum("...ijn,...jn->...in", matrices, vectors)
+
+
+def sandwich(outside: Array, inside: Array) -> Array:
+    """Return ``outside @ inside @ outside.T`` for each unit."""
+    if outside.shape[-2] == outside.shape[-3] == 1:
+        return outside**2 * inside
+    return product(product(outside, inside), transpose(outside))
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Return the inner product of vectors, of shape (..., n)."""
+    if left.shape[-2] == 1:
+        return left[..., 0, :] * right[..., 0, :]
+    return np.einsum("...in,...in->...n", left, right)
+
+
+def outer(left: Array, right: Array, size: int) -> Array:
+    """Sum outer products of (B, k, m, n) vectors over k.
+
+    For `size` 1 the result is their trace, which is all that a multiple of the
+    identity sees of them.
+    """
+    if size == 1:
+        return np.einsum("bkin,bkin->bn", left, right)[:, None, None]
+    return product(left.swapaxes(1, 2), right)
+
+
+def diagonal(matrices: Array) -> Array:
+    """Return the diagonals, as vectors."""
+    return matrices.diagonal(axis1=-3, axis2=-2).swapaxes(-1, -2)
+
+
+def trace(matrices: Array) -> Array:
+    """Return the traces, of shape (..., n)."""
+    if matrices.shape[-2] == 1:
+        return matrices[..., 0, 0, :]
+    return np.einsum("...iin->...n", matrices)
+
+
+def identity(size: int) -> Array:
+    """Return the identity as a stack of shape (1, size, size, 1)."""
+    return np.eye(size)[None, :, :, None]
+
+
+def inverse_root(matrices: Array) -> Array:
+    """Invert the lower Cholesky factors of a (B, d, d, n) stack.
+
+    A matrix that is not positive definite gives NaN and leaves the other members of
+    the batch alone.
+    """
+    size = matrices.shape[1]
+    if size == 1:
+        return 1 / np.sqrt(matrices)
+    if size > SMALL:
+        return _inverse_root_lapack(matrices)
+    root = np.zeros(matrices.shape)
+    root[:, 0, 0] = 1 / np.sqrt(matrices[:, 0, 0])
+    for j in range(1, size):
+        row = apply(root[:, :j, :j], matrices[:, :j, j])
+        pivot = matrices[:, j, j] - dot(row, row)
+        pivot[pivot <= _SINGULAR * matrices[:, j, j]] = np.nan
+        root[:, j, j] = 1 / np.sqrt(pivot)
+        root[:, j, :j] = apply(transpose(root[:, :j, :j]), row) * -root[:, j, j, None]
+    return root
+
+
+def _inverse_root_lapack(matrices: Array) -> Array:
+    try:
+        factor = np.linalg.cholesky(_units_first(matrices))
+        root = np.moveaxis(np.linalg.inv(factor), -3, -1)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan)
+        halves = np.array_split(matrices, 2)
+        return np.concatenate([_inverse_root_lapack(half) for half in halves])
+    singular = (diagonal(root) ** 2 * diagonal(matrices) > 1 / _SINGULAR).any(axis=1)
+    return np.where(singular[:, None, None], np.nan, root)
+
+
+def mix(coefficients: Array, stacks: Array) -> Array:
+    """Combine (B, k, ...) stacks by (B, j, k) coefficients into (B, j, ...)."""
+    if stacks.shape[1] == 1:
+        return coefficients.reshape(coefficients.shape + (1,) * (stacks.ndim - 3)) * stacks
+    flat = coefficients @ flatten(stacks)
+    return flat.reshape(flat.shape[:2] + stacks.shape[2:])
+
+
+def flatten(stacks: Array) -> Array:
+    """Reshape (B, k, ...) to (B, k, the rest), also where k is 0."""
+    if stacks.size == 0:
+        return stacks.reshape((*stacks.shape[:2], int(np.prod(stacks.shape[2:]))))
+    return stacks.reshape((*stacks.shape[:2], -1))
+
+
+def per_unit(values: Array, ndim: int) -> Array:
+    """Insert axes into a (B, n) array so that it scales a stack of `ndim` axes."""
+    return values.reshape(values.shape[:1] + (1,) * (ndim - 2) + values.shape[1:])
+
+
+def gram(stacks: Array, weights: Array, units: int) -> Array:
+    """Return the (B, k, k) weighted inner products of (B, k, ..., n) stacks.
+
+    The sum runs over all `units`, also where either argument is broadcast over them.
+    """
+    flat = flatten(stacks)
+    if stacks.shape[-1] == 1:
+        weights = weights.sum(axis=1, keepdims=True) * (units / weights.shape[1])
+    if weights.shape[1] == 1:
+        return flat @ flat.swapaxes(1, 2) * weights[:, :, None]
+    return flatten(stacks * per_unit(weights, stacks.ndim)) @ flat.swapaxes(1, 2)
+
+
+def total(stacks: Array, weights: Array, units: int) -> Array:
+    """Return the (B, k) inner products of (B, k, ..., n) stacks with (B, ..., n)."""
+    if stacks.shape[-1] == 1:
+        repeats = units / weights.shape[-1]
+        weights = weights.sum(axis=-1, keepdims=True) * repeats
+    elif weights.shape[-1] == 1:
+        stacks = stacks.sum(axis=-1, keepdims=True)
+    return (flatten(stacks) @ weights.reshape(len(weights), -1, 1))[:, :, 0]

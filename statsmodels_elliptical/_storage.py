@@ -1,0 +1,251 @@
+"""The saved form of models and results.
+
+A description is a tree of plain values. It is written as JSON, in which anything that
+JSON lacks is ``{"type": tag, ...}``, and arrays are numbered entries beside it. A file
+is a zip archive of ``description.json`` and those arrays as ``.npy``. No internal
+class is named, so the code may change freely as long as each version can be read.
+
+A pickle holds the same tree, and hands what has no plain form to pickle itself.
+"""
+
+import datetime
+import decimal
+import importlib
+import io
+import json
+import os
+import secrets
+import types
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+FORMAT, VERSION = "statsmodels_elliptical", 1
+_DESCRIPTION = "description.json"
+#: Values that are stored as their text, and how each is read back.
+_TEXTUAL: dict[str, tuple[type, Callable[[str], Any]]] = {
+    "timestamp": (datetime.datetime, pd.Timestamp),
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "timedelta": (datetime.timedelta, pd.Timedelta),
+    "decimal": (decimal.Decimal, decimal.Decimal),
+}
+
+
+def _resolve(module: str, name: str) -> Any:
+    found: Any = importlib.import_module(module)
+    for part in name.split(".") if name else ():
+        found = getattr(found, part)
+    return found
+
+
+def _reference(value: Any) -> dict[str, str] | None:
+    """Return how another process can import this object, or None if it cannot."""
+    if isinstance(value, types.ModuleType):
+        return None if value.__name__ == "__main__" else {"module": value.__name__, "name": ""}
+    name = getattr(value, "__qualname__", None) or getattr(value, "__name__", "")
+    own = getattr(value, "__module__", None) or ""
+    for module in (FORMAT, own, "numpy", "scipy.special", "patsy.builtins"):
+        try:
+            if name and module != "__main__" and _resolve(module, name) is value:
+                return {"module": module, "name": name}
+        except (ImportError, AttributeError, ValueError):
+            continue
+    return None
+
+
+class _Encoder:
+    def __init__(self, strict: bool) -> None:
+        self.strict = strict
+        self.arrays: list[Any] = []
+
+    def _array(self, value: Any) -> dict[str, Any]:
+        self.arrays.append(value)
+        return {"type": "array", "number": len(self.arrays) - 1}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = float(value) if value.dtype.kind == "f" else value.item()
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        if isinstance(value, list):
+            return [self(each) for each in value]
+        if isinstance(value, tuple):
+            return {"type": "tuple", "items": self(list(value))}
+        if isinstance(value, dict):
+            return {"type": "dict", "items": [[self(k), self(v)] for k, v in value.items()]}
+        if isinstance(value, np.ndarray):
+            if value.dtype == object:
+                return {"type": "objects", "items": self(value.tolist())}
+            return self._array(value.astype(float) if value.dtype == np.longdouble else value)
+        return self._pandas(value) or self._object(value)
+
+    def _pandas(self, value: Any) -> dict[str, Any] | None:
+        if isinstance(value, pd.Categorical):
+            parts = [value.codes, value.categories, bool(value.ordered)]
+            return {"type": "categorical", "items": self(parts)}
+        if isinstance(value, pd.MultiIndex):
+            levels = [value.get_level_values(k) for k in range(value.nlevels)]
+            return {"type": "multi-index", "items": self(levels)}
+        if isinstance(value, pd.Index):
+            plain = isinstance(value.dtype, np.dtype)
+            values = (
+                value.array
+                if isinstance(value, pd.CategoricalIndex)
+                else (value.to_numpy() if plain else value.to_numpy(object, na_value=None))
+            )
+            return {"type": "index", "items": self([values, str(value.dtype), value.name])}
+        if isinstance(value, pd.Interval):
+            return {"type": "interval", "items": self([value.left, value.right, value.closed])}
+        if isinstance(value, pd.Period):
+            return {"type": "period", "items": [str(value), value.freqstr]}
+        for tag, (kind, _) in _TEXTUAL.items():
+            if isinstance(value, kind):
+                return {"type": tag, "items": [str(value)]}
+        return None
+
+    def _object(self, value: Any) -> dict[str, Any]:
+        if (reference := _reference(value)) is not None:
+            return {"type": "import", **reference}
+        if hasattr(value, "_saved_state") and not isinstance(value, type):
+            return {"type": "instance", "items": self([type(value), value._saved_state()])}
+        if not self.strict:
+            return self._array(value)
+        name = getattr(value, "__qualname__", type(value).__name__)
+        raise ValueError(
+            f"Cannot save {name!r}, because a new process could not load it. Define "
+            "lambdas, local functions and a script's own functions and classes in an "
+            "importable module, or put their values in a column. Nothing was written."
+        )
+
+
+def _index(values: Any, dtype: str, name: Any) -> pd.Index:
+    kind = None if dtype == "category" else dtype
+    return pd.Index(values, dtype=kind, name=name, tupleize_cols=False)
+
+
+def _objects(*items: Any) -> Any:
+    return np.fromiter(items, dtype=object, count=len(items))
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "tuple": lambda *items: items,
+    "dict": lambda *pairs: dict(pairs),
+    "objects": _objects,
+    "categorical": pd.Categorical.from_codes,
+    "multi-index": lambda *levels: pd.MultiIndex.from_arrays(levels),
+    "index": _index,
+    "interval": pd.Interval,
+    "period": pd.Period,
+    "instance": lambda kind, state: kind._from_saved_state(state),
+    **{tag: read for tag, (_, read) in _TEXTUAL.items()},
+}
+
+
+def _decode(node: Any, arrays: list[Any]) -> Any:
+    if isinstance(node, list):
+        return [_decode(each, arrays) for each in node]
+    if not isinstance(node, dict):
+        return node
+    if node["type"] == "array":
+        return arrays[node["number"]]
+    if node["type"] == "import":
+        try:
+            return _resolve(node["module"], node["name"])
+        except (ImportError, AttributeError) as error:
+            raise ValueError(
+                f"The saved model uses {node['module']}.{node['name']}, which cannot be "
+                f"imported here: {error}"
+            ) from error
+    return _BUILDERS[node["type"]](*_decode(node["items"], arrays))
+
+
+def _encode(description: dict[str, Any], strict: bool) -> tuple[dict[str, Any], list[Any]]:
+    encoder = _Encoder(strict)
+    return {"format": FORMAT, "version": VERSION, "content": encoder(description)}, encoder.arrays
+
+
+def restore(document: dict[str, Any], arrays: list[Any]) -> Any:
+    """Build the model or results that a document describes.
+
+    Pickles name this function, so it must keep its name and its module.
+    """
+    if document["version"] > VERSION:
+        raise ValueError(
+            f"This was saved in format version {document['version']}, and this release "
+            f"reads up to version {VERSION}. Upgrade statsmodels_elliptical."
+        )
+    description = _decode(document["content"], arrays)
+    model = description["model"]["class"]._restore(description["model"])
+    if "results" not in description:
+        return model
+    return model._restore_results(description["results"])
+
+
+def reduce(description: dict[str, Any]) -> tuple[Any, ...]:
+    """Return what pickle and deepcopy need."""
+    return restore, _encode(description, strict=False)
+
+
+def write(description: dict[str, Any], target: Any) -> None:
+    """Write to an open binary file, or to a path, which is replaced in one step."""
+    document, arrays = _encode(description, strict=True)
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_DESCRIPTION, json.dumps(document))
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, array, allow_pickle=False)
+    if hasattr(target, "write"):
+        target.write(buffer.getvalue())
+        return
+    path = Path(target).resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        with open(temporary, "xb") as file:
+            file.write(buffer.getvalue())
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def load(fname: Any) -> Any:
+    """Open results that `EllipticalResults.save` wrote, in this or an earlier release.
+
+    Loading evaluates the model's patsy formulas and imports the functions they name,
+    and either can run code. Open only files that you trust.
+
+    Parameters
+    ----------
+    fname : str, path or binary file
+
+    Returns
+    -------
+    EllipticalResults
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is of another kind, or comes from a later release.
+    """
+    try:
+        with zipfile.ZipFile(fname) as archive:
+            document = json.loads(archive.read(_DESCRIPTION))
+            if document["format"] != FORMAT:
+                raise KeyError("format")
+            entries = (archive.read(f"{k}.npy") for k in range(len(archive.namelist()) - 1))
+            arrays = [np.load(io.BytesIO(entry), allow_pickle=False) for entry in entries]
+    except (zipfile.BadZipFile, zlib.error, KeyError, json.JSONDecodeError) as error:
+        raise ValueError(
+            f"{fname} is damaged, or was not written by save() ({error}). A pickle "
+            "opens with pickle.load."
+        ) from error
+    return restore(document, arrays)

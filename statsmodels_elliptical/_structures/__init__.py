@@ -1,0 +1,1 @@
+"""μ(θ) and Σ(θ) with their derivatives, bounds and starting values."""

@@ -1,0 +1,157 @@
+"""Functions of the parameters with one value for each row: means and row scales."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from .._stacks import mix
+from .._typing import Array, Index
+from .jet import Jet, Slope, assemble, chain, positions
+from .node import Node
+
+#: A value, its first derivatives, and its second derivatives that are not zero.
+Derivatives: TypeAlias = tuple[Array, Sequence[Array], dict[tuple[int, int], Array]]
+
+_ONE = np.ones((1, 1, 1, 1))
+
+
+class Rule(Protocol):
+    """An elementwise function that knows its derivatives in its inputs."""
+
+    def __call__(
+        self, inputs: Sequence[Array], columns: Sequence[Array], order: int
+    ) -> Derivatives:
+        """Evaluate it, with derivatives up to `order`."""
+
+
+class RowFunction(Node, ABC):
+    """A function of θ whose value has shape (B, m, n)."""
+
+    @abstractmethod
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        """Evaluate at a (B, p) array, with derivatives up to `order` at least."""
+
+
+@dataclass
+class Parameter(RowFunction):
+    """One parameter, the same in every row."""
+
+    position: int
+
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        value = theta[:, self.position, None, None]
+        return Jet(value, Slope((self.position,), _ONE)) if order else Jet.constant(value)
+
+
+@dataclass
+class Known(RowFunction):
+    """Values that no parameter moves."""
+
+    values: Array
+
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        return Jet.constant(self.values)
+
+
+def linear_jet(theta: Array, at: Index, design: Array, order: int) -> Jet:
+    """Combine the (B, k, ...) arrays of a design by the parameters `at`."""
+    value = mix(theta[:, None, positions(at)], design)[:, 0]
+    return Jet(value, Slope(at, design)) if order else Jet.constant(value)
+
+
+@dataclass
+class Linear(RowFunction):
+    """A linear predictor, with a design of shape (B, k, m, n)."""
+
+    at: Index
+    design: Array
+
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        return linear_jet(theta, self.at, self.design, order)
+
+
+@dataclass
+class TheMean(RowFunction):
+    """The row's mean, for a scale that depends on it."""
+
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        assert mean is not None
+        return mean
+
+
+@dataclass
+class Composite(RowFunction):
+    """A rule applied to other functions and to columns of data."""
+
+    rule: Rule
+    inputs: tuple[RowFunction, ...]
+    columns: tuple[Array, ...] = ()
+
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        jets = [function.jet(theta, order, mean) for function in self.inputs]
+        return chain(jets, *self.rule([jet.value for jet in jets], self.columns, order))
+
+
+@dataclass
+class Sum(RowFunction):
+    """The sum of functions."""
+
+    terms: tuple[RowFunction, ...]
+
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        first, *rest = (term.jet(theta, order, mean) for term in self.terms)
+        return sum(rest, first)
+
+
+@dataclass
+class Product(RowFunction):
+    """The product of two functions."""
+
+    left: RowFunction
+    right: RowFunction
+
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        return self.left.jet(theta, order, mean) * self.right.jet(theta, order, mean)
+
+
+@dataclass
+class NotNegative(RowFunction):
+    """A variance, made invalid where it is negative even if Σ as a whole is not."""
+
+    inner: RowFunction
+
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        jet = self.inner.jet(theta, order, mean)
+        return Jet(np.where(jet.value < 0, np.nan, jet.value), jet.slope, jet.curvature)
+
+
+@dataclass
+class Stacked(RowFunction):
+    """The mean of several responses, with one function for each."""
+
+    entries: tuple[RowFunction, ...]
+
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        masks = np.eye(len(self.entries))[:, None, :, None]
+        return assemble([entry.jet(theta, order) for entry in self.entries], list(masks))
+
+
+def exponential(inputs: Sequence[Array], columns: Sequence[Array], order: int) -> Derivatives:
+    """Invert the log link."""
+    value = np.exp(inputs[0])
+    return value, [value], {(0, 0): value}
+
+
+def square(inputs: Sequence[Array], columns: Sequence[Array], order: int) -> Derivatives:
+    """Invert the square-root link, which is defined for positive values only."""
+    root = np.where(inputs[0] >= 0, inputs[0], np.nan)
+    return root**2, [2 * root], {(0, 0): np.full((1, 1, 1), 2.0)}
+
+
+def square_root(jet: Jet) -> Jet:
+    """Return the square root of a jet."""
+    root = np.sqrt(jet.value)
+    return chain([jet], root, [0.5 / root], {(0, 0): -0.25 / root**3})

@@ -1,0 +1,62 @@
+"""What a model knows about where its parameters should start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array, Index
+from .node import Node
+
+
+@dataclass
+class ScaleGuess(Node):
+    """Starts for scale parameters: `factors` times a link of the residual variance."""
+
+    at: Index
+    factors: Array
+    response: int = 0
+    link: str = "identity"
+
+    def values(self, variances: Array) -> Array:
+        """Return the starts, given the (B, responses) residual variances."""
+        variance = variances[:, self.response, None]
+        if self.link == "log":
+            return self.factors * np.log(variance)
+        return self.factors * (np.sqrt(variance) if self.link == "sqrt" else variance)
+
+    def doubled(self, values: Array) -> Array:
+        """Return the parameters that give twice the scale."""
+        if self.link == "log":
+            return values + self.factors * np.log(2)
+        return values * (np.sqrt(2) if self.link == "sqrt" else 2)
+
+
+@dataclass
+class Guesses(Node):
+    """The recipe for starting values, in working coordinates.
+
+    Attributes
+    ----------
+    given : ndarray
+        (B, p) starts that are known beforehand; NaN for the rest.
+    linear : tuple of int
+        Parameters in which the mean is jointly linear, given the others.
+    scales : tuple of ScaleGuess
+        Parameters that follow from the size of the residuals.
+    multipliers : tuple of int
+        Parameters that, multiplied together by a number, multiply Σ by it.
+    directions : ndarray
+        (B, k, p): the move in φ that one unit of each nonlinear parameter makes.
+    searched : tuple of int
+        The directions along which a start has to be found.
+    landmarks : ndarray
+        (B, j) values from the data, at which such a parameter is likely to lie.
+    """
+
+    given: Array
+    linear: Index
+    scales: tuple[ScaleGuess, ...]
+    multipliers: Index
+    directions: Array
+    searched: Index
+    landmarks: Array

@@ -1,0 +1,67 @@
+"""Trees of arrays that can be cut or joined along the batch axis.
+
+Every structure is a dataclass that derives from `Node`. Each of its float arrays has
+a leading batch axis, of length 1 where all members of the batch share it. Because of
+that rule a new structure needs no code to take part in a batch.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from .._typing import Array
+
+
+def _is_data(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "f"
+
+
+def _map(function: Callable[..., Array], trees: Sequence[Any]) -> Any:
+    first = trees[0]
+    if isinstance(first, Node):
+        node = object.__new__(type(first))
+        for name in first.__dataclass_fields__:
+            setattr(node, name, _map(function, [getattr(t, name) for t in trees]))
+        return node
+    if type(first) is tuple and first and not isinstance(first[0], int):
+        return tuple(_map(function, parts) for parts in zip(*trees, strict=True))
+    return function(*trees) if _is_data(first) else first
+
+
+def _signature(tree: Any) -> Hashable:
+    if isinstance(tree, Node):
+        fields = (_signature(getattr(tree, name)) for name in tree.__dataclass_fields__)
+        return (type(tree), *fields)
+    if type(tree) is tuple:
+        return tuple(_signature(part) for part in tree)
+    if isinstance(tree, np.ndarray):
+        return tree.shape if _is_data(tree) else (tree.shape, tree.tobytes())
+    return tree
+
+
+class Node:
+    """A dataclass whose float arrays all have a leading batch axis."""
+
+    __dataclass_fields__: Any
+
+    def select(self, members: Array | slice) -> Self:
+        """Keep, or repeat, these members of the batch."""
+        return _map(lambda data: data[members] if len(data) > 1 else data, [self])
+
+    def take(self, rows: Array) -> Self:
+        """Arrange a function of single rows, (..., 1, N), as units, (..., m, n)."""
+        return _map(lambda data: data[..., 0, :].take(rows, axis=-1), [self])
+
+    def spread(self, rows: Array) -> Self:
+        """Arrange a function of single rows as a batch, from (B, n) `rows`."""
+        return _map(lambda data: np.moveaxis(data[0].take(rows, axis=-1), -2, 0), [self])
+
+    def signature(self) -> Hashable:
+        """Return a key that is equal for trees which can be joined."""
+        return _signature(self)
+
+    @classmethod
+    def join(cls, nodes: Sequence[Self]) -> Self:
+        """Join trees of one signature into a batch."""
+        return _map(lambda *data: np.concatenate(data), nodes)

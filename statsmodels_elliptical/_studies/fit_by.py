@@ -1,0 +1,236 @@
+"""One model fitted separately to each of many subsets of a frame."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._engine import estimators as engine
+from .._engine.covariance import wald_limits
+from .._engine.problem import Block, Problem, chunks
+from .._engine.replicate import Estimates
+from .._engine.solver import Settings, Status
+from .._errors import check_probability, warn
+from .._formula.table import Source, Table
+from .._models import arguments
+from .._models.model import EllipticalModel
+from .._models.recipe import Recipe
+from .._models.setup import Setup
+from .._results.base import criteria
+from .._results.record import critical_value
+from .._typing import Array
+from .runner import REASONS, estimator_names, run
+
+_FIELDS = [
+    "estimate",
+    "se",
+    "lower",
+    "upper",
+    "nobs",
+    "llf",
+    "aic",
+    "converged",
+    "at_boundary",
+    "message",
+]
+
+
+@dataclass
+class _Batch:
+    """Subsets whose problems have one shape, and so are solved together."""
+
+    problem: Problem
+    setup: Setup
+    members: Array
+    rows: int
+
+
+def _reader(model: type[EllipticalModel]) -> Any:
+    """Return a model class whose constructors stop before learning from the rows.
+
+    The whole frame need not be valid as one data set: times repeat between subsets.
+    """
+
+    def read(recipe: Recipe, table: Table, frame: pd.DataFrame) -> tuple[Recipe, Table]:
+        return recipe, table
+
+    if not isinstance(model, type) or not issubclass(model, EllipticalModel):
+        raise ValueError("model must be a model class, such as LogSymmetricModel.")
+    return type(model.__name__, (model,), {"_from_table": staticmethod(read)})
+
+
+def _solve(problem: Problem, count: int, names: list[str]) -> dict[str, Estimates]:
+    ml = engine.maximise(problem, engine.first_start(problem, count), Settings())
+    found = {name: engine.adjust(problem, ml, Settings(name, 100)) for name in names}
+    if "ml" in found:  # as in a single fit, a perfect one keeps its coefficients
+        with np.errstate(all="ignore"):
+            perfect = engine.is_perfect(problem, ml)
+        found["ml"] = replace(ml, status=np.where(perfect, Status.CONVERGED, ml.status))
+    return {name: Estimates.of(problem, solution) for name, solution in found.items()}
+
+
+def _gathered(
+    recipe: Recipe, table: Table, members: list[Array], failures: dict[int, str]
+) -> Iterator[_Batch]:
+    """Cut batches straight from the whole model, which learns nothing from its rows."""
+    setup = Setup.learn(recipe, table)
+    problem, sizes = setup.problem, np.array([len(rows) for rows in members])
+    mean, scale = setup.recipe.row_structures(setup.table)  # type: ignore[attr-defined]
+    offsets = (
+        problem.to_units([b.offset for b in problem.blocks])[0] if setup.recipe.logged else None
+    )
+    for size in np.unique(sizes):
+        chosen = np.flatnonzero(sizes == size)
+        if size < problem.space.size:
+            failures.update(dict.fromkeys(chosen.tolist(), "more parameters than data"))
+            continue
+        rows, units = np.array([members[k] for k in chosen]), np.arange(size)
+        block = Block(
+            setup.observed[0][rows][:, None],
+            mean.spread(rows),
+            scale.spread(rows),
+            1,
+            units[None],
+            units,
+        )
+        block.offset = None if offsets is None else offsets[rows]
+        yield _Batch(
+            replace(problem, blocks=(block,), layout=(1, int(size))), setup, chosen, int(size)
+        )
+
+
+def _joined(
+    recipe: Recipe, table: Table, members: list[Array], failures: dict[int, str]
+) -> Iterator[_Batch]:
+    """Build each subset's model afresh, and join those of one shape."""
+    alike: dict[Any, list[tuple[int, Setup]]] = {}
+    for k, rows in enumerate(members):
+        try:
+            if not len(rows):
+                raise ValueError("no complete rows")
+            own = Setup.learn(recipe.fresh(), table.take(rows))
+        except ValueError as error:
+            failures[k] = str(error)
+            continue
+        alike.setdefault((own.problem.signature(), *own.recipe.layout.names), []).append((k, own))
+    for group in alike.values():
+        first = group[0][1]
+        problem = Problem.join([own.problem for _, own in group])
+        yield _Batch(problem, first, np.array([k for k, _ in group]), len(first.table))
+
+
+def _frame(
+    batch: _Batch, part: slice, name: str, found: Estimates, critical: float
+) -> pd.DataFrame:
+    layout = batch.setup.recipe.layout
+    size = len(layout.names)
+    lower, upper = wald_limits(found.params, found.errors, layout.kinds, critical)
+    each = {
+        "member": batch.members[part],
+        "llf": found.loglike,
+        "aic": criteria(found.loglike, size, batch.rows)["aic"],
+        "converged": found.status == 0,
+        "at_boundary": found.at_boundary,
+        "message": np.array([REASONS[code] for code in found.status], dtype=object),
+    }
+    values = {"estimate": found.params, "se": found.errors, "lower": lower, "upper": upper}
+    return pd.DataFrame(
+        {key: column.repeat(size) for key, column in each.items()}
+        | {key: matrix.ravel() for key, matrix in values.items()}
+        | {"estimator": name, "parameter": np.tile(layout.names, len(lower)), "nobs": batch.rows}
+    )
+
+
+def fit_by(
+    by: Any,
+    formula: str,
+    data: Any,
+    *,
+    model: type[EllipticalModel] = EllipticalModel,
+    estimators: str | Sequence[str] = "ml",
+    alpha: float = 0.05,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **keywords: Any,
+) -> pd.DataFrame:
+    """Fit one model separately to each subset of a frame, all in one batch.
+
+    Each subset gets the fit that `from_formula` and `fit` would give it alone. One
+    that fails is reported in its rows, and counted in one warning.
+
+    Parameters
+    ----------
+    by : str, list of str or array_like
+        The columns whose values define the subsets. Rows without one are dropped.
+    formula, data, **keywords
+        As in the model's ``from_formula``.
+    model : type, default EllipticalModel
+        Or `LogSymmetricModel` or `ErrorsInVariablesModel`.
+    estimators : str or sequence of {"ml", "bc", "br", "median"}, default "ml"
+    alpha : float, default 0.05
+        One less the level of the Wald intervals.
+    n_jobs, progress
+        As in `monte_carlo`.
+
+    Returns
+    -------
+    DataFrame
+        One row for each subset, estimator and parameter: the `by` columns,
+        ``estimator``, ``parameter``, ``estimate``, ``se``, ``lower``, ``upper``,
+        ``nobs``, ``llf``, ``aic``, ``converged``, ``at_boundary``, and ``message``,
+        which gives the reason for a failure.
+    """
+    check_probability("alpha", alpha)
+    names, source = estimator_names(estimators), Source(data)
+    listed = isinstance(by, list | tuple) and 0 < len(by) != len(source.frame)
+    columns = [str(source.column("by", each)) for each in (by if listed else [by])]
+    for name in set(columns) & {"estimator", "parameter", *_FIELDS}:
+        raise ValueError(f"The column {name!r} has the name of a column of the result; rename it.")
+    keys = source.table(columns, subset=keywords.pop("subset", None))
+    codes, labels = keys.codes(columns)
+    owner = np.full(len(source.frame), -1)
+    owner[keys.positions] = codes
+    keywords["eval_env"] = arguments.caller_namespace(keywords.get("eval_env", 0))
+    recipe, rows = _reader(model).from_formula(formula, source.frame, owner >= 0, **keywords)
+    owner = owner[rows.positions]
+    members = np.split(
+        np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner, minlength=len(labels)))[:-1]
+    )
+    failures: dict[int, str] = {}
+    batches = list((_gathered if recipe.rowwise else _joined)(recipe, rows, members, failures))
+    parts = [
+        (batch, part) for batch in batches for part in chunks(batch.problem, len(batch.members))
+    ]
+    sizes = [part.stop - part.start for _, part in parts]
+    tasks = [
+        (batch.problem.select(part), size, names)
+        for (batch, part), size in zip(parts, sizes, strict=True)
+    ]
+    critical, frames = critical_value(alpha, None), []
+    for (batch, part), found in zip(
+        parts, run(_solve, tasks, sizes, n_jobs, progress), strict=True
+    ):
+        frames += [_frame(batch, part, name, found[name], critical) for name in names]
+    if not frames:
+        raise ValueError(f"No subset can be fitted. The first: {next(iter(failures.values()))}")
+    parameters = batches[0].setup.recipe.layout.names
+    unbuilt = [
+        {"member": k, "estimator": name, "parameter": parameter, "nobs": len(members[k])}
+        | {"converged": False, "at_boundary": False, "message": message}
+        for k, message in failures.items()
+        for name in names
+        for parameter in parameters
+    ]
+    table = pd.concat(frames + [pd.DataFrame(unbuilt)] * bool(unbuilt)).sort_values(
+        "member", kind="stable"
+    )
+    if failed := table.loc[~table["converged"], "member"].nunique():
+        warn(
+            f"{failed} of {len(labels)} subsets lack an estimate; see the column 'message'.",
+            ConvergenceWarning,
+        )
+    keyed = labels[table["member"].to_numpy()].to_frame(index=False).rename(columns={"(by)": "by"})
+    return keyed.join(table[["estimator", "parameter", *_FIELDS]].reset_index(drop=True))
