@@ -148,7 +148,9 @@ class Stack:
         magnitude = self.block.magnitude
         if len(self.parts) > 1:
             magnitude = magnitude.max(axis=1, keepdims=True)
-        return EPS**2 * st.dot(magnitude, st.diagonal(self.parts[-1].root) ** 2)
+        errors = st.dot(magnitude, (EPS * st.diagonal(self.parts[-1].root)) ** 2)
+        # A gross outlier is large, but its residual has lost nothing to cancellation.
+        return errors / np.maximum(1e-6 * self.u, 1)
 
     def score_obs(self, size: int, shaped: bool) -> Array:
         """Return the (B, p, n) score of each unit."""

@@ -235,12 +235,12 @@ class _Run:
         status = np.full(len(length), -1)
         if self.passes >= self.settings.maxiter:
             status[:] = Status.ITERATION_LIMIT
-        converged = length <= self.settings.tol**2 + floor
+        converged = length <= self.settings.tol**2 + np.minimum(floor, 0.02)
         if self.passes >= _PATIENCE:
             stalled = ~(self._length(target) > floor / 100) & (self.damping > 0)
             status[stalled] = Status.STALLED
             tired = stalled | (self.idle >= _PATIENCE)
-            converged |= tired & (length < 1e-11 + 1e3 * floor)
+            converged |= tired & (length < 1e-11 + np.minimum(1e3 * floor, 0.1))
         status[converged] = Status.CONVERGED
         status[self.point.resolution > _COLLAPSED] = Status.COLLAPSED
         if self.passes == 0:

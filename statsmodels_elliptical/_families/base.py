@@ -4,7 +4,7 @@ import copy
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import brentq
@@ -110,6 +110,12 @@ class Family(ABC):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_laws"}
 
+    def __copy__(self) -> Self:
+        """Copy the arguments, and share the quadrature that has been done."""
+        family = type(self).__new__(type(self))
+        vars(family).update(vars(self), _laws=vars(self).setdefault("_laws", {}))
+        return family
+
     def _saved_state(self) -> dict[str, Any]:
         built_in = type(self).__module__.startswith(__package__ or "")
         return {"arguments": self._arguments()} if built_in else {"attributes": self.__getstate__()}
@@ -127,7 +133,7 @@ class Family(ABC):
 
     def _law(self, q: int) -> RadialLaw:
         # Keyed by the arguments too, so that changing one cannot leave stale numbers.
-        laws, key = vars(self).setdefault("_laws", {}), (q, self._key())
+        laws, key = vars(self).setdefault("_laws", {}), (q, str(self.__getstate__()))
         if key not in laws:
             law = RadialLaw(lambda u: self.log_g(u, q), lambda u: self.weight(u, q), q)
             if np.isnan(law.means[0]):

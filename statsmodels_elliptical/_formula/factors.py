@@ -7,7 +7,6 @@ to an object, and a factor is given just those.
 
 import ast
 import builtins
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -161,7 +160,7 @@ class Factor(patsy.EvalFactor):
             names = list(self._objects) or [code]
             raise renamer.unknown(names[-1])
         if self.bare and scope.bare_names:
-            self.label = re.sub(r"^\(\w+\) ", "", next(iter(self.columns)))
+            self.label = syntax.shown(next(iter(self.columns)))
 
     def name(self) -> str:
         return self.label

@@ -115,6 +115,11 @@ def split_random(right: str) -> tuple[str, list[RandomTerm]]:
     return fixed or "1", random
 
 
+def shown(column: str) -> str:
+    """Return a column's name without the mark of the array that it came from."""
+    return re.sub(r"^\((exog|scale|exog_re)\) ", "", column)
+
+
 def normalised(name: Any) -> str:
     """Return a name as Python's parser will spell it."""
     return unicodedata.normalize("NFKC", str(name))

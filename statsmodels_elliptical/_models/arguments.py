@@ -15,13 +15,13 @@ from .._structures.correlation import Correlation
 from .named import as_dict
 
 
-def caller_namespace(eval_env: Any, depth: int = 1) -> Mapping[str, Any]:
-    """Return the names visible to the user, `depth` calls above our own caller."""
+def environment(eval_env: Any) -> patsy.EvalEnvironment:
+    """Return the names visible to the user who called our own caller."""
     if isinstance(eval_env, Mapping):
-        return eval_env
+        eval_env = patsy.EvalEnvironment([eval_env])
     if isinstance(eval_env, int) and eval_env == -1:
-        return {}
-    return patsy.EvalEnvironment.capture(eval_env or 0, reference=depth + 1).namespace
+        return patsy.EvalEnvironment([])
+    return patsy.EvalEnvironment.capture(eval_env or 0, reference=2)
 
 
 def general_options(family: Any, start: Any, bounds: Any) -> dict[str, Any]:

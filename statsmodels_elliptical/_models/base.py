@@ -40,7 +40,6 @@ class ModelBase(GenericLikelihoodModel):
         GenericLikelihoodModel.__init__(self, endog, hasconst=False)
         if not setup.has_data:
             self.endog = self.data.endog = self.data.orig_endog = None
-            self.data.row_labels = None
         self.exog = self.data.exog = exog
         self.family, self.nparams = recipe.family, len(names)
         outcomes = recipe.outcomes

@@ -98,7 +98,7 @@ class _Flattened:
                 f"{self.keyword} returned shape {values.shape}, where {shapes[0]} is needed"
                 + (f", or {shapes[1]} if all units are alike." if lead else ".")
             )
-        return np.broadcast_to(values, shapes[0])
+        return np.broadcast_to(values, shapes[0]) if lead else values
 
 
 class Functions(Recipe):

@@ -187,7 +187,7 @@ class EllipticalModel(ModelBase):
             correlation=correlation,
             bounds=bounds,
         )
-        scope = Scope(source, arguments.caller_namespace(eval_env))
+        scope = Scope(source, arguments.environment(eval_env).namespace)
         return cls._build(cls._regression, options, scope, missing, subset)
 
     @staticmethod
@@ -229,7 +229,7 @@ class EllipticalModel(ModelBase):
             "scale": np.array(scale, dtype=object).tolist(),
             "param_formulas": as_dict("param_formulas", param_formulas),
         }
-        scope = Scope(Source(data), arguments.caller_namespace(0))
+        scope = Scope(Source(data), arguments.environment(0).namespace)
         return EllipticalModel._build(Expressions, options, scope, missing, subset)
 
     @staticmethod

@@ -40,6 +40,17 @@ def check_memory(sizes: Array, parameters: int, remedy: str) -> None:
         )
 
 
+def _check_magnitude(table: Table, name: str, values: Array) -> None:
+    """Refuse a response whose fourth power, which the information holds, would overflow."""
+    if np.isnan(values).all():
+        raise ValueError(f"The response {name!r} is missing in every row.")
+    sizes = np.abs(values)
+    largest = np.nanmax(sizes)
+    if largest and not 1e-50 <= largest <= 1e50:
+        remedy = "Correct it, or use units in which the largest value is within 1e±50."
+        table.refuse(sizes == largest, f"The response {name!r}", values, remedy)
+
+
 def pieces_of(units: Array, size: int) -> list[Array]:
     """Cut units of this size into runs that each make one block."""
     step = max(BLOCK_ROWS // size, 64)
@@ -156,6 +167,8 @@ class Recipe(ABC):
     def problem(self, table: Table) -> Problem:
         """Assemble what the engine solves."""
         values = self.observed(table)
+        for name, row in zip(self.responses, values, strict=True):
+            _check_magnitude(table, name, row)
         blocks = tuple(self._blocks(table, values))
         guesses = self.layout.guesses([*values, *self._cues(table)])
         problem = Problem(blocks, self.family, self.layout.space(), guesses, values.shape)

@@ -96,5 +96,5 @@ class ErrorsInVariablesModel(EllipticalModel):
                 )
             column = source.column(f"error_cov of {pair[0]} and {pair[1]}", value)
             options["error_cov"].append([*pair, column])
-        scope = Scope(source, arguments.caller_namespace(eval_env))
+        scope = Scope(source, arguments.environment(eval_env).namespace)
         return cls._build(Measurement, options, scope, missing, subset)

@@ -1,6 +1,5 @@
 """Plots of a fit. matplotlib is imported only when one is drawn."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -16,6 +15,7 @@ from .._engine.problem import Problem
 from .._engine.solver import Settings
 from .._errors import check_choice, check_count, listing, suggestion, warn
 from .._families import Normal, PowerExponential, Slash, StudentT
+from .._formula.syntax import shown
 from .._typing import Array, Seed
 from . import intervals
 from .base import criteria
@@ -55,7 +55,7 @@ def _panels(count: int, ax: Any = None, columns: int = 3) -> tuple["Figure", lis
 
 def _plain(name: Any) -> str:
     """Return a name as matplotlib should show it, never as mathematics."""
-    return re.sub(r"^\(\w+\) ", "", str(name)).replace("$", r"\$")
+    return shown(str(name)).replace("$", r"\$")
 
 
 def _title(results: Any) -> str:
@@ -283,8 +283,8 @@ def diagnostics(results: Any, reps: int, rng: Seed) -> "Figure":
         marked[order],
         lambda k: f"{noun} {setup.unit_labels[order[k]]}",
     )
-    shown = "quantile residual" if setup.facts.sizes[2] == 1 else "normal score of distance"
-    third.set(title="QQ plot, 95% envelope", xlabel="normal quantile", ylabel=shown)
+    score = "quantile residual" if setup.facts.sizes[2] == 1 else "normal score of distance"
+    third.set(title="QQ plot, 95% envelope", xlabel="normal quantile", ylabel=score)
     positions = np.arange(len(weights))
     _scatter(fourth, positions, weights, marked, lambda k: f"{noun} {setup.unit_labels[k]}")
     most = min(weights.max(), 10 * np.median(weights))

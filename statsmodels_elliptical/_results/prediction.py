@@ -1,6 +1,5 @@
 """Predictions for fitted or new rows, with confidence and prediction intervals."""
 
-import re
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import check_choice, check_probability
+from .._formula.syntax import shown
 from .._formula.table import Source, Table
 from .._structures.jet import positions
 from .._typing import Array
@@ -61,14 +61,14 @@ class Rows:
             return
         if isinstance(new, pd.Series):
             one_column = (
-                new.name in self.recipe.required or f"(exog) {new.name}" in self.recipe.required
+                new.name in map(shown, self.recipe.required)
             )
             new = new.to_frame() if one_column else pd.DataFrame([new.to_dict()], [new.name])
         design = self.recipe.mean_design
         is_design = (
             design is not None
             and list(getattr(new, "columns", ())) == design.names
-            and (not set(design.columns) <= set(new.columns))
+            and (not {shown(name) for name in design.columns} <= set(new.columns))
         )
         if not transform or is_design or isinstance(new, np.ndarray | list):
             self.table = _design_table(setup, new)
@@ -80,7 +80,7 @@ class Rows:
         else:
             source = Source(new)
             for name in self.recipe.required:  # the array constructor's private names
-                own = re.sub(r"^\(\w+\) ", "", name)
+                own = shown(name)
                 if own != name and own in source.names:
                     source.extras[name] = source[own]
             self.table, self.index = (

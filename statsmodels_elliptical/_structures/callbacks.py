@@ -4,7 +4,8 @@ Parameters come in any units, so no fixed step suits them all. Each gets its own
 by comparing differences at h and 2h, and those two are then combined to fourth order.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from .scales import Matrix
 
 #: Takes θ and returns all units' entries in one vector, derivative axes last.
 Flat = Callable[[Array], Array]
+#: How many second derivatives may be kept between uses.
+_KEPT = 4_000_000
 
 
 def _size(values: Array) -> float:
@@ -25,10 +28,10 @@ def _size(values: Array) -> float:
 
 def _partial(function: Flat, theta: Array, r: int, size: float) -> tuple[Array, float]:
     """Differentiate in parameter r; return the derivative and the step that served."""
-    step = 1e-3 * (abs(theta[r]) or 1.0)
+    step = 1e-3 * (abs(float(theta[r])) or 1.0)
     unit, may_grow = np.eye(len(theta))[r], 4
     for _ in range(24):
-        step = 2.0 ** np.round(np.log2(step))
+        step = 2.0 ** round(math.log2(step))
         near = function(theta + step * unit) - function(theta - step * unit)
         far = function(theta + 2 * step * unit) - function(theta - 2 * step * unit)
         change, bend = _size(near), _size(far - 2 * near)
@@ -53,6 +56,7 @@ class Callback:
     def __init__(self, value: Flat, first: Flat | None, second: Flat | None) -> None:
         self.value, self.first, self.second = value, first, second
         self._last: tuple[tuple[bytes, bool], list[Array]] | None = None
+        self._kept: dict[bytes, list[tuple[int, Array]]] = {}
 
     def _at(self, theta: Array, derivatives: bool) -> tuple[Array, ...]:
         value = self.value(theta)
@@ -74,11 +78,24 @@ class Callback:
         key, last = (theta.tobytes(), derivatives), self._last
         if last is None or last[0] != key:
             parts = zip(*(self._at(each, derivatives) for each in theta), strict=True)
+            self._kept = {}
             last = self._last = key, [np.array(part) for part in parts]
         return last[1]
 
-    def second_rows(self, theta: Array) -> Iterator[tuple[int, Array]]:
-        """Yield each r with the (r + 1, entries) derivatives f_rs for s <= r."""
+    def second_rows(self, theta: Array) -> Iterable[tuple[int, Array]]:
+        """Return each r with the (r + 1, entries) derivatives f_rs for s <= r.
+
+        Each stack and each adjustment asks for them again, so they are kept while they
+        are small. Larger ones are worked out one row at a time.
+        """
+        key, kept = theta.tobytes(), self._kept
+        if key not in kept:
+            if len(theta) ** 2 * len(self.value(theta)) * (len(kept) + 1) > _KEPT:
+                return self._second_rows(theta)
+            kept[key] = list(self._second_rows(theta))
+        return kept[key]
+
+    def _second_rows(self, theta: Array) -> Iterator[tuple[int, Array]]:
         count = len(theta)
         if self.second is not None:
             second = self.second(theta)

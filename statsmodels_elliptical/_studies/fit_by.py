@@ -193,7 +193,7 @@ def fit_by(
     codes, labels = keys.codes(columns)
     owner = np.full(len(source.frame), -1)
     owner[keys.positions] = codes
-    keywords["eval_env"] = arguments.caller_namespace(keywords.get("eval_env", 0))
+    keywords["eval_env"] = arguments.environment(keywords.get("eval_env", 0))
     recipe, rows = _reader(model).from_formula(formula, source.frame, owner >= 0, **keywords)
     owner = owner[rows.positions]
     members = np.split(

@@ -1,0 +1,229 @@
+"""Time this package against its peers in one run, on one BLAS thread.
+
+    python benchmarks/speed.py [peers] [adjustments] [scaling] [memory] [import]
+
+Each time is the median of several runs after one warm-up, from the DataFrame to the
+standard errors. The peers need Rscript with lme4, nlme and brglm2.
+"""
+
+import os
+
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+import contextlib
+import io
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from scipy.optimize import curve_fit
+from statsmodels.miscmodels.tmodel import TLinearModel
+
+import statsmodels_elliptical as sme
+
+formula = sme.EllipticalModel.from_formula
+T4, SLOPE = sme.StudentT(4), "y ~ x + (x | g)"
+CURVE, TRUTH = "y ~ a1 + a2/(1 + a3*x**a4)", {"a1": 50, "a2": 500, "a3": 0.5, "a4": 2}
+
+
+def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    """Return the median seconds that the work takes, and what it returns."""
+    outcome, seconds = work(), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), outcome
+
+
+def to_errors(fit: Callable[[], Any], repeats: int) -> tuple[float, float]:
+    """Time a Python fit up to its standard errors; also return its log-likelihood."""
+
+    def work() -> Any:
+        results = fit()
+        return results.bse, results
+
+    seconds, (_, results) = timed(work, repeats)
+    return seconds, float(results.llf)
+
+
+def in_r(peer: str, data: pd.DataFrame, repeats: int) -> tuple[float, float]:
+    """Time one of R's peers, inside R."""
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder, "data.csv"), index=False)
+        script = Path(__file__).with_name("peers.R")
+        output = subprocess.check_output(["Rscript", script, peer, path, str(repeats)], text=True)
+    seconds, loglike = map(float, output.split())
+    return seconds, loglike
+
+
+def linear(rows: int, columns: int) -> tuple[str, pd.DataFrame]:
+    """Return a formula and data with t(4) errors."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(rows, columns))).add_prefix("x")
+    return f"y ~ {' + '.join(data)}", data.assign(y=data.sum(axis=1) + rng.standard_t(4, rows))
+
+
+def grouped(groups: int, least: int, most: int) -> pd.DataFrame:
+    """Return data with a random intercept and slope."""
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(groups), rng.integers(least, most + 1, groups))
+    x, effects = rng.normal(size=len(g)), rng.normal(size=(groups, 2)) @ [[1, 0.2], [0, 0.5]]
+    y = 1 + effects[g, 0] + (2 + effects[g, 1]) * x + rng.normal(size=len(g))
+    return pd.DataFrame({"y": y, "x": x, "g": g})
+
+
+def report(work: str, peer: str, ours: tuple[float, float], theirs: tuple[float, float]) -> None:
+    """Print one comparison, and stop if the two did not reach the same maximum."""
+    gap = ours[1] - theirs[1]
+    print(
+        f"{work:42} {peer:13} {1e3 * theirs[0]:8.1f} ms {1e3 * ours[0]:8.1f} ms "
+        f"{theirs[0] / ours[0]:6.1f}x   llf {gap:+.0e}",
+        flush=True,
+    )
+    if abs(gap) > 1e-4 + 1e-8 * abs(ours[1]):
+        raise SystemExit("The log-likelihoods differ.")
+
+
+def t_regression(rows: int, columns: int, repeats: int) -> None:
+    """Compare with statsmodels' TLinearModel."""
+    text, data = linear(rows, columns)
+
+    def peer() -> Any:
+        with contextlib.redirect_stdout(io.StringIO()):  # its constructor prints
+            return TLinearModel.from_formula(text, data, fix_df=4).fit(method="bfgs", disp=0)
+
+    ours = to_errors(lambda: formula(text, data, family=T4).fit(), repeats)
+    report(f"t(4) linear, {rows:,} x {columns}", "TLinearModel", ours, to_errors(peer, repeats))
+
+
+def replications(reps: int = 10_000) -> None:
+    """Compare three t(4) estimators with a loop of least squares fits."""
+    x = np.random.default_rng(0).uniform(0, 100, 20)
+    data, params = pd.DataFrame({"x": x, "y": x}), [*TRUTH.values(), 200]
+    model = formula(CURVE, data, start=TRUTH, family=T4)
+    draws = model.simulate(params, reps, rng=0).to_numpy().T
+
+    def curve(x: Any, a1: float, a2: float, a3: float, a4: float) -> Any:
+        return a1 + a2 / (1 + a3 * x**a4)
+
+    def loop() -> list[Any]:
+        fits = []
+        for y in draws:
+            with contextlib.suppress(RuntimeError):
+                fits.append(curve_fit(curve, x, y, params[:4]))
+        return fits
+
+    def study() -> Any:
+        model = formula(CURVE, data, start=TRUTH, family=T4)
+        return sme.monte_carlo(model, params, reps, rng=0, progress=False).summary()
+
+    (theirs, fits), ours = timed(loop, 3), timed(study, 3)[0]
+    # The peer fits another likelihood, so agreement is checked on our normal fit.
+    squares = ((draws[0] - curve(x, *fits[0][0])) ** 2).mean()
+    normal = formula(CURVE, data.assign(y=draws[0]), start=TRUTH).fit().llf
+    peer = theirs, -10 * (np.log(2 * np.pi * squares) + 1)
+    report(f"{reps:,} replications, three estimators", "curve_fit", (ours, normal), peer)
+
+
+def peers() -> None:
+    """Time each peer beside us."""
+    print(f"{'work':42} {'peer':13} {'theirs':>11} {'ours':>11}   ratio")
+    t_regression(30, 2, 41)
+    t_regression(100_000, 10, 5)
+    sleep = sme.datasets.load("sleepstudy").set_axis(["y", "x", "g"], axis=1)
+    ours = to_errors(lambda: formula(SLOPE, sleep).fit(), 41)
+    for peer in ("lmer", "lme"):
+        report("random slope, sleepstudy", peer, ours, in_r(peer, sleep, 41))
+    mixed = to_errors(lambda: smf.mixedlm("y ~ x", sleep, groups="g", re_formula="~x").fit(reml=False), 11)
+    report("random slope, sleepstudy", "MixedLM", ours, mixed)
+    for name, data in large_groups().items():
+        ours = to_errors(lambda data=data: formula(SLOPE, data).fit(), 7)
+        report(f"random slope, {name}", "lmer", ours, in_r("lmer", data, 3))
+    trees, start = sme.datasets.load("trees"), {"a": -6, "b": 2, "c": 1}
+    text = "volume ~ exp(a + b*log(girth) + c*log(height))"
+    ours = to_errors(lambda: formula(text, trees, start=start).fit().bias_reduced(), 101)
+    report("bias-reduced, log link, 31 rows", "brglm2", ours, in_r("brglm2", trees, 101))
+    replications()
+
+
+def large_groups() -> dict[str, pd.DataFrame]:
+    """Return the two large mixed-model cases."""
+    return {"10,000 groups of 2 to 18": grouped(10_000, 2, 18), "20 groups of 5,000": grouped(20, 5000, 5000)}
+
+
+def adjustments() -> None:
+    """Time the correction and the reduction, as multiples of fit() alone."""
+    models = {"t(4) linear, 100,000 x 10": formula(*linear(100_000, 10), family=T4)}
+    models |= {name: formula(SLOPE, data) for name, data in large_groups().items()}
+    for name, model in models.items():
+        seconds, fit = timed(model.fit, 7)
+        corrected, reduced = (timed(f, 7)[0] / seconds for f in (fit.bias_corrected, fit.bias_reduced))
+        print(f"{name:42} correction {corrected:.2f}, reduction {reduced:.2f} fits", flush=True)
+
+
+def scaling() -> None:
+    """Compare time and peak memory at two sizes, from the frame to the reduced fit."""
+    cases: dict[str, Callable[[int], tuple[str, pd.DataFrame]]] = {
+        "rows, 100,000 to 1,000,000": lambda k: linear(100_000 * k, 10),
+        "groups, 10,000 to 100,000": lambda k: (SLOPE, grouped(10_000 * k, 2, 18)),
+        "group size, 5,000 to 50,000": lambda k: (SLOPE, grouped(20, 5000 * k, 5000 * k)),
+    }
+    for name, make in cases.items():
+        costs = []
+        for arguments in map(make, (1, 10)):
+
+            def work(arguments: Any = arguments) -> Any:
+                return formula(*arguments, family=T4).fit().bias_reduced().bse
+
+            seconds = timed(work, 5)[0]
+            tracemalloc.start()
+            work()
+            costs.append([seconds, tracemalloc.get_traced_memory()[1]])
+            tracemalloc.stop()
+        slower, larger = np.divide(costs[1], costs[0])
+        print(f"{name:42} time {slower:.1f}x, memory {larger:.1f}x", flush=True)
+
+
+def in_new_process(code: str) -> float:
+    """Run code in a new interpreter, and return the number that it prints."""
+    folder = Path(__file__).parent
+    return float(subprocess.check_output([sys.executable, "-c", code], cwd=folder))
+
+
+def memory() -> None:
+    """Measure the whole process while a million rows are bias-reduced."""
+    peak = in_new_process(
+        "from speed import *\n"
+        "text, data = linear(1_000_000, 10)\n"
+        "formula(text, data, scale=text[2:], family=T4).fit().bias_reduced()\n"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    print(f"1,000,000 x 10, all ten in the scale too: peak {peak * 1024 / 1e9:.2f} GB")
+
+
+def importing() -> None:
+    """Measure what the import adds to statsmodels'."""
+    code = (
+        "import time, statsmodels.base.model\n"
+        "start = time.perf_counter()\n"
+        "import statsmodels_elliptical\n"
+        "print(time.perf_counter() - start)"
+    )
+    print(f"import adds {np.median([in_new_process(code) for _ in range(7)]):.3f} s")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # the peers' overflow and convergence warnings
+    parts = {"peers": peers, "adjustments": adjustments, "scaling": scaling, "memory": memory, "import": importing}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

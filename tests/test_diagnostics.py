@@ -1,0 +1,109 @@
+"""Diagnostics and plots."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
+from scipy import stats
+
+import statsmodels_elliptical as sme
+
+from .support import assay, close, estimate, formula, line, ragged, sleep
+from .zoo import STRUCTURES
+
+T4 = sme.StudentT(4)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_leverage_and_cooks_distance_equal_those_of_ols():
+    ours = formula("y ~ x + f", line()).fit().bias_reduced().get_influence()
+    theirs = smf.ols("y ~ x + f", line()).fit().get_influence()
+    close(ours.leverage, theirs.hat_matrix_diag)
+    close(ours.cooks_distance, theirs.cooks_distance[0], 1e-6)
+    close(ours.dfbeta.iloc[:, :4], theirs.dfbeta, 1e-6)
+    close(ours.params_loo["sigma2"], theirs.sigma2_not_obsi)
+    assert list(ours.summary_frame()) == ["distance", "pvalue", "weight", "leverage", "cooks_d"]
+
+
+@pytest.mark.parametrize("estimator", ["ml", "bc", "br", "median"])
+def test_leaving_a_group_out_equals_refitting_without_it(estimator):
+    def fit(data):
+        return estimate(formula("Reaction ~ Days + (Days | Subject)", data, family=T4).fit(), estimator)
+
+    influence = fit(ragged()).get_influence()
+    for subject in (308, 332):
+        close(influence.params_loo.loc[subject], fit(ragged().query("Subject != @subject")).params, 1e-6)
+    close(influence.leverage.sum(), 2)
+
+
+def test_a_unit_that_the_fit_cannot_do_without_is_reported():
+    data = line().assign(f=lambda d: d.f.mask(d.index == 7, "d"))
+    with pytest.warns(sme.EllipticalWarning, match="cannot be fitted without 7"):
+        distances = formula("y ~ x + f", data).fit().get_influence().cooks_distance
+    assert distances.isna().tolist() == [k == 7 for k in range(40)]
+
+
+def test_distances_weights_and_quantile_residuals_under_t():
+    fit = assay(T4).fit()
+    influence, z = fit.get_influence(), fit.resid / np.sqrt(fit.params["sigma2"])
+    close(influence.distances, z**2)
+    close(influence.weights, 5 / (4 + z**2))
+    close(influence.pvalues, stats.f.sf(z**2, 1, 4))
+    close(fit.resid_quantile, stats.norm.ppf(stats.t.cdf(z, 4)))
+    assert influence.weights.idxmin() == 8
+
+
+@pytest.mark.parametrize("family", [T4, sme.PowerExponential(0.6)], ids=repr)
+def test_diagnostics_have_their_reference_laws_in_groups(family):
+    data = {"g": np.arange(3000) // 3, "t": np.arange(3000) % 3, "y": np.arange(3000.0)}
+    data["y"] = formula("y ~ t + (1 | g)", data, family=family).simulate([0, 1, 2, 1], rng=1)[0]
+    fit = formula("y ~ t + (1 | g)", data, family=family).fit()
+    assert stats.kstest(fit.get_influence().pvalues, "uniform").pvalue > 0.01
+    assert stats.kstest(fit.resid_quantile[::3], "norm").pvalue > 0.01
+
+
+def test_the_outlier_at_dose_20_is_ringed_and_other_fits_are_overlaid():
+    normal = assay().fit()
+    (axis,) = assay(T4).fit().plot_fit(others={"normal": normal}).axes
+    (ring,) = (each for each in axis.collections if each.get_label() == "downweighted")
+    close(ring.get_offsets(), [[20, 4.478]])
+    (curve,) = (each for each in axis.lines if each.get_label() == "normal")
+    close(curve.get_ydata(), normal.predict({"dose": curve.get_xdata()}))
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["linear", "arrays", "splines", "param_formulas", "known variance", "nested", "several responses", "errors in variables", "log-symmetric", "expressions", "functions"],
+)
+def test_every_kind_of_model_can_be_plotted(name):
+    fit = STRUCTURES[name](T4).fit()
+    for figure in (fit.plot_fit(), fit.plot_diagnostics(reps=19)):
+        assert isinstance(figure, Figure)
+        assert all(axis.collections for axis in figure.axes)
+
+
+def test_a_factor_can_be_the_horizontal_axis():
+    figure = formula("y ~ f", line()).fit().plot_fit()
+    figure.canvas.draw()
+    close(figure.axes[0].lines[0].get_ydata(), line().groupby("f").y.mean())
+
+
+def test_the_profile_plot_shows_the_likelihood_ratio():
+    fit = formula("y ~ x", line()).fit()
+    values, heights = fit.plot_profile("sigma2").axes[0].lines[0].get_data()
+    ratio = fit.params["sigma2"] / values
+    close(heights, 40 * (ratio - 1 - np.log(ratio)), 1e-6, 1e-9)
+    figure = formula("Reaction ~ Days + (1 | Subject)", sleep(), family=sme.StudentT("estimate")).fit().plot_profile()
+    assert all(np.isfinite(axis.lines[0].get_ydata()).all() for axis in figure.axes)
+
+
+def test_the_shape_plot_shows_refitted_criteria():
+    curve, normal = assay(T4).fit().plot_shape([2, 10], "bic").axes[0].lines
+    close(curve.get_ydata(), [assay(sme.StudentT(df)).fit().bic for df in (2, 10)])
+    close(normal.get_ydata(), assay().fit().bic)

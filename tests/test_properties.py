@@ -1,0 +1,77 @@
+"""Properties that hold for any data, searched for with seeded Hypothesis."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+import statsmodels_elliptical as sme
+
+from .support import close, formula, line, same_fit
+
+quick = settings(derandomize=True, deadline=None, database=None, max_examples=40)
+families = st.sampled_from([sme.Normal(), sme.StudentT(4), sme.PowerExponential(0.8), sme.Logistic()])
+options = st.sampled_from([{}, {"scale": "~ x"}, {"groups": "g"}, {"groups": "g", "correlation": sme.AR1("t")}])
+seeds = st.integers(0, 10_000)
+factors = st.builds(lambda sign, power: sign * 10.0**power, st.sampled_from([-1, 1]), st.integers(-8, 8))
+
+
+@quick
+@given(seeds, families, options, st.permutations(range(40)))
+def test_the_order_of_rows_is_immaterial(seed, family, keywords, order):
+    data = line(seed=seed)
+    first, second = (formula("y ~ x + f", d, family=family, **keywords).fit() for d in (data, data.iloc[order]))
+    same_fit(second, first)
+    same_fit(second.bias_reduced(), first.bias_reduced())
+
+
+@quick
+@given(seeds, families, options, factors, factors, st.floats(-1e3, 1e3), st.floats(-1e3, 1e3))
+def test_affine_changes_carry_through(seed, family, keywords, a, b, c, d):
+    data = line(seed=seed)
+    moved = data.assign(y=a * (data.y + c), x=b * (data.x + d))
+    first, second = (formula("y ~ x", each, family=family, **keywords).fit().bias_reduced() for each in (data, moved))
+    close(second.fittedvalues / a - c, first.fittedvalues, 1e-6)
+    close(second.predict(which="scale") / a**2, first.predict(which="scale"), 1e-6)
+
+
+cells = st.sampled_from([0.0, 1.0, 2.0, -1.0, 0.5, 3.7, 1e-9, 1e9, np.nan]) | st.floats(-50, 50, width=16)
+frames = st.lists(st.tuples(cells, cells, cells, st.integers(0, 2)), max_size=12).map(
+    lambda rows: pd.DataFrame(rows, columns=["y", "x", "z", "g"])
+)
+MODELS = [
+    lambda d, f: formula("y ~ x", d, family=f),
+    lambda d, f: formula("y ~ C(g)", d, family=f, scale="~ x"),
+    lambda d, f: formula("y ~ a*exp(b*x)", d, family=f, start={"a": None, "b": 0.1}),
+    lambda d, f: formula("y ~ 1 + (x | g)", d, family=f),
+    lambda d, f: formula("y ~ 1", d, family=f, groups="g", correlation=sme.AR1()),
+    lambda d, f: formula("y + z ~ 1", d, family=f),
+    lambda d, f: sme.ErrorsInVariablesModel.from_formula("y ~ x", d, error_var={"x": 0.5}, family=f),
+]
+
+
+@settings(quick, max_examples=120)
+@given(frames, st.sampled_from(MODELS), families | st.just(sme.StudentT("estimate")))
+def test_any_frame_gives_an_answer_or_a_documented_error(data, build, family):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", sme.EllipticalWarning)
+        try:
+            fit = build(data, family).fit()
+        except ValueError as error:
+            refusal = error
+        else:
+            assert np.isfinite(fit.llf) or not fit.converged
+            assert "Converged" in fit.summary().as_text()
+            assert len(fit.bias_table()) == len(fit.params)
+            return
+    # It must be a refusal of ours, not one that escaped from NumPy or pandas.
+    trace = refusal.__traceback__
+    while trace.tb_next:
+        trace = trace.tb_next
+    assert type(refusal) is ValueError
+    assert "statsmodels_elliptical" in trace.tb_frame.f_globals["__name__"]
+    assert str(refusal).endswith((".", "?"))

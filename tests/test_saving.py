@@ -1,0 +1,174 @@
+"""Saving, loading, pickling, copying and removing data."""
+
+import copy
+import io
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import statsmodels_elliptical as sme
+
+from .support import ROOT, assay, close, estimate, formula, line, load
+from .zoo import FAMILIES, STRUCTURES
+
+T5 = sme.StudentT(5)
+SAVED = ROOT / "tests/saved"
+RICH = "y ~ bs(x, df=4) + center(z) + cr(w, df=3):standardize(t) + C(f, Treatment('b')) + np.sqrt(w)"
+
+
+def reloaded(result, **keywords):
+    file = io.BytesIO()
+    result.save(file, **keywords)
+    return sme.load(file)
+
+
+def assert_whole(twin, result):
+    assert type(twin.model) is type(result.model)
+    assert twin.summary().as_text() == result.summary().as_text()
+    close(twin.cov_params(), result.cov_params(), 0)
+    pd.testing.assert_frame_equal(twin.get_prediction().summary_frame(), result.get_prediction().summary_frame())
+    close(twin.bias_reduced().params, result.bias_reduced().params, 1e-9)
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_every_model_survives_saving_pickling_and_copying(name):
+    fit = STRUCTURES[name](T5).fit()
+    estimators = ["ml", "bc", "br", "median"]
+    result = estimate(fit, estimators[list(STRUCTURES).index(name) % 4])
+    for twin in (reloaded(result), pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
+        assert_whole(twin, result)
+    close(pickle.loads(pickle.dumps(fit.model)).loglike(fit.params), fit.llf)
+    assert reloaded(result, remove_data=True).summary().as_text() == result.summary().as_text()
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=repr)
+def test_every_family_and_the_covariance_options_are_saved(family):
+    result = formula("y ~ x", line(), family=family).fit(cov_type="cluster", cov_kwds={"groups": "g"}, use_t=True)
+    twin = reloaded(result)
+    assert twin.family == family
+    close(twin.bias_corrected().conf_int(), result.bias_corrected().conf_int())
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020", periods=40, tz="Europe/Paris", name="when"),
+        pd.period_range("2020", periods=40, freq="M"),
+        pd.MultiIndex.from_product([["é", "b"], range(20)], names=["u", None]),
+        pd.CategoricalIndex(["a", "b"] * 20),
+        pd.Index([1, "a", (2, 3), None] * 10),
+        pd.interval_range(0, 40),
+        pd.Index(range(40), dtype="Int64"),
+    ],
+    ids=lambda index: type(index).__name__,
+)
+def test_any_index_and_any_levels_are_saved(index):
+    data = line().assign(f=lambda d: pd.cut(d.z, 3)).set_axis(index)
+    result = formula("y ~ x + f", data).fit()
+    twin = reloaded(result)
+    pd.testing.assert_series_equal(twin.resid, result.resid, check_freq=False)
+    close(twin.predict(data), result.fittedvalues)
+
+
+def test_a_new_process_predicts_the_same(tmp_path):
+    knots = [2.5, 3.5]  # noqa: F841
+    result = formula(RICH.replace("df=4", "knots=knots"), line(80), scale="~ center(x)").fit().bias_reduced()
+    result.save(tmp_path / "whole")
+    result.save(tmp_path / "bare", remove_data=True)
+    (tmp_path / "pickle").write_bytes(pickle.dumps(result))
+    line(80)[:7].to_pickle(tmp_path / "new")
+    script = (
+        "import pandas as pd, statsmodels_elliptical as sme\n"
+        "for r in sme.load('whole'), sme.load('bare'), pd.read_pickle('pickle'):\n"
+        "    print(r.get_prediction(pd.read_pickle('new')).summary_frame().values.tolist())"
+    )
+    path = os.path.dirname(os.path.dirname(sme.__file__))
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"PYTHONPATH": path})
+    close([json.loads(row) for row in output.splitlines()], [result.get_prediction().summary_frame()[:7]] * 3, 1e-10)
+
+
+@pytest.mark.parametrize("name", ["power of the mean", "splines", "random slope", "errors in variables", "functions"])
+def test_remove_data_leaves_no_row_behind(name):
+    fit = STRUCTURES[name](T5).fit()
+    result, frame = fit.bias_reduced(), fit.model.data.frame
+    text, values = result.summary().as_text(), np.unique(fit.model.endog)
+    predicted = None if name == "functions" else result.get_prediction(frame).summary_frame()
+    values = [value.tobytes() for value in values if value != round(value)]
+    assert all(value in pickle.dumps(result) for value in values[:3])
+    result.remove_data()
+    stored = pickle.dumps(result)
+    assert not any(value in stored for value in values)
+    assert result.model.endog is result.model.exog is result.model.data.frame is None
+    assert result.summary().as_text() == text
+    if predicted is not None:
+        close(pickle.loads(stored).get_prediction(frame).summary_frame(), predicted)
+    with pytest.raises(ValueError, match="remove_data"):
+        result.bias_corrected()
+    assert fit.bias_corrected().converged
+
+
+def test_what_cannot_be_stored_fails_when_saving_and_spoils_nothing(tmp_path):
+    path = tmp_path / "fit"
+    assay().fit().save(path)
+    before = path.read_bytes()
+
+    def local(x):
+        return x
+
+    y = load("trees").volume
+    for model in (formula("y ~ local(x)", line()), sme.EllipticalModel.from_functions(y, lambda t: t[0], lambda t: t[1], [30, 200])):
+        result = model.fit()
+        with pytest.raises(ValueError, match=r"Cannot save .*(local|lambda)"):
+            result.save(path)
+        with pytest.raises((pickle.PicklingError, AttributeError)):
+            pickle.dumps(result)
+        close(copy.deepcopy(result).fittedvalues, result.fittedvalues)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError("no space left")
+
+    (path := tmp_path / "fit").write_bytes(b"old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="no space"):
+        assay().fit().save(path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (b"old", [path])
+
+
+def test_the_file_is_plain_and_other_files_are_refused(tmp_path):
+    assay(T5).fit().save(path := tmp_path / "fit")
+    with zipfile.ZipFile(path) as archive:
+        text = archive.read("description.json").decode()
+    assert "statsmodels_elliptical._" not in text
+    with pytest.raises(ValueError, match="damaged"):
+        sme.load(io.BytesIO(path.read_bytes()[:-100]))
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("description.json", json.dumps(json.loads(text) | {"version": 2}))
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        sme.load(path)
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_version_1_files_open_whole(name):
+    """The files in saved/ are never rewritten: they are what a released version wrote."""
+    old = sme.load(SAVED / f"v1/{name.replace(' ', '_')}.sme")
+    new = estimate(STRUCTURES[name](T5).fit(), old.estimator)
+    assert list(old.params.index) == list(new.params.index)
+    close([*old.params, *old.bse, old.aicc], [*new.params, *new.bse, new.aicc], 1e-6)
+    close(old.get_prediction().summary_frame(), new.get_prediction().summary_frame(), 1e-6, 1e-8)
+    close(old.bias_corrected().params, new.bias_corrected().params, 1e-6)
+
+
+def test_a_version_1_pickle_and_a_file_without_data_open():
+    new = formula(RICH, line(80), family=T5).fit()
+    for old in (pickle.loads((SAVED / "v1/rich.pickle").read_bytes()), sme.load(SAVED / "v1/rich_no_data.sme")):
+        close(old.get_prediction(line(80)).summary_frame(), new.get_prediction().summary_frame(), 1e-6)

@@ -1,0 +1,133 @@
+"""Monte Carlo studies and fit_by."""
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+import statsmodels_elliptical as sme
+
+from .support import CURVE, CURVE_START, assay, bcg, close, estimate, formula, line, load, sleep
+from .zoo import FAMILIES, STRUCTURES
+
+T4, ALL = sme.StudentT(4), ("ml", "bc", "br", "median")
+
+
+def test_the_normal_linear_model_has_its_exact_biases_and_coverage():
+    study = sme.monte_carlo(formula("y ~ x", line(10)), [1, 2, 3], 20_000, ALL, rng=0, progress=False)
+    table = study.summary()
+    assert list(table.index.names) == ["estimator", "parameter"]
+    assert list(table)[:5] == ["bias", "rmse", "mc_se", "coverage", "n_failed"]
+    scale = table.xs("sigma2", level="parameter")
+    factors = np.array([1 / 10, 1.2 / 10, 1 / 8, 1 / (8 - 2 / 3)])
+    assert (np.abs(scale.bias - 3 * (8 * factors - 1)) < 3.5 * scale.mc_se).all()
+    close(scale.mc_se, 3 * 4 * factors / np.sqrt(20_000), 0.03)
+    close(scale.below["median"], 0.5, 0, 0.012)
+    close(table.coverage["ml", "x"], 1 - 2 * stats.t.sf(1.96 * np.sqrt(0.8), 8), 0, 0.008)
+    close(study.summary(use_t=True).coverage["br", "x"], 0.95, 0, 0.006)
+
+
+def test_each_replication_equals_a_single_fit_to_the_simulated_data():
+    fit = bcg(T4).fit()
+    study, draws = sme.monte_carlo(fit.model, fit.params, 60, ALL, rng=3), fit.simulate(60, rng=3)
+    for k in range(0, 60, 12):
+        single = bcg(T4, load("bcg_log_odds").assign(**draws[k])).fit()
+        for name in ("ml", "br", "median"):
+            close(study.estimates[name].loc[k], estimate(single, name).params, 1e-5, 1e-7)
+            close(study.bse[name].loc[k], estimate(single, name).bse, 1e-4)
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_every_model_runs_on_the_batch_axis(name):
+    fit = STRUCTURES[name](T4).fit()
+    reps = 6 if name == "functions" else 50
+    study = sme.monte_carlo(fit.model, fit.params, reps, ALL, rng=0, progress=False)
+    table = study.summary()
+    assert table.n_failed["ml"].max() == 0
+    assert table.n_failed["br"].max() <= reps / 10
+    assert (study.estimates["br"].median() - fit.params).abs().le(1.5 * fit.bse).all()
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=repr)
+def test_reduction_removes_the_bias_of_the_scale_in_every_family(family):
+    table = sme.monte_carlo(formula("y ~ x + z", line(30), family=family), [1, 2, 3, 4], 3000, rng=0).summary()
+    scale = table.xs("sigma2", level="parameter")
+    assert scale.n_failed.max() <= 3
+    assert abs(scale.bias["br"]) < 3.5 * scale.mc_se["br"] + 0.04
+
+
+def test_failures_are_counted_for_their_estimator():
+    fit = assay().fit()
+    study = sme.monte_carlo(fit.model, fit.params, 200, rng=0, progress=False)
+    failed = study.summary().n_failed.groupby("estimator").max()
+    assert failed["br"] > failed["ml"] + 10
+    for name, count in failed.items():
+        assert study.estimates[name].isna().all(axis=1).sum() == count
+    assert study.failures["br"].sum() == failed["br"]
+
+
+def run(**keywords):
+    model = formula("y ~ a + b*x**c", line(400), start={"a": 1, "b": 1, "c": 1}, family=T4)
+    return sme.monte_carlo(model, [1, 2, 1.5, 1], 700, rng=7, **{"progress": False, **keywords}).estimates["br"]
+
+
+def test_one_seed_gives_the_same_numbers_for_any_workers(capsys):
+    pd.testing.assert_frame_equal(run(n_jobs=2), run(progress=True), check_exact=True)
+    assert "700/700" in capsys.readouterr().err
+
+
+def test_a_dask_cluster_gives_the_same_numbers():
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster), joblib.parallel_config(backend="dask"):
+        remote = run(n_jobs=-1)
+    pd.testing.assert_frame_equal(remote, run(), check_exact=True)
+
+
+def curves():
+    fit = assay(T4).fit()
+    draws = fit.simulate(8, rng=1)
+    frames = [load("radioimmunoassay").assign(plate=f"p{k}", count=1000 * draws[k]) for k in draws]
+    return pd.concat(frames).iloc[:-2].sample(frac=1, random_state=0)
+
+
+CASES = {
+    "nonlinear": ("plate", CURVE, curves, {"start": CURVE_START}),
+    "searched": ("plate", CURVE, curves, {"start": dict.fromkeys(CURVE_START)}),
+    "linear": ("Subject", "Reaction ~ center(Days)", lambda: sleep()[2:], {"weights": "w"}),
+    "mixed": ("half", "Reaction ~ Days + (1 | Subject)", lambda: sleep().eval("half = Subject % 2"), {}),
+    "series": ("month", "wind ~ temp", lambda: load("airquality"), {"correlation": sme.AR1("day")}),
+    "log": ("month", "ozone ~ a*exp(b*(temp - 80))", lambda: load("airquality"), {"model": sme.LogSymmetricModel, "start": {"a": 40, "b": 0}}),
+    "errors": ("f", "y ~ x", lambda: line(90), {"model": sme.ErrorsInVariablesModel, "error_var": {"x": 0.05}}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_fit_by_equals_a_loop_of_single_fits(case):
+    by, text, data, keywords = CASES[case]
+    table = sme.fit_by(by, text, data(), estimators=("ml", "br"), family=T4, progress=False, **keywords)
+    keywords = dict(keywords)
+    build = keywords.pop("model", sme.EllipticalModel).from_formula
+    for key, part in data().groupby(by):
+        fit = build(text, part, family=T4, **keywords).fit()
+        for name in ("ml", "br"):
+            rows, single = table[(table[by] == key) & (table.estimator == name)], estimate(fit, name)
+            assert list(rows.parameter) == list(single.params.index)
+            close(rows[["estimate", "se", "lower", "upper"]], np.c_[single.params, single.bse, single.conf_int()], 1e-5)
+            close(rows[["nobs", "llf", "aic"]].iloc[0], [single.nobs, single.llf, single.aic], 1e-6)
+
+
+@pytest.mark.parametrize(("text", "start"), [("y ~ x", None), ("y ~ a + b*x", {"a": 0, "b": 0})])
+def test_fit_by_reports_the_subsets_that_fail(text, start):
+    data = line().assign(site="s")
+    data.loc[data.g == 1, "y"] = np.nan
+    data.loc[data.g == 2, "x"] = 3.0
+    with pytest.warns(ConvergenceWarning, match="3 of 8 subsets"):
+        table = sme.fit_by(["site", "g"], text, data[:-3], start=start).set_index("g")
+    assert table.index[~table.converged].unique().tolist() == [1, 2, 7]
+    assert table.estimate.isna().equals(table.message != "")
+    assert "more parameters than data" in table.message[7].iloc[0]
+    close(table.estimate[3], formula("y ~ x", data[data.g == 3]).fit().params)
