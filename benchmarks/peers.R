@@ -1,5 +1,5 @@
 # Times one of R's peers for speed.py:  Rscript peers.R PEER DATA.csv REPEATS
-# Prints the median seconds from data frame to standard errors, and the log-likelihood.
+# Prints the least seconds from data frame to standard errors, and the log-likelihood.
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[2])
 fit <- switch(arguments[1],
@@ -22,4 +22,4 @@ loglike <- if (arguments[1] == "brglm2") {
 } else {
   as.numeric(logLik(result))
 }
-cat(sprintf("%.9f %.9f\n", median(seconds), loglike))
+cat(sprintf("%.9f %.9f\n", min(seconds), loglike))

@@ -2,8 +2,9 @@
 
     python benchmarks/speed.py [peers] [adjustments] [scaling] [memory] [import]
 
-Each time is the median of several runs after one warm-up, from the DataFrame to the
-standard errors. The peers need Rscript with lme4, nlme and brglm2.
+Each time is the best of several runs after one warm-up, from the DataFrame to the
+standard errors: other load on a machine only ever adds time.
+The peers need Rscript with lme4, nlme and brglm2.
 """
 
 import os
@@ -11,11 +12,12 @@ import os
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import contextlib
+import gc
 import io
 import subprocess
 import sys
 import tempfile
-import time
+import timeit
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -36,13 +38,11 @@ CURVE, TRUTH = "y ~ a1 + a2/(1 + a3*x**a4)", {"a1": 50, "a2": 500, "a3": 0.5, "a
 
 
 def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """Return the median seconds that the work takes, and what it returns."""
-    outcome, seconds = work(), []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - start)
-    return float(np.median(seconds)), outcome
+    """Return the least seconds that the work takes, and what it returns."""
+    outcome = work()
+    return min(
+        timeit.repeat(work, "gc.enable()", number=1, repeat=repeats, globals={"gc": gc})
+    ), outcome
 
 
 def to_errors(fit: Callable[[], Any], repeats: int) -> tuple[float, float]:
@@ -94,21 +94,20 @@ def report(work: str, peer: str, ours: tuple[float, float], theirs: tuple[float,
         raise SystemExit("The log-likelihoods differ.")
 
 
-def t_regression(rows: int, columns: int, repeats: int) -> None:
+def t_regression(name: str, text: str, data: pd.DataFrame, repeats: int) -> None:
     """Compare with statsmodels' TLinearModel."""
-    text, data = linear(rows, columns)
 
     def peer() -> Any:
         with contextlib.redirect_stdout(io.StringIO()):  # its constructor prints
             return TLinearModel.from_formula(text, data, fix_df=4).fit(method="bfgs", disp=0)
 
     ours = to_errors(lambda: formula(text, data, family=T4).fit(), repeats)
-    report(f"t(4) linear, {rows:,} x {columns}", "TLinearModel", ours, to_errors(peer, repeats))
+    report(f"t(4) linear, {name}", "TLinearModel", ours, to_errors(peer, repeats))
 
 
 def replications(reps: int = 10_000) -> None:
     """Compare three t(4) estimators with a loop of least squares fits."""
-    x = np.random.default_rng(0).uniform(0, 100, 20)
+    x = np.random.default_rng(2548).uniform(0, 100, 20)  # the design of the paper's study
     data, params = pd.DataFrame({"x": x, "y": x}), [*TRUTH.values(), 200]
     model = formula(CURVE, data, start=TRUTH, family=T4)
     draws = model.simulate(params, reps, rng=0).to_numpy().T
@@ -138,27 +137,33 @@ def replications(reps: int = 10_000) -> None:
 def peers() -> None:
     """Time each peer beside us."""
     print(f"{'work':42} {'peer':13} {'theirs':>11} {'ours':>11}   ratio")
-    t_regression(30, 2, 41)
-    t_regression(100_000, 10, 5)
+    t_regression("30 x 2, standardised", *linear(30, 2), 201)
+    t_regression("trees, 31 x 2", "volume ~ girth + height", sme.datasets.load("trees"), 201)
+    t_regression("100,000 x 10", *linear(100_000, 10), 7)
     sleep = sme.datasets.load("sleepstudy").set_axis(["y", "x", "g"], axis=1)
-    ours = to_errors(lambda: formula(SLOPE, sleep).fit(), 41)
+    ours = to_errors(lambda: formula(SLOPE, sleep).fit(), 101)
     for peer in ("lmer", "lme"):
-        report("random slope, sleepstudy", peer, ours, in_r(peer, sleep, 41))
-    mixed = to_errors(lambda: smf.mixedlm("y ~ x", sleep, groups="g", re_formula="~x").fit(reml=False), 11)
+        report("random slope, sleepstudy", peer, ours, in_r(peer, sleep, 101))
+    mixed = to_errors(
+        lambda: smf.mixedlm("y ~ x", sleep, groups="g", re_formula="~x").fit(reml=False), 11
+    )
     report("random slope, sleepstudy", "MixedLM", ours, mixed)
     for name, data in large_groups().items():
         ours = to_errors(lambda data=data: formula(SLOPE, data).fit(), 7)
         report(f"random slope, {name}", "lmer", ours, in_r("lmer", data, 3))
     trees, start = sme.datasets.load("trees"), {"a": -6, "b": 2, "c": 1}
     text = "volume ~ exp(a + b*log(girth) + c*log(height))"
-    ours = to_errors(lambda: formula(text, trees, start=start).fit().bias_reduced(), 101)
-    report("bias-reduced, log link, 31 rows", "brglm2", ours, in_r("brglm2", trees, 101))
+    ours = to_errors(lambda: formula(text, trees, start=start).fit().bias_reduced(), 301)
+    report("bias-reduced, log link, 31 rows", "brglm2", ours, in_r("brglm2", trees, 301))
     replications()
 
 
 def large_groups() -> dict[str, pd.DataFrame]:
     """Return the two large mixed-model cases."""
-    return {"10,000 groups of 2 to 18": grouped(10_000, 2, 18), "20 groups of 5,000": grouped(20, 5000, 5000)}
+    return {
+        "10,000 groups of 2 to 18": grouped(10_000, 2, 18),
+        "20 groups of 5,000": grouped(20, 5000, 5000),
+    }
 
 
 def adjustments() -> None:
@@ -167,7 +172,9 @@ def adjustments() -> None:
     models |= {name: formula(SLOPE, data) for name, data in large_groups().items()}
     for name, model in models.items():
         seconds, fit = timed(model.fit, 7)
-        corrected, reduced = (timed(f, 7)[0] / seconds for f in (fit.bias_corrected, fit.bias_reduced))
+        corrected, reduced = (
+            timed(f, 7)[0] / seconds for f in (fit.bias_corrected, fit.bias_reduced)
+        )
         print(f"{name:42} correction {corrected:.2f}, reduction {reduced:.2f} fits", flush=True)
 
 
@@ -219,11 +226,20 @@ def importing() -> None:
         "import statsmodels_elliptical\n"
         "print(time.perf_counter() - start)"
     )
-    print(f"import adds {np.median([in_new_process(code) for _ in range(7)]):.3f} s")
+    with tempfile.TemporaryDirectory() as cache:  # compiled once, as an installation is
+        os.environ.update(PYTHONPYCACHEPREFIX=cache, PYTHONDONTWRITEBYTECODE="")
+        print(f"import adds {min(in_new_process(code) for _ in range(7)):.3f} s")
+    del os.environ["PYTHONPYCACHEPREFIX"]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the peers' overflow and convergence warnings
-    parts = {"peers": peers, "adjustments": adjustments, "scaling": scaling, "memory": memory, "import": importing}
+    parts = {
+        "peers": peers,
+        "adjustments": adjustments,
+        "scaling": scaling,
+        "memory": memory,
+        "import": importing,
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -9,6 +9,8 @@ convention serves both single responses and the part of a group that its random
 effects do not reach. Any axis may have length 1 and is then broadcast.
 """
 
+import math
+
 import numpy as np
 
 from ._typing import Array
@@ -132,14 +134,17 @@ def mix(coefficients: Array, stacks: Array) -> Array:
 
 def flatten(stacks: Array) -> Array:
     """Reshape (B, k, ...) to (B, k, the rest), also where k is 0."""
-    if stacks.size == 0:
-        return stacks.reshape((*stacks.shape[:2], int(np.prod(stacks.shape[2:]))))
-    return stacks.reshape((*stacks.shape[:2], -1))
+    shape = stacks.shape
+    return stacks.reshape(shape[0], shape[1], math.prod(shape[2:]))
 
 
 def per_unit(values: Array, ndim: int) -> Array:
     """Insert axes into a (B, n) array so that it scales a stack of `ndim` axes."""
     return values.reshape(values.shape[:1] + (1,) * (ndim - 2) + values.shape[1:])
+
+
+def _over_units(weights: Array, units: int) -> Array:
+    return weights * units if weights.shape[-1] == 1 else weights.sum(axis=-1, keepdims=True)
 
 
 def gram(stacks: Array, weights: Array, units: int) -> Array:
@@ -149,7 +154,7 @@ def gram(stacks: Array, weights: Array, units: int) -> Array:
     """
     flat = flatten(stacks)
     if stacks.shape[-1] == 1:
-        weights = weights.sum(axis=1, keepdims=True) * (units / weights.shape[1])
+        weights = _over_units(weights, units)
     if weights.shape[1] == 1:
         return flat @ flat.swapaxes(1, 2) * weights[:, :, None]
     return flatten(stacks * per_unit(weights, stacks.ndim)) @ flat.swapaxes(1, 2)
@@ -158,8 +163,7 @@ def gram(stacks: Array, weights: Array, units: int) -> Array:
 def total(stacks: Array, weights: Array, units: int) -> Array:
     """Return the (B, k) inner products of (B, k, ..., n) stacks with (B, ..., n)."""
     if stacks.shape[-1] == 1:
-        repeats = units / weights.shape[-1]
-        weights = weights.sum(axis=-1, keepdims=True) * repeats
+        weights = _over_units(weights, units)
     elif weights.shape[-1] == 1:
         stacks = stacks.sum(axis=-1, keepdims=True)
     return (flatten(stacks) @ weights.reshape(len(weights), -1, 1))[:, :, 0]

@@ -20,7 +20,9 @@ def psi(family, q, power, moment):
             density = r ** (q - 1) * np.exp(family.log_g(u, q))
             return function(u) * density if density > 0 else 0.0
 
-        return sum(quad(integrand, *ends, epsabs=0, epsrel=1e-11)[0] for ends in ((0, 1), (1, np.inf)))
+        return sum(
+            quad(integrand, *ends, epsabs=0, epsrel=1e-11)[0] for ends in ((0, 1), (1, np.inf))
+        )
 
     return integral(lambda u: family.dlog_g(u, q) ** power * u**moment) / integral(lambda u: 1)
 
@@ -53,17 +55,22 @@ def bias_and_information(units, theta, family):
             trace = np.trace(C @ np.linalg.inv(S))
             S1 = s @ vec_C.T + s @ s.T * trace / 2
             S2 = vec_C @ s.T + s @ vec_C.T + 4 * np.kron(S, C) + (SS + s @ s.T / 2) * trace
-            B = -np.block(
-                [
-                    [eta1 * C, 2 * eta1 * np.kron(S, a.T)],
-                    [2 * eta2 * np.kron(S, a), 2 * (c - 1) * S1],
-                ]
-            ) / 2 - np.block(
-                [
-                    [eta1 * S * trace, 2 * eta1 * a @ s.T],
-                    [2 * eta1 * s @ a.T, 2 * (c + 8 * omega) * S2],
-                ]
-            ) / 4
+            B = (
+                -np.block(
+                    [
+                        [eta1 * C, 2 * eta1 * np.kron(S, a.T)],
+                        [2 * eta2 * np.kron(S, a), 2 * (c - 1) * S1],
+                    ]
+                )
+                / 2
+                - np.block(
+                    [
+                        [eta1 * S * trace, 2 * eta1 * a @ s.T],
+                        [2 * eta1 * s @ a.T, 2 * (c + 8 * omega) * S2],
+                    ]
+                )
+                / 4
+            )
             Phi = -(np.linalg.inv(M @ H) @ B @ H @ F + dF[:, :, r]) / 2
             W[r] += F.T @ H @ M @ H @ Phi
     G = np.linalg.inv(K)

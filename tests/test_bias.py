@@ -21,7 +21,9 @@ def test_bias_equals_the_kronecker_formula_with_shared_parameters(family, q):
         def moments(theta):
             a, b, s = theta
             k = np.arange(q)
-            return a * np.exp(b * x) + k * b, s * np.exp(a * x / 2) * np.eye(q) + b**2 * np.outer(k, k)
+            return a * np.exp(b * x) + k * b, s * np.exp(a * x / 2) * np.eye(q) + b**2 * np.outer(
+                k, k
+            )
 
         return moments
 
@@ -39,7 +41,9 @@ def test_bias_equals_the_kronecker_formula_with_shared_parameters(family, q):
     close(fit.model.information(fit.params), K, 1e-6)
 
 
-@pytest.mark.parametrize("family", [sme.StudentT(3), sme.PowerExponential(0.7), sme.Logistic()], ids=repr)
+@pytest.mark.parametrize(
+    "family", [sme.StudentT(3), sme.PowerExponential(0.7), sme.Logistic()], ids=repr
+)
 def test_the_low_rank_route_equals_the_kronecker_formula_for_unequal_groups(family):
     data = ragged().query("Days < 5")
     fit = formula(
@@ -49,7 +53,10 @@ def test_the_low_rank_route_equals_the_kronecker_formula_for_unequal_groups(fami
 
     def unit(group):
         Z, w = np.column_stack([np.ones(len(group)), group.Days]), group.w.to_numpy()
-        return lambda t: (t[0] * np.exp(t[1] * Z[:, 1]), Z @ t[[[2, 3], [3, 4]]] @ Z.T + np.diag(t[5] / w))
+        return lambda t: (
+            t[0] * np.exp(t[1] * Z[:, 1]),
+            Z @ t[[[2, 3], [3, 4]]] @ Z.T + np.diag(t[5] / w),
+        )
 
     units = [unit(group) for _, group in data.groupby("Subject")]
     close(fit.bias, bias_and_information(units, fit.params.to_numpy(), family)[0], 1e-5, 1e-10)

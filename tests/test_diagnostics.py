@@ -34,11 +34,17 @@ def test_leverage_and_cooks_distance_equal_those_of_ols():
 @pytest.mark.parametrize("estimator", ["ml", "bc", "br", "median"])
 def test_leaving_a_group_out_equals_refitting_without_it(estimator):
     def fit(data):
-        return estimate(formula("Reaction ~ Days + (Days | Subject)", data, family=T4).fit(), estimator)
+        return estimate(
+            formula("Reaction ~ Days + (Days | Subject)", data, family=T4).fit(), estimator
+        )
 
     influence = fit(ragged()).get_influence()
     for subject in (308, 332):
-        close(influence.params_loo.loc[subject], fit(ragged().query("Subject != @subject")).params, 1e-6)
+        close(
+            influence.params_loo.loc[subject],
+            fit(ragged().query("Subject != @subject")).params,
+            1e-6,
+        )
     close(influence.leverage.sum(), 2)
 
 
@@ -79,7 +85,19 @@ def test_the_outlier_at_dose_20_is_ringed_and_other_fits_are_overlaid():
 
 @pytest.mark.parametrize(
     "name",
-    ["linear", "arrays", "splines", "param_formulas", "known variance", "nested", "several responses", "errors in variables", "log-symmetric", "expressions", "functions"],
+    [
+        "linear",
+        "arrays",
+        "splines",
+        "param_formulas",
+        "known variance",
+        "nested",
+        "several responses",
+        "errors in variables",
+        "log-symmetric",
+        "expressions",
+        "functions",
+    ],
 )
 def test_every_kind_of_model_can_be_plotted(name):
     fit = STRUCTURES[name](T4).fit()
@@ -99,7 +117,11 @@ def test_the_profile_plot_shows_the_likelihood_ratio():
     values, heights = fit.plot_profile("sigma2").axes[0].lines[0].get_data()
     ratio = fit.params["sigma2"] / values
     close(heights, 40 * (ratio - 1 - np.log(ratio)), 1e-6, 1e-9)
-    figure = formula("Reaction ~ Days + (1 | Subject)", sleep(), family=sme.StudentT("estimate")).fit().plot_profile()
+    figure = (
+        formula("Reaction ~ Days + (1 | Subject)", sleep(), family=sme.StudentT("estimate"))
+        .fit()
+        .plot_profile()
+    )
     assert all(np.isfinite(axis.lines[0].get_ydata()).all() for axis in figure.axes)
 
 

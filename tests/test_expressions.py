@@ -23,7 +23,9 @@ def test_each_function_has_the_right_value_and_derivatives(name):
 
 def test_spellings_and_precedence():
     data = line(10)
-    text = "y ~ a*np.exp(-x^2/8) + a^2*sin(pi*x) - 2^-1 + atan(x)/np.pi + 0.1234567890123456789*I(x)"
+    text = (
+        "y ~ a*np.exp(-x^2/8) + a^2*sin(pi*x) - 2^-1 + atan(x)/np.pi + 0.1234567890123456789*I(x)"
+    )
     expected = 3 * np.exp(-(data.x**2) / 8) + 9 * np.sin(np.pi * data.x) - 0.5
     expected += np.arctan(data.x) / np.pi + 0.1234567890123456789 * data.x
     close(formula(text, data, start={"a": 1}).predict([3, 1]), expected, 1e-13)
@@ -31,7 +33,18 @@ def test_spellings_and_precedence():
 
 @pytest.mark.parametrize(
     "part",
-    ["__import__('os')", "x.__class__", "open('f')", "np.load(x)", "x[0]", "(lambda: 1)()", "'text'", "x if a else z", "exp(x, out=z)", "1j"],
+    [
+        "__import__('os')",
+        "x.__class__",
+        "open('f')",
+        "np.load(x)",
+        "x[0]",
+        "(lambda: 1)()",
+        "'text'",
+        "x if a else z",
+        "exp(x, out=z)",
+        "1j",
+    ],
 )
 def test_an_expression_reaches_only_the_allowed_functions(part):
     with pytest.raises(ValueError, match="is not allowed"):

@@ -27,8 +27,17 @@ def test_conformance(family, q):
     u = family.distance_isf(np.array([0.9, 0.5, 0.01]), q)
     close([1 - radial_mass(family, q, each) for each in u], [0.9, 0.5, 0.01], 1e-6)
     close(family.distance_sf(u, q), [0.9, 0.5, 0.01])
-    close(family.weight(u, q), -2 * np.diag(differences(lambda x: family.log_density(x, q), u, 1e-3 * u)), 1e-6)
-    close(family.weight_slope(u, q), np.diag(differences(lambda x: family.weight(x, q), u, 1e-3 * u)), 1e-4, 1e-9)
+    close(
+        family.weight(u, q),
+        -2 * np.diag(differences(lambda x: family.log_density(x, q), u, 1e-3 * u)),
+        1e-6,
+    )
+    close(
+        family.weight_slope(u, q),
+        np.diag(differences(lambda x: family.weight(x, q), u, 1e-3 * u)),
+        1e-4,
+        1e-9,
+    )
     pair = q * (q + 2)
     expected = [
         4 * psi(family, q, 2, 1) / q,
@@ -106,10 +115,16 @@ def test_the_classical_slash_density():
 
 def test_conditional_quantiles_by_quadrature_match_the_closed_form_for_t():
     u, q = np.array([0.5, 40.0]), np.array([2, 9])
-    close(sme.PearsonVII(4, 4).conditional_quantile(0.975, u, q), stats.t.ppf(0.975, 4 + q) * np.sqrt((4 + u) / (4 + q)), 1e-3)
+    close(
+        sme.PearsonVII(4, 4).conditional_quantile(0.975, u, q),
+        stats.t.ppf(0.975, 4 + q) * np.sqrt((4 + u) / (4 + q)),
+        1e-3,
+    )
 
 
-@pytest.mark.parametrize(("kind", "shape"), [(sme.StudentT, 3), (sme.StudentT, 80), (sme.PowerExponential, 0.7)])
+@pytest.mark.parametrize(
+    ("kind", "shape"), [(sme.StudentT, 3), (sme.StudentT, 80), (sme.PowerExponential, 0.7)]
+)
 @pytest.mark.parametrize("size", [1, 5])
 def test_the_information_on_a_shape_is_the_variance_of_its_score(kind, shape, size):
     groups = np.arange(40_000 * size) // size
@@ -131,7 +146,10 @@ def test_the_information_on_a_shape_is_the_variance_of_its_score(kind, shape, si
         (lambda: sme.PearsonII(2), "moments"),
         (lambda: sme.ContaminatedNormal(1.5), "between 0 and 1"),
         (lambda: sme.Logistic(3), "'I' or 'II'"),
-        (lambda: formula("y ~ x", line(), family=sme.PowerExponential(0.25)), "no Fisher information"),
+        (
+            lambda: formula("y ~ x", line(), family=sme.PowerExponential(0.25)),
+            "no Fisher information",
+        ),
         (lambda: formula("y ~ x", line(), family="nromal"), "Did you mean 'normal'"),
         (lambda: formula("y ~ x", line(), family=sme.Cauchy), r"Cauchy\(...\)"),
     ],

@@ -53,7 +53,11 @@ def test_every_form_of_a_frame_gives_the_same_fit(form):
     result, reference = fit(FORMS[form](clean())), fit(clean())
     assert list(result.params.index) == list(reference.params.index)
     same_fit(result, reference)
-    close(np.sort(result.predict(FORMS[form](clean()), level="group")), np.sort(reference.predict(level="group")), 1e-6)
+    close(
+        np.sort(result.predict(FORMS[form](clean()), level="group")),
+        np.sort(reference.predict(level="group")),
+        1e-6,
+    )
 
 
 @pytest.mark.parametrize("form", ["nullable", "arrow", "object", "polars", "repeated index"])
@@ -70,7 +74,9 @@ def test_a_missing_value_in_any_column_drops_its_row(column, form):
 
 def test_missing_error_variances_drop_their_rows():
     data = load("bcg_log_odds")
-    same_fit(bcg(data=data.assign(vx=data.vx.mask(data.index == 2))).fit(), bcg(data=data.drop(2)).fit())
+    same_fit(
+        bcg(data=data.assign(vx=data.vx.mask(data.index == 2))).fit(), bcg(data=data.drop(2)).fit()
+    )
 
 
 def test_outputs_keep_the_index_and_the_frame_is_left_alone():
@@ -78,7 +84,12 @@ def test_outputs_keep_the_index_and_the_frame_is_left_alone():
     data.iloc[3, 0] = pd.NA
     before = data.copy(deep=True)
     result = fit(data)
-    for output in (result.resid, result.fittedvalues, result.resid_quantile, result.simulate(2, rng=0)):
+    for output in (
+        result.resid,
+        result.fittedvalues,
+        result.resid_quantile,
+        result.simulate(2, rng=0),
+    ):
         assert output.index.equals(data.index.delete(3))
     predicted = result.get_prediction(data).summary_frame()
     assert predicted.index.equals(data.index)
@@ -91,11 +102,19 @@ def test_outputs_keep_the_index_and_the_frame_is_left_alone():
 
 def test_names_in_any_script_and_names_that_hide_functions():
     names = {"y": "réponse", "x": "剂量", "z": "µg", "f": "C", "w": "I", "k": "Q", "g": "body mass"}
-    data, reference = clean().rename(columns=names), formula("y ~ x + z + f + I(w**2) + k + (1 | g)", clean()).fit()
-    same_fit(formula('réponse ~ 剂量 + µg + C(C) + I(I**2) + Q("Q") + (1 | Q("body mass"))', data).fit(), reference)
+    data, reference = (
+        clean().rename(columns=names),
+        formula("y ~ x + z + f + I(w**2) + k + (1 | g)", clean()).fit(),
+    )
+    same_fit(
+        formula('réponse ~ 剂量 + µg + C(C) + I(I**2) + Q("Q") + (1 | Q("body mass"))', data).fit(),
+        reference,
+    )
     start = dict.fromkeys(["α", "lambda", "gamma"])
     data = clean().rename(columns={"x": "E", "z": "S", "w": "beta", "y": "N 1"})
-    written = formula('Q("N 1") ~ α + Q("lambda")*E + gamma*S*gamma(beta)/gamma(beta)', data, start=start)
+    written = formula(
+        'Q("N 1") ~ α + Q("lambda")*E + gamma*S*gamma(beta)/gamma(beta)', data, start=start
+    )
     same_fit(written.fit(), formula("y ~ x + z", clean()).fit())
 
 
@@ -103,7 +122,12 @@ def test_arrays_and_series_stand_in_for_columns():
     data = clean().sample(frac=1, random_state=1)
     reference = formula("y ~ x", data, weights="w", groups="g", subset=data.k == 0).fit()
     labels = data.index[data.k == 0]
-    same_fit(formula("y ~ x", data, weights=data.w.sort_index(), groups=data.g.tolist(), subset=labels).fit(), reference)
+    same_fit(
+        formula(
+            "y ~ x", data, weights=data.w.sort_index(), groups=data.g.tolist(), subset=labels
+        ).fit(),
+        reference,
+    )
     same_fit(formula("y ~ x", data[data.k == 0], weights=data.w, groups="g").fit(), reference)
 
 
@@ -122,7 +146,12 @@ def test_the_callers_names_are_found_and_integer_powers_do_not_overflow():
 
 def test_the_order_of_rows_is_counted_before_they_are_dropped():
     data = clean().assign(y=lambda d: d.y.mask(d.t == 2))
-    same_fit(*(formula("y ~ x", data, groups="g", correlation=sme.AR1(time)).fit() for time in (None, "t")))
+    same_fit(
+        *(
+            formula("y ~ x", data, groups="g", correlation=sme.AR1(time)).fit()
+            for time in (None, "t")
+        )
+    )
 
 
 def spoil(column, value, row=4):
@@ -139,7 +168,9 @@ def test_numbers_read_as_text_are_refused(text, value, as_read):
     data = spoil("x", value)
     if as_read:
         data = pd.read_csv(io.StringIO(data.to_csv()), index_col=0, keep_default_na=False)
-    with pytest.raises(ValueError, match=rf"'x' holds numbers as text, such as '{value}' in row 104.*to_numeric"):
+    with pytest.raises(
+        ValueError, match=rf"'x' holds numbers as text, such as '{value}' in row 104.*to_numeric"
+    ):
         formula(text, data, start={"a": 1, "c": 1} if "a +" in text else None)
 
 
@@ -158,55 +189,106 @@ REFUSALS = [
     (lambda: fit(spoil("y", -np.inf)), "'y' is -inf in row 104"),
     (lambda: formula("y ~ np.log(x)", spoil("x", 0)), r"'np.log\(x\)' is -inf in row 104.*log"),
     (lambda: formula("np.log(y) ~ x", spoil("y", -1)), r"'np.log\(y\)' is nan in row 104"),
-    (lambda: formula("log(y) ~ a*x", spoil("y", 0), start={"a": 1}), r"'log\(y\)' is -inf in row 104"),
+    (
+        lambda: formula("log(y) ~ a*x", spoil("y", 0), start={"a": 1}),
+        r"'log\(y\)' is -inf in row 104",
+    ),
     (lambda: fit(spoil("w", -2)), "weight 'w' is -2 in row 104.*positive"),
     (lambda: fit(spoil("v", -2)), "known variance 'v' is -2 in row 104.*negative"),
     (lambda: fit(spoil("t", 0)), "'t' repeats within group 0: 0 is in row 100 and row 104"),
     (lambda: fit(spoil("t", 4.5)), "4.5 in row 104.*CAR1"),
     (lambda: formula("y ~ Dayz", line().assign(Days=1)), "'Dayz'.*Did you mean 'Days'"),
-    (lambda: formula("y ~ a*dsoe", line().assign(dose=1), start={"a": 1}), "'dsoe'.*Did you mean 'dose'"),
+    (
+        lambda: formula("y ~ a*dsoe", line().assign(dose=1), start={"a": 1}),
+        "'dsoe'.*Did you mean 'dose'",
+    ),
     (lambda: formula("y ~ x", clean(), weights="W"), "weights.*'W'.*Did you mean 'w'"),
     (lambda: formula("y ~ x + (1 | sight)", clean()), "'sight'.*Did you mean 'site'"),
     (lambda: formula("y ~ sum", clean()), "'sum' is not known"),
     (lambda: formula("y ~ a*exp(-r*x)", clean()), "'a' is not known.*start="),
     (lambda: formula("y ~ body mass", line().assign(**{"body mass": 1})), r'Q\("body mass"\)'),
     (lambda: formula("body mass ~ x", line().assign(**{"body mass": 1})), r'Q\("body mass"\)'),
-    (lambda: formula("y ~ a*dose.mg", line().assign(**{"dose.mg": 1}), start={"a": 1}), r'Q\("dose.mg"\)'),
+    (
+        lambda: formula("y ~ a*dose.mg", line().assign(**{"dose.mg": 1}), start={"a": 1}),
+        r'Q\("dose.mg"\)',
+    ),
     (lambda: formula("yield ~ x", line().assign(**{"yield": 1})), r'Q\("yield"\)'),
     (lambda: formula("y ~ x", pd.DataFrame({"y;x": ["1;2"]})), "sep="),
-    (lambda: fit(clean()).predict(spoil("f", "new")), "'f' has the level 'new' in row 104.*'a', 'b', 'c'"),
+    (
+        lambda: fit(clean()).predict(spoil("f", "new")),
+        "'f' has the level 'new' in row 104.*'a', 'b', 'c'",
+    ),
     (lambda: fit(clean()).predict(spoil("k", 7)), r"7.*levels"),
     (lambda: fit(clean()).predict(clean().drop(columns="x")), "no column 'x'"),
     (lambda: fit(clean()).predict(clean().astype({"g": str}), level="group"), "same type"),
     (lambda: formula("y ~ I(t^2)", clean()), r"I\(x\*\*2\)"),
-    (lambda: formula("y ~ d", clean().assign(d=pd.date_range("2020", periods=80))), "'d' holds dates"),
+    (
+        lambda: formula("y ~ d", clean().assign(d=pd.date_range("2020", periods=80))),
+        "'d' holds dates",
+    ),
     (lambda: formula("f ~ x", clean()), "'f' must be numeric"),
     (lambda: formula("y ~ x", clean().assign(x=np.nan)), "No complete rows.*'x': 80"),
     (lambda: formula("y ~ x", spoil("x", None), missing="raise"), "'x' is missing in row 104"),
-    (lambda: formula("y ~ x", pd.concat([clean(), clean().x], axis=1)), "several columns named 'x'"),
+    (
+        lambda: formula("y ~ x", pd.concat([clean(), clean().x], axis=1)),
+        "several columns named 'x'",
+    ),
     (lambda: formula("y ~ x", clean(), weights=[1, 2]), "80 rows"),
-    (lambda: formula("y ~ x", clean(), weights=clean().w.set_axis(range(5, 85))), "index of weights"),
+    (
+        lambda: formula("y ~ x", clean(), weights=clean().w.set_axis(range(5, 85))),
+        "index of weights",
+    ),
     (lambda: formula("y ~ x", clean(), start={"x": 1}), "both a column and a parameter"),
-    (lambda: formula("y ~ a*x", clean(), start={"a": 1, "q": 2}), "'q', which the model does not use"),
+    (
+        lambda: formula("y ~ a*x", clean(), start={"a": 1, "q": 2}),
+        "'q', which the model does not use",
+    ),
     (lambda: formula("y ~ a*x", clean(), start={"a": "1"}), "start for 'a'"),
     (lambda: formula("y ~ a*x", clean(), start=[1]), "start must be a dict"),
-    (lambda: formula("y ~ x", clean(), scale="~ z", scale_link="logit"), "scale_link must be one of"),
+    (
+        lambda: formula("y ~ x", clean(), scale="~ z", scale_link="logit"),
+        "scale_link must be one of",
+    ),
     (lambda: formula("y ~ x", clean(), re_formula="~ x"), "needs groups="),
     (lambda: formula("y ~ x | g", clean()), "in brackets"),
     (lambda: formula("y + z ~ x", clean(), groups="g"), "Several responses"),
     (lambda: formula("y x", clean()), "response ~ terms"),
     (lambda: formula("y ~ x", "data.csv"), "DataFrame"),
-    (lambda: sme.LogSymmetricModel.from_formula("y ~ x", spoil("y", 0)), "'y' is 0 in row 104.*positive"),
-    (lambda: EIV("y ~ x + I(x**2)", clean(), error_var={"x": 1}), "transformation or interaction.*not additive"),
+    (
+        lambda: sme.LogSymmetricModel.from_formula("y ~ x", spoil("y", 0)),
+        "'y' is 0 in row 104.*positive",
+    ),
+    (
+        lambda: EIV("y ~ x + I(x**2)", clean(), error_var={"x": 1}),
+        "transformation or interaction.*not additive",
+    ),
     (lambda: EIV("y ~ x*f", clean(), error_var={"x": 1}), "transformation or interaction"),
     (lambda: EIV("y ~ x", spoil("v", -1), error_sd={"x": "v"}), "'v' is -1 in row 104"),
     (lambda: EIV("y ~ x", clean(), error_var={"X": 1}), "Did you mean 'x'"),
-    (lambda: EIV("y ~ x", clean(), error_var={"x": 1, "y": 1}, error_cov={("y", "x"): 2}), "more than the two"),
+    (
+        lambda: EIV("y ~ x", clean(), error_var={"x": 1, "y": 1}, error_cov={("y", "x"): 2}),
+        "more than the two",
+    ),
     (lambda: sme.EllipticalModel(clean().y, clean()[["x", "f"]]), "'f' of exog must be numeric"),
-    (lambda: sme.EllipticalModel.from_expressions(clean(), {"y": "a", "z": "a"}, [["s", "r"], ["-r", "s"]], dict.fromkeys("asr", 1)), "symmetric"),
-    (lambda: sme.EllipticalModel.from_functions(np.ones((5, 2)), lambda t: t[:2], lambda t: t[2], [1, 1, 1]), "scale returned shape"),
+    (
+        lambda: sme.EllipticalModel.from_expressions(
+            clean(), {"y": "a", "z": "a"}, [["s", "r"], ["-r", "s"]], dict.fromkeys("asr", 1)
+        ),
+        "symmetric",
+    ),
+    (
+        lambda: sme.EllipticalModel.from_functions(
+            np.ones((5, 2)), lambda t: t[:2], lambda t: t[2], [1, 1, 1]
+        ),
+        "scale returned shape",
+    ),
     (lambda: fit(clean(), "y ~ x + (1 | f)"), "repeats"),
-    (lambda: formula("y ~ x + (1 | g)", clean()).fit(cov_type="cluster", cov_kwds={"groups": "k"}), "split the group"),
+    (
+        lambda: formula("y ~ x + (1 | g)", clean()).fit(
+            cov_type="cluster", cov_kwds={"groups": "k"}
+        ),
+        "split the group",
+    ),
     (lambda: formula("y ~ x", clean()).fit(cov_type="HC3"), "cov_type must be one of"),
 ]
 

@@ -28,7 +28,10 @@ def test_units_change_neither_the_fit_nor_its_convergence(column, factor, keywor
     for first, second in ((plain, scaled), (plain.bias_reduced(), scaled.bias_reduced())):
         close(second.fittedvalues / size, first.fittedvalues)
         close(second.tvalues[:2], first.tvalues[:2])
-    close(scaled.wald_test(np.eye(len(scaled.params))[:2]).statistic, plain.wald_test(np.eye(len(plain.params))[:2]).statistic)
+    close(
+        scaled.wald_test(np.eye(len(scaled.params))[:2]).statistic,
+        plain.wald_test(np.eye(len(plain.params))[:2]).statistic,
+    )
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
@@ -37,18 +40,29 @@ def test_units_do_not_matter_to_other_models(factor):
     for start in ({"Vm": 200, "K": 0.1}, {"Vm": None, "K": None}):
         plain = formula("rate ~ Vm*conc/(K + conc)", data, start=start, family=T4).fit()
         moved = start | {"K": start["K"] and start["K"] * factor}
-        scaled = formula("rate ~ Vm*conc/(K + conc)", data.assign(conc=data.conc * factor), start=moved, family=T4).fit()
+        scaled = formula(
+            "rate ~ Vm*conc/(K + conc)",
+            data.assign(conc=data.conc * factor),
+            start=moved,
+            family=T4,
+        ).fit()
         close(scaled.bias_reduced().params / [1, factor, 1], plain.bias_reduced().params, 1e-6)
     trials = load("bcg_log_odds")
     scaled = bcg(T4, trials.assign(x=trials.x * factor, vx=trials.vx * factor**2)).fit()
-    close(scaled.bias_reduced().params / [1, 1 / factor, factor, factor**2, 1], bcg(T4).fit().bias_reduced().params, 1e-6)
+    close(
+        scaled.bias_reduced().params / [1, 1 / factor, factor, factor**2, 1],
+        bcg(T4).fit().bias_reduced().params,
+        1e-6,
+    )
 
 
 @pytest.mark.parametrize(
     "text", ["Reaction ~ Days + I(Days**2) + I(Days**3)", "Reaction ~ Days + (Days | Subject)"]
 )
 def test_calendar_years(text):
-    plain, years = (formula(text, sleep().eval(f"Days = Days + {k}"), family=T4).fit() for k in (0, 2015))
+    plain, years = (
+        formula(text, sleep().eval(f"Days = Days + {k}"), family=T4).fit() for k in (0, 2015)
+    )
     close(years.llf, plain.llf, 1e-10)
     close(*(fit.bias_reduced().get_prediction().summary_frame() for fit in (years, plain)), 1e-6)
 
@@ -69,7 +83,11 @@ def test_the_highest_of_several_maxima_is_found(seed):
     fit = formula("y ~ x", {"x": x, "y": y}, family="cauchy").fit()
 
     def loss(t):
-        return np.log1p((y - t[0] - t[1] * x) ** 2 / np.exp(t[2])).sum() + 10 * t[2] + 20 * np.log(np.pi)
+        return (
+            np.log1p((y - t[0] - t[1] * x) ** 2 / np.exp(t[2])).sum()
+            + 10 * t[2]
+            + 20 * np.log(np.pi)
+        )
 
     starts = [[a, b, -1] for a in (-3, 0, 3) for b in (-1, 0, 2)]
     close(fit.llf, -min(optimize.minimize(loss, start).fun for start in starts), 0, 1e-5)
@@ -78,7 +96,12 @@ def test_the_highest_of_several_maxima_is_found(seed):
 def test_a_symmetric_sample_does_not_trap_the_fit_and_a_gross_outlier_does_not_move_it():
     y = np.array([-10.2, -10.1, -10, -9.9, -9.8, 9.8, 9.9, 10, 10.1, 10.2])
     assert abs(formula("y ~ 1", {"y": y}, family=sme.StudentT(0.5)).fit().params.iloc[0]) > 9
-    fits = [formula("y ~ x", line().assign(y=lambda d, big=big: d.y.mask(d.index == 3, big)), family=T4).fit() for big in (1e9, 9.99e20)]
+    fits = [
+        formula(
+            "y ~ x", line().assign(y=lambda d, big=big: d.y.mask(d.index == 3, big)), family=T4
+        ).fit()
+        for big in (1e9, 9.99e20)
+    ]
     close(fits[0].params, fits[1].params, 1e-5)
 
 
@@ -98,9 +121,15 @@ def test_poor_integer_and_absent_starts(start):
 
 def test_a_step_into_nan_is_shortened_and_nan_at_the_start_is_named():
     x = np.linspace(1, 9, 15)
-    data = pd.DataFrame({"x": x, "y": 2 * np.log(x - 0.95) + 0.05 * np.sin(5 * x)}, index=list("abcdefghijklmno"))
+    data = pd.DataFrame(
+        {"x": x, "y": 2 * np.log(x - 0.95) + 0.05 * np.sin(5 * x)}, index=list("abcdefghijklmno")
+    )
     fit = formula("y ~ a*log(x - b)", data, start={"a": 1, "b": -3}).fit()
-    close(fit.params[:2], optimize.curve_fit(lambda x, a, b: a * np.log(x - b), x, data.y, [2, 0.95])[0], 1e-6)
+    close(
+        fit.params[:2],
+        optimize.curve_fit(lambda x, a, b: a * np.log(x - b), x, data.y, [2, 0.95])[0],
+        1e-6,
+    )
     with pytest.raises(ValueError, match=r"a=1, b=2.*mean is not finite in row 'a'"):
         formula("y ~ a*log(x - b)", data, start={"a": 1, "b": 2}).fit()
     with pytest.raises(ValueError, match=r"sigma2=-1.*scale is not positive definite in row 'a'"):
@@ -108,7 +137,12 @@ def test_a_step_into_nan_is_shortened_and_nan_at_the_start_is_named():
 
 
 @pytest.mark.parametrize(
-    "curve", ["a1 + a2/(1 + exp(h*(log(dose) - log(c))))", "a1 + a2 - a2/(1 + (c/dose)^h)", "a1 + a2/(1 + (dose/c)^h)"]
+    "curve",
+    [
+        "a1 + a2/(1 + exp(h*(log(dose) - log(c))))",
+        "a1 + a2 - a2/(1 + (c/dose)^h)",
+        "a1 + a2/(1 + (dose/c)^h)",
+    ],
 )
 def test_a_dose_of_zero_in_each_usual_spelling(curve):
     start = {"a1": 1, "a2": 7, "c": 5, "h": 1}
@@ -173,16 +207,25 @@ def test_a_correction_that_leaves_the_space_is_refused():
 
 def test_a_bound_of_ones_own():
     fit = assay(bounds={"a1": (0.9, None)}).fit()
-    held = formula(CURVE.replace("a1", "0.9"), load("radioimmunoassay"), start={"a2": 7, "a3": 0.1, "a4": 1}).fit()
+    held = formula(
+        CURVE.replace("a1", "0.9"), load("radioimmunoassay"), start={"a2": 7, "a3": 0.1, "a4": 1}
+    ).fit()
     close([*fit.params, *fit.bse[1:]], [0.9, *held.params, *held.bse], 1e-6)
 
 
 def test_a_df_that_runs_off_to_infinity():
     data = line().assign(y=lambda d: d.x + np.linspace(-1, 1, 40))
-    fit, normal = formula("y ~ x", data, family=sme.StudentT("estimate")).fit(), formula("y ~ x", data).fit()
+    fit, normal = (
+        formula("y ~ x", data, family=sme.StudentT("estimate")).fit(),
+        formula("y ~ x", data).fit(),
+    )
     assert (fit.params["df"], fit.converged, fit.at_boundary) == (np.inf, True, True)
     assert "infinity" in fit.summary().as_text()
-    close([*fit.params[:3], *fit.bse[:3], fit.aic - 2], [*normal.params, *normal.bse, normal.aic], 1e-6)
+    close(
+        [*fit.params[:3], *fit.bse[:3], fit.aic - 2],
+        [*normal.params, *normal.bse, normal.aic],
+        1e-6,
+    )
     close(fit.bias_corrected().params[:3], normal.bias_corrected().params, 1e-6)
     close(fit.wald_test("x = 0").statistic, normal.wald_test("x = 0").statistic, 1e-6)
     close(fit.get_prediction().summary_frame(), normal.get_prediction().summary_frame(), 1e-6)
@@ -211,7 +254,9 @@ def test_a_perfect_fit_returns_the_coefficients_with_a_warning(text, start, y, e
 @pytest.mark.parametrize(
     "model",
     [
-        lambda: formula("y ~ x + f", line().assign(f=lambda d: d.f.mask(d.index == 7, "d")), scale="~ f"),
+        lambda: formula(
+            "y ~ x + f", line().assign(f=lambda d: d.f.mask(d.index == 7, "d")), scale="~ f"
+        ),
         lambda: formula("y ~ 1", {"y": [0.0] * 8 + [1, -3]}, family="cauchy"),
         lambda: formula("y ~ x", line().assign(y=lambda d: d.x.mask(d.index < 4, 20)), family=T4),
         lambda: formula("y ~ 1 + (1 | g)", line().assign(y=lambda d: np.sin(d.g))),
@@ -230,11 +275,26 @@ def test_an_unbounded_likelihood_is_named(model):
     [
         (lambda: formula("y ~ x + z", line(3)), "more parameters than data"),
         (lambda: formula("y ~ x + z + w", line(3)), "more parameters than data"),
-        (lambda: formula("y ~ a*b*x + c", line(), start={"a": 1, "b": 1, "c": 0}), "'a', 'b' are not identified"),
-        (lambda: formula("y ~ x + (1 | id)", line().assign(id=range(40))), r"'id.Sigma.*', 'sigma2' are not identified"),
-        (lambda: formula("y ~ x + (1 | g)", line(), correlation=sme.Exchangeable()), "'rho' are not identified"),
-        (lambda: formula("y ~ x + z + w + u", line().eval("u = x - 2*w")), "'u' is a combination of 'x', 'w'"),
-        (lambda: formula("y ~ x", line().assign(k=2), scale="~ k"), "scale formula are collinear: 'k'.*'Intercept'"),
+        (
+            lambda: formula("y ~ a*b*x + c", line(), start={"a": 1, "b": 1, "c": 0}),
+            "'a', 'b' are not identified",
+        ),
+        (
+            lambda: formula("y ~ x + (1 | id)", line().assign(id=range(40))),
+            r"'id.Sigma.*', 'sigma2' are not identified",
+        ),
+        (
+            lambda: formula("y ~ x + (1 | g)", line(), correlation=sme.Exchangeable()),
+            "'rho' are not identified",
+        ),
+        (
+            lambda: formula("y ~ x + z + w + u", line().eval("u = x - 2*w")),
+            "'u' is a combination of 'x', 'w'",
+        ),
+        (
+            lambda: formula("y ~ x", line().assign(k=2), scale="~ k"),
+            "scale formula are collinear: 'k'.*'Intercept'",
+        ),
         (lambda: formula("y ~ x + u", line().assign(u=0)), "'u' is all zeros"),
         (lambda: formula("y ~ x + (1 | g) + (1 | t)", line()), "crossed.*no independent units"),
     ],
@@ -254,10 +314,17 @@ def test_a_failure_to_converge_is_never_swallowed():
     with pytest.warns(sme.EllipticalWarning, match="did not converge"):
         sme.compare({"short": fit, "whole": assay(T4).fit()})
     with pytest.warns(ConvergenceWarning, match="did not converge"):
-        formula("y ~ a*x/(b + x)", {"x": [1, 2, 3, 4, 5], "y": [1, 2, 3.1, 4.2, 5.5]}, start={"a": 9, "b": 9}, bounds={"b": (0, None)}).fit()
+        formula(
+            "y ~ a*x/(b + x)",
+            {"x": [1, 2, 3, 4, 5], "y": [1, 2, 3.1, 4.2, 5.5]},
+            start={"a": 9, "b": 9},
+            bounds={"b": (0, None)},
+        ).fit()
 
 
-@pytest.mark.parametrize("method", ["newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "minimize"])
+@pytest.mark.parametrize(
+    "method", ["newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "minimize"]
+)
 def test_statsmodels_optimisers(method):
     same_fit(assay(T4).fit(method=method), assay(T4).fit())
 
@@ -267,7 +334,14 @@ def test_an_optimiser_that_is_cut_short_says_so():
         assert not assay(T4).fit(method="nm", maxiter=5).converged
 
 
-@pytest.mark.parametrize("data", [load("stackloss").rename(columns={"loss": "y", "air_flow": "x", "water_temp": "z"}), line(41), line(500)])
+@pytest.mark.parametrize(
+    "data",
+    [
+        load("stackloss").rename(columns={"loss": "y", "air_flow": "x", "water_temp": "z"}),
+        line(41),
+        line(500),
+    ],
+)
 def test_the_laplace_fit_is_the_median_regression(data):
     fit = formula("y ~ x + z", data, family=sme.PowerExponential(0.5)).fit()
     X, n = fit.model.exog, len(data)
@@ -279,7 +353,9 @@ def test_the_laplace_fit_is_the_median_regression(data):
     )
     assert fit.converged
     close(fit.params, [*exact.x[:3], (exact.fun / n / 2) ** 2], 1e-6)
-    close(fit.params[:3], smf.quantreg("y ~ x + z", data).fit(p_tol=1e-10, max_iter=5000).params, 1e-4)
+    close(
+        fit.params[:3], smf.quantreg("y ~ x + z", data).fit(p_tol=1e-10, max_iter=5000).params, 1e-4
+    )
     for method in (fit.bias_corrected, fit.bias_reduced):
         with pytest.warns(sme.EllipticalWarning, match="λ > 1/2"):
             assert method().params["sigma2"] > fit.params["sigma2"]
@@ -289,7 +365,11 @@ def test_the_laplace_fit_is_the_median_regression(data):
 @pytest.mark.parametrize("y", [[-2.0, -1, 0, 1, 2], [-3.0, -1, 0, 0.5, 0.7, 0.9, 1.9]])
 def test_a_zero_residual_under_the_power_exponential(shape, y):
     fit = formula("y ~ 1", {"y": y}, family=sme.PowerExponential(shape)).fit()
-    root = optimize.brentq(lambda m: (np.sign(y - np.array(m)) * np.abs(y - np.array(m)) ** (2 * shape - 1)).sum(), -2, 2)
+    root = optimize.brentq(
+        lambda m: (np.sign(y - np.array(m)) * np.abs(y - np.array(m)) ** (2 * shape - 1)).sum(),
+        -2,
+        2,
+    )
     close(fit.params.iloc[0], root, 0, 1e-6)
     assert np.isfinite(fit.model.score([0, 1])).all()
     assert fit.bias_reduced().converged
@@ -303,7 +383,9 @@ def test_negative_correlation_and_time_in_other_units():
     assert bounded.at_boundary
     close(bounded.llf, formula("y ~ x", data).fit().llf, 1e-6)
     fits = [
-        formula("distance ~ age", jaw(), groups="Subject", correlation=sme.CAR1(jaw().age * k)).fit()
+        formula(
+            "distance ~ age", jaw(), groups="Subject", correlation=sme.CAR1(jaw().age * k)
+        ).fit()
         for k in (1, 0.02, 1e8)
     ]
     close([fit.llf for fit in fits], fits[0].llf, 1e-9)

@@ -26,7 +26,10 @@ def test_the_reduced_normal_fit_with_t_is_ols():
     close(fit.f_test("x = 2, f[T.b] = 0").pvalue, ols.f_test("x = 2, f[T.b] = 0").pvalue)
     close(fit.wald_test_terms().table, ols.wald_test_terms(scalar=True).table)
     columns = ["coef", "std err", "pvalue-hs"]
-    close(fit.t_test_pairwise("f").result_frame[columns], ols.t_test_pairwise("f").result_frame[columns])
+    close(
+        fit.t_test_pairwise("f").result_frame[columns],
+        ols.t_test_pairwise("f").result_frame[columns],
+    )
     assert (fit.df_resid, fit.df_model) == (ols.df_resid, ols.df_model)
     fit.use_t = False
     close(fit.pvalues["f[T.b]"], 2 * stats.norm.sf(abs(ols.tvalues["f[T.b]"])))
@@ -37,7 +40,10 @@ def test_the_reduced_normal_fit_with_t_is_ols():
     [
         {"cov_type": "HC0"},
         {"cov_type": "cluster", "cov_kwds": {"groups": line().g}, "use_t": True},
-        {"cov_type": "cluster", "cov_kwds": {"groups": line().g.to_numpy(), "use_correction": False}},
+        {
+            "cov_type": "cluster",
+            "cov_kwds": {"groups": line().g.to_numpy(), "use_correction": False},
+        },
     ],
     ids=["HC0", "cluster", "uncorrected"],
 )
@@ -60,21 +66,41 @@ def test_criteria_count_every_parameter_with_or_without_an_intercept():
     for text, k in (("y ~ 0 + x", 2), ("y ~ x", 3)):
         fit, llf = formula(text, line()).fit(), smf.ols(text, line()).fit().llf
         aic = 2 * k - 2 * llf
-        close([fit.aic, fit.bic, fit.aicc], [aic, k * np.log(40) - 2 * llf, aic + 2 * k * (k + 1) / (39 - k)])
+        close(
+            [fit.aic, fit.bic, fit.aicc],
+            [aic, k * np.log(40) - 2 * llf, aic + 2 * k * (k + 1) / (39 - k)],
+        )
     assert formula("y ~ x", line(4)).fit().aicc == np.inf
 
 
 def test_a_scale_has_a_positive_interval_and_no_test():
     fit = formula("y ~ 1", line(4)).fit()
-    close(fit.conf_int().loc["sigma2"], fit.params["sigma2"] * np.exp(np.array([-1, 1]) * 1.959964 * np.sqrt(2 / 4)), 1e-6)
+    close(
+        fit.conf_int().loc["sigma2"],
+        fit.params["sigma2"] * np.exp(np.array([-1, 1]) * 1.959964 * np.sqrt(2 / 4)),
+        1e-6,
+    )
     assert np.isnan(fit.pvalues["sigma2"])
 
 
 def test_term_tests_cover_the_scale_and_nonlinear_parameters():
     start = {"Vm": 200, "K": 0.1}
-    fit = formula("rate ~ Vm*conc/(K + conc)", load("puromycin"), start=start, param_formulas={"Vm": "state"}, scale="~ state").fit()
+    fit = formula(
+        "rate ~ Vm*conc/(K + conc)",
+        load("puromycin"),
+        start=start,
+        param_formulas={"Vm": "state"},
+        scale="~ state",
+    ).fit()
     table = fit.wald_test_terms(combine_terms=["state"]).table
-    assert list(table.index) == ["Vm.Intercept", "Vm.state", "K", "scale.Intercept", "scale.state", "state"]
+    assert list(table.index) == [
+        "Vm.Intercept",
+        "Vm.state",
+        "K",
+        "scale.Intercept",
+        "scale.state",
+        "state",
+    ]
     close(table.statistic[:5], fit.tvalues**2)
     close(table.statistic["state"], (fit.tvalues.iloc[[1, 4]] ** 2).sum())
 
@@ -92,7 +118,9 @@ def test_profile_limits_are_where_a_refit_loses_the_critical_amount():
     fit = assay(T4).fit()
     for limit in fit.bias_reduced().conf_int(0.1, "profile").loc["a4"]:
         start = {"a1": 1, "a2": 7, "a3": 0.1}
-        held = formula(CURVE.replace("a4", str(limit)), load("radioimmunoassay"), start=start, family=T4)
+        held = formula(
+            CURVE.replace("a4", str(limit)), load("radioimmunoassay"), start=start, family=T4
+        )
         close(2 * (fit.llf - held.fit().llf), stats.chi2.ppf(0.9, 1), 1e-5)
     data = load("airquality")
     free = formula("log(ozone) ~ temp", data, family=sme.StudentT("estimate")).fit()
@@ -117,7 +145,9 @@ def test_the_bootstrap_reaches_the_exact_intervals_of_the_normal_linear_model():
 
 
 def test_the_bootstrap_counts_its_failures():
-    with pytest.warns(sme.EllipticalWarning, match=r"\d+ of 199 bootstrap samples could not be fitted"):
+    with pytest.warns(
+        sme.EllipticalWarning, match=r"\d+ of 199 bootstrap samples could not be fitted"
+    ):
         limits = bcg().fit().bias_corrected().conf_int(method="bootstrap", reps=199, rng=0)
     assert (limits.loc["sigma2"] > 0).all()
 
@@ -132,9 +162,19 @@ def test_derive_has_the_exact_bias_of_a_square_and_of_a_root():
     fit = formula("y ~ 1", line()).fit()
     mean, sigma2 = fit.params
     square = fit.derive("Intercept^2")
-    close(square[["estimate", "se", "bias"]], [mean**2, 2 * mean * np.sqrt(sigma2 / 40), sigma2 / 40])
-    close([square.upper - square.lower, square.bias_corrected], [2 * 1.959964 * square.se, mean**2 - sigma2 / 40], 1e-6)
-    for result, share in ((fit, -3 / 4), (fit.bias_reduced(), -1 / 4), (fit.bias_reduced("median"), 1 / 12)):
+    close(
+        square[["estimate", "se", "bias"]], [mean**2, 2 * mean * np.sqrt(sigma2 / 40), sigma2 / 40]
+    )
+    close(
+        [square.upper - square.lower, square.bias_corrected],
+        [2 * 1.959964 * square.se, mean**2 - sigma2 / 40],
+        1e-6,
+    )
+    for result, share in (
+        (fit, -3 / 4),
+        (fit.bias_reduced(), -1 / 4),
+        (fit.bias_reduced("median"), 1 / 12),
+    ):
         root = result.derive("sqrt(sigma2)")
         close(root.bias / root.estimate, share / 40)
 
@@ -142,15 +182,26 @@ def test_derive_has_the_exact_bias_of_a_square_and_of_a_root():
 def test_derive_reads_names_as_they_are_printed():
     fit = formula("Reaction ~ Days + (1 | Subject)", sleep()).fit()
     between, within = fit.params.iloc[2:]
-    share = fit.derive("Subject.Sigma[Intercept,Intercept]/(Subject.Sigma[Intercept,Intercept] + sigma2)")
+    share = fit.derive(
+        "Subject.Sigma[Intercept,Intercept]/(Subject.Sigma[Intercept,Intercept] + sigma2)"
+    )
     close(share.estimate, between / (between + within))
     with pytest.raises(ValueError, match="Did you mean 'Days'"):
         fit.derive("2*days")
 
 
 def test_the_ratio_test_equals_that_of_ols_however_the_terms_are_named():
-    for large, small in (("y ~ x + f", "y ~ x"), ("y ~ C(t)", "y ~ t"), ("y ~ x + z", "y ~ I(x + z)")):
-        test = formula(large, line()).fit().bias_reduced().compare_lr_test(formula(small, line()).fit())
+    for large, small in (
+        ("y ~ x + f", "y ~ x"),
+        ("y ~ C(t)", "y ~ t"),
+        ("y ~ x + z", "y ~ I(x + z)"),
+    ):
+        test = (
+            formula(large, line())
+            .fit()
+            .bias_reduced()
+            .compare_lr_test(formula(small, line()).fit())
+        )
         close(test, smf.ols(large, line()).fit().compare_lr_test(smf.ols(small, line()).fit()))
         assert not test.on_boundary
 
@@ -160,17 +211,34 @@ def sleeping(text="Reaction ~ Days", **keywords):
 
 
 NESTED = [
-    (lambda: assay(T4).fit(), lambda: formula(CURVE.replace("a4", "1"), load("radioimmunoassay"), start={"a1": 1, "a2": 7, "a3": 0.1}, family=T4).fit()),
+    (
+        lambda: assay(T4).fit(),
+        lambda: formula(
+            CURVE.replace("a4", "1"),
+            load("radioimmunoassay"),
+            start={"a1": 1, "a2": 7, "a3": 0.1},
+            family=T4,
+        ).fit(),
+    ),
     (lambda: sleeping(scale="~ Days"), sleeping),
     (lambda: sleeping(groups="Subject", correlation=sme.AR1("Days")), sleeping),
-    (lambda: sleeping("Reaction ~ Days + (Days | Subject)"), lambda: sleeping("Reaction ~ Days + (Days || Subject)")),
+    (
+        lambda: sleeping("Reaction ~ Days + (Days | Subject)"),
+        lambda: sleeping("Reaction ~ Days + (Days || Subject)"),
+    ),
     (lambda: sleeping(family=sme.StudentT("estimate")), lambda: sleeping(family=T4)),
     (lambda: sleeping(family=sme.PowerExponential("estimate")), sleeping),
 ]
 ON_BOUNDARY = [
     (lambda: sleeping(groups="Subject"), sleeping),
-    (lambda: sleeping("Reaction ~ Days + (Days | Subject)", weights="w"), lambda: sleeping(groups="Subject", weights="w")),
-    (lambda: sleeping(groups="Subject", family=T4), lambda: sleeping(groups="Subject", re_formula="0", family=T4)),
+    (
+        lambda: sleeping("Reaction ~ Days + (Days | Subject)", weights="w"),
+        lambda: sleeping(groups="Subject", weights="w"),
+    ),
+    (
+        lambda: sleeping(groups="Subject", family=T4),
+        lambda: sleeping(groups="Subject", re_formula="0", family=T4),
+    ),
     (lambda: sleeping(family=sme.StudentT("estimate")), sleeping),
 ]
 
@@ -190,14 +258,30 @@ def test_a_null_on_the_boundary_is_noted(large, small):
 @pytest.mark.parametrize(
     ("large", "small", "message"),
     [
-        (lambda: sleeping("Reaction ~ Days + I(Days**2)"), lambda: sleeping("Reaction ~ w"), "not nested"),
+        (
+            lambda: sleeping("Reaction ~ Days + I(Days**2)"),
+            lambda: sleeping("Reaction ~ w"),
+            "not nested",
+        ),
         (lambda: sleeping("Reaction ~ Days + w", weights="w"), sleeping, "not nested"),
-        (lambda: sleeping("Reaction ~ Days + (Days | Subject)"), lambda: sleeping(scale="~ Days"), "not nested"),
+        (
+            lambda: sleeping("Reaction ~ Days + (Days | Subject)"),
+            lambda: sleeping(scale="~ Days"),
+            "not nested",
+        ),
         (lambda: sleeping("Reaction ~ Days + w", family=T4), sleeping, "families differ"),
-        (lambda: sleeping(groups="Subject", family=T4), lambda: sleeping(family=T4), "same groups="),
+        (
+            lambda: sleeping(groups="Subject", family=T4),
+            lambda: sleeping(family=T4),
+            "same groups=",
+        ),
         (sleeping, lambda: sleeping(scale="~ Days"), "Call it on the larger"),
         (lambda: sleeping(scale="~ Days"), lambda: sleeping(subset=range(100)), "180 and 100 rows"),
-        (lambda: sleeping(scale="~ Days"), lambda: sleeping("log(Reaction) ~ Days"), "different data"),
+        (
+            lambda: sleeping(scale="~ Days"),
+            lambda: sleeping("log(Reaction) ~ Days"),
+            "different data",
+        ),
     ],
 )
 def test_models_that_are_not_nested_are_refused(large, small, message):
@@ -206,8 +290,20 @@ def test_models_that_are_not_nested_are_refused(large, small, message):
 
 
 def test_compare_refuses_other_data_and_ignores_the_order_of_rows():
-    table = sme.compare({"a": sleeping(), "b": formula("Reaction ~ Days", sleep()[::-1], scale="~ Days").fit()})
-    assert list(table) == ["llf", "k", "aic", "bic", "aicc", "delta_aic", "delta_bic", "delta_aicc", "weight"]
+    table = sme.compare(
+        {"a": sleeping(), "b": formula("Reaction ~ Days", sleep()[::-1], scale="~ Days").fit()}
+    )
+    assert list(table) == [
+        "llf",
+        "k",
+        "aic",
+        "bic",
+        "aicc",
+        "delta_aic",
+        "delta_bic",
+        "delta_aicc",
+        "weight",
+    ]
     close(table.delta_aic, [0, sleeping().aic - sleeping(scale="~ Days").aic])
     changed = sleep().assign(Reaction=lambda d: d.Reaction.mask(d.index == 5, 414.7))
     with pytest.raises(ValueError, match="'a' and 'b' are fits to different data"):

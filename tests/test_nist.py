@@ -45,7 +45,9 @@ def test_nonlinear_to_six_digits(name, start):
         close(fit.bse[:-1] * np.sqrt(fit.nobs / fit.df_resid), values.loc[3], 1e-6)
 
 
-@pytest.mark.parametrize("name", ["BoxBOD", "Eckerle4", "MGH09", "MGH10", "Misra1a", "Rat43", "Thurber"])
+@pytest.mark.parametrize(
+    "name", ["BoxBOD", "Eckerle4", "MGH09", "MGH10", "Misra1a", "Rat43", "Thurber"]
+)
 def test_starts_are_found_when_none_is_given(name):
     fit, values = nonlinear(name, None)
     close(fit.params[:-1].abs(), values.loc[2].abs(), 1e-6)
@@ -71,4 +73,7 @@ def test_linear_as_accurately_as_qr_or_as_the_rounded_data_allow(name):
     exact = list((A.T * A).LUsolve(A.T * b))
     certified = values.loc[0].to_numpy()
     qr = sm.OLS(y, X).fit(method="qr").params
-    assert digits(fit.params[:-1], certified) >= min(digits(qr, certified), digits(exact, certified), 14) - 0.05
+    assert (
+        digits(fit.params[:-1], certified)
+        >= min(digits(qr, certified), digits(exact, certified), 14) - 0.05
+    )

@@ -18,9 +18,13 @@ MODELS = {
     "radioimmunoassay": assay,
     "lamp": lamp,
     "bcg": bcg,
-    "sleepstudy": lambda family: formula("Reaction ~ Days + (Days | Subject)", sleep(), family=family),
+    "sleepstudy": lambda family: formula(
+        "Reaction ~ Days + (Days | Subject)", sleep(), family=family
+    ),
 }
-ENTRIES = [f"{data} {name}" for data in ("radioimmunoassay", "lamp", "bcg") for name in ("normal", "t(4)")]
+ENTRIES = [
+    f"{data} {name}" for data in ("radioimmunoassay", "lamp", "bcg") for name in ("normal", "t(4)")
+]
 
 
 @pytest.mark.parametrize("entry", [*ENTRIES, "bcg power exponential(0.7)", "sleepstudy t(4)"])
@@ -51,24 +55,39 @@ def test_table_7_for_student_t():
 
 def test_normal_reduction_on_the_assay_has_no_solution():
     fit = assay().fit()
-    with pytest.raises(sme.NoSolutionError, match=r"no solution.*bias_corrected\(\).*heavier tails"):
+    with pytest.raises(
+        sme.NoSolutionError, match=r"no solution.*bias_corrected\(\).*heavier tails"
+    ):
         fit.bias_reduced()
     with pytest.warns(sme.EllipticalWarning, match="'br' is left empty"):
         table = fit.bias_table()
     assert table[["br", "br_se"]].isna().all(axis=None)
-    close(table[["ml", "bc"]].T, [[0.44, 7.55, 0.13, 0.96, 0.31], [0.65, 7.34, 0.13, 0.93, 0.40]], 0, 0.005)
+    close(
+        table[["ml", "bc"]].T,
+        [[0.44, 7.55, 0.13, 0.96, 0.31], [0.65, 7.34, 0.13, 0.93, 0.40]],
+        0,
+        0.005,
+    )
 
 
 def test_criteria_for_the_lamps():
-    table = sme.compare({"normal": lamp().fit(), "t(4)": lamp(sme.StudentT(4)).fit().bias_reduced()})
+    table = sme.compare(
+        {"normal": lamp().fit(), "t(4)": lamp(sme.StudentT(4)).fit().bias_reduced()}
+    )
     assert list(table.index) == ["t(4)", "normal"]
     close(table[["aic", "bic", "aicc"]], [[-11.24, -8.04, -3.74], [-9.98, -6.79, -2.48]], 0, 0.005)
     close(table.weight, np.array([1, np.exp(-1.2578 / 2)]) / (1 + np.exp(-1.2578 / 2)), 1e-4)
 
 
 @pytest.mark.parametrize(
-    ("family", "expected"), [("normal", [0.1189, 0.1215, 0.1238]), ("t(4)", [0.1003, 0.1006, 0.0950])]
+    ("family", "expected"),
+    [("normal", [0.1189, 0.1215, 0.1238]), ("t(4)", [0.1003, 0.1006, 0.0950])],
 )
 def test_d_hat_for_the_lamps(family, expected):
     fit = lamp(FAMILIES[family]).fit()
-    close([estimate(fit, name).get_influence().d_hat for name in ("ml", "bc", "br")], expected, 0, 5e-5)
+    close(
+        [estimate(fit, name).get_influence().d_hat for name in ("ml", "bc", "br")],
+        expected,
+        0,
+        5e-5,
+    )

@@ -22,7 +22,9 @@ def test_intervals_equal_those_of_least_squares(weights):
     ours = formula(text, data, weights=weights).fit(use_t=True).bias_reduced().get_prediction(new)
     theirs = smf.wls(text, data, weights=data.w if weights else 1.0).fit()
     theirs = theirs.get_prediction(new, weights=new.w if weights else 1.0)
-    pd.testing.assert_frame_equal(ours.summary_frame(0.1), theirs.summary_frame(0.1).set_axis(new.index))
+    pd.testing.assert_frame_equal(
+        ours.summary_frame(0.1), theirs.summary_frame(0.1).set_axis(new.index)
+    )
     close(ours.conf_int(obs=True), theirs.conf_int(obs=True))
 
 
@@ -30,23 +32,35 @@ def test_design_matrices_serve_as_new_data():
     data = line()
     X = sm.add_constant(data[["x", "z"]])
     ols = sm.OLS(data.y, X).fit()
-    for fit in (sme.EllipticalModel(data.y, X).fit(), sme.EllipticalModel(data.y.to_numpy(), X.to_numpy()).fit(), formula("y ~ x + z", data).fit()):
+    for fit in (
+        sme.EllipticalModel(data.y, X).fit(),
+        sme.EllipticalModel(data.y.to_numpy(), X.to_numpy()).fit(),
+        formula("y ~ x + z", data).fit(),
+    ):
         close(fit.predict(X.to_numpy()[:3]), ols.fittedvalues[:3])
         close(fit.model.predict(fit.params, fit.model.exog), ols.fittedvalues)
         close(fit.bias_reduced().get_prediction(X.to_numpy()).se_mean, ols.get_prediction().se_mean)
     close(sme.EllipticalModel(data.y, X).fit().predict(X[["z", "x", "const"]]), ols.fittedvalues)
     scaled = sme.EllipticalModel(data.y, X, scale=X[["const", "z"]]).fit()
     assert list(scaled.params.index) == ["const", "x", "z", "scale.const", "scale.z"]
-    close(scaled.predict(X, "scale"), formula("y ~ x + z", data, scale="~ z").fit().predict(data, "scale"))
+    close(
+        scaled.predict(X, "scale"),
+        formula("y ~ x + z", data, scale="~ z").fit().predict(data, "scale"),
+    )
 
 
 def test_scale_variance_and_quantiles():
-    fit = formula("y ~ x", line(), scale="~ z", weights="w", known_var=0.1 * line().x, family=T4).fit()
+    fit = formula(
+        "y ~ x", line(), scale="~ z", weights="w", known_var=0.1 * line().x, family=T4
+    ).fit()
     new = pd.DataFrame({"x": [1.0, 2.0], "z": [0.0, 1.0], "w": [1.0, 4.0]})
     scale = np.exp(fit.params["scale.Intercept"] + fit.params["scale.z"] * new.z) / new.w
     close(fit.predict(new, "scale"), scale)
     close(fit.predict(new, "variance"), 2 * scale)
-    close(fit.predict(new, "quantile", q=0.1), stats.t.ppf(0.1, 4, fit.predict(new[["x"]]), np.sqrt(scale)))
+    close(
+        fit.predict(new, "quantile", q=0.1),
+        stats.t.ppf(0.1, 4, fit.predict(new[["x"]]), np.sqrt(scale)),
+    )
     with pytest.raises(ValueError, match="no finite variance"):
         formula("y ~ x", line(), family="cauchy").fit().predict(which="variance")
     assert fit.predict(new[:0]).empty
@@ -61,8 +75,16 @@ def test_the_error_of_a_nonlinear_prediction_is_the_delta_methods():
 def test_log_symmetric_predictions_are_on_the_original_scale():
     data, new = load("insulating_fluid"), {"voltage": [27, 35]}
     fit = sme.LogSymmetricModel.from_formula("time ~ voltage", data).fit(use_t=True).bias_reduced()
-    expected = np.exp(smf.ols("np.log(time) ~ voltage", data).fit().get_prediction(pd.DataFrame(new)).summary_frame())
-    close(fit.get_prediction(new).summary_frame().drop(columns="mean_se"), expected.drop(columns="mean_se"))
+    expected = np.exp(
+        smf.ols("np.log(time) ~ voltage", data)
+        .fit()
+        .get_prediction(pd.DataFrame(new))
+        .summary_frame()
+    )
+    close(
+        fit.get_prediction(new).summary_frame().drop(columns="mean_se"),
+        expected.drop(columns="mean_se"),
+    )
     close(fit.predict(new, "median"), np.exp(fit.predict(new, "linear")))
     close(fit.model.endog, data.time)
 
@@ -70,7 +92,9 @@ def test_log_symmetric_predictions_are_on_the_original_scale():
 def test_a_new_group_gets_the_population_value():
     fit = formula("Reaction ~ Days + (Days | Subject)", sleep(), family=T4).fit()
     new = pd.DataFrame({"Days": [3, 3], "Subject": [999, 308]})
-    group, population = (fit.get_prediction(new, level).summary_frame() for level in ("group", "population"))
+    group, population = (
+        fit.get_prediction(new, level).summary_frame() for level in ("group", "population")
+    )
     close(group.iloc[0, [0, 4, 5]], population.iloc[0, [0, 4, 5]])
     close(group["mean"][1] - population["mean"][1], fit.random_effects.loc[308] @ [1, 3])
     close(fit.predict(new, "scale"), fit.params.iloc[2:] @ [1, 6, 9, 1])
@@ -88,13 +112,17 @@ def test_latent_covariates_are_conditional_means():
     close(fit.predict({"x": [-3]}), a - 3 * b)
 
 
-@pytest.mark.parametrize("family", [T4, sme.PowerExponential(0.7), sme.Slash(1), sme.Logistic("I")], ids=repr)
+@pytest.mark.parametrize(
+    "family", [T4, sme.PowerExponential(0.7), sme.Slash(1), sme.Logistic("I")], ids=repr
+)
 def test_prediction_intervals_cover_in_small_samples(family):
     data = line(25)
     draws = formula("y ~ x", data, family=family).simulate([1, 2, 3], 4150, rng=0)
     future, hits = draws.to_numpy()[:, 150:], []
     for k in range(150):
-        fit = formula("y ~ x", data.assign(y=draws[k]), family=family).fit(use_t=True).bias_reduced()
+        fit = (
+            formula("y ~ x", data.assign(y=draws[k]), family=family).fit(use_t=True).bias_reduced()
+        )
         limits = fit.get_prediction().conf_int(obs=True, alpha=0.1)
         hits.append(((limits[:, :1] < future) & (future < limits[:, 1:])).mean())
     close(np.mean(hits), 0.9, 0, 0.02)
@@ -102,7 +130,9 @@ def test_prediction_intervals_cover_in_small_samples(family):
 
 @pytest.mark.parametrize("family", [sme.Normal(), T4, sme.ContaminatedNormal(0.2, 9)], ids=repr)
 def test_intervals_cover_a_held_out_row_at_both_levels(family):
-    data = pd.DataFrame({"g": np.arange(10_000) // 5, "t": np.arange(10_000) % 5, "y": np.arange(10_000.0)})
+    data = pd.DataFrame(
+        {"g": np.arange(10_000) // 5, "t": np.arange(10_000) % 5, "y": np.arange(10_000.0)}
+    )
     text = "y ~ t + (t | g)"
     data["y"] = formula(text, data, family=family).simulate([1, 2, 4, 0.5, 1, 1], rng=0)[0]
     fit, new = formula(text, data[data.t < 4], family=family).fit(), data[data.t == 4]

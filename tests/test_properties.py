@@ -13,17 +13,25 @@ import statsmodels_elliptical as sme
 from .support import close, formula, line, same_fit
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=40)
-families = st.sampled_from([sme.Normal(), sme.StudentT(4), sme.PowerExponential(0.8), sme.Logistic()])
-options = st.sampled_from([{}, {"scale": "~ x"}, {"groups": "g"}, {"groups": "g", "correlation": sme.AR1("t")}])
+families = st.sampled_from(
+    [sme.Normal(), sme.StudentT(4), sme.PowerExponential(0.8), sme.Logistic()]
+)
+options = st.sampled_from(
+    [{}, {"scale": "~ x"}, {"groups": "g"}, {"groups": "g", "correlation": sme.AR1("t")}]
+)
 seeds = st.integers(0, 10_000)
-factors = st.builds(lambda sign, power: sign * 10.0**power, st.sampled_from([-1, 1]), st.integers(-8, 8))
+factors = st.builds(
+    lambda sign, power: sign * 10.0**power, st.sampled_from([-1, 1]), st.integers(-8, 8)
+)
 
 
 @quick
 @given(seeds, families, options, st.permutations(range(40)))
 def test_the_order_of_rows_is_immaterial(seed, family, keywords, order):
     data = line(seed=seed)
-    first, second = (formula("y ~ x + f", d, family=family, **keywords).fit() for d in (data, data.iloc[order]))
+    first, second = (
+        formula("y ~ x + f", d, family=family, **keywords).fit() for d in (data, data.iloc[order])
+    )
     same_fit(second, first)
     same_fit(second.bias_reduced(), first.bias_reduced())
 
@@ -33,12 +41,17 @@ def test_the_order_of_rows_is_immaterial(seed, family, keywords, order):
 def test_affine_changes_carry_through(seed, family, keywords, a, b, c, d):
     data = line(seed=seed)
     moved = data.assign(y=a * (data.y + c), x=b * (data.x + d))
-    first, second = (formula("y ~ x", each, family=family, **keywords).fit().bias_reduced() for each in (data, moved))
+    first, second = (
+        formula("y ~ x", each, family=family, **keywords).fit().bias_reduced()
+        for each in (data, moved)
+    )
     close(second.fittedvalues / a - c, first.fittedvalues, 1e-6)
     close(second.predict(which="scale") / a**2, first.predict(which="scale"), 1e-6)
 
 
-cells = st.sampled_from([0.0, 1.0, 2.0, -1.0, 0.5, 3.7, 1e-9, 1e9, np.nan]) | st.floats(-50, 50, width=16)
+cells = st.sampled_from([0.0, 1.0, 2.0, -1.0, 0.5, 3.7, 1e-9, 1e9, np.nan]) | st.floats(
+    -50, 50, width=16
+)
 frames = st.lists(st.tuples(cells, cells, cells, st.integers(0, 2)), max_size=12).map(
     lambda rows: pd.DataFrame(rows, columns=["y", "x", "z", "g"])
 )
@@ -49,7 +62,9 @@ MODELS = [
     lambda d, f: formula("y ~ 1 + (x | g)", d, family=f),
     lambda d, f: formula("y ~ 1", d, family=f, groups="g", correlation=sme.AR1()),
     lambda d, f: formula("y + z ~ 1", d, family=f),
-    lambda d, f: sme.ErrorsInVariablesModel.from_formula("y ~ x", d, error_var={"x": 0.5}, family=f),
+    lambda d, f: sme.ErrorsInVariablesModel.from_formula(
+        "y ~ x", d, error_var={"x": 0.5}, family=f
+    ),
 ]
 
 

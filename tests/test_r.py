@@ -42,7 +42,12 @@ ML_ONLY = {
     "gls Exchangeable": lambda: growth(sme.Exchangeable()),
     "gls Unstructured": lambda: growth(sme.Unstructured("visit")),
     "lme AR1 varExp": lambda: formula(
-        "Reaction ~ Days", ragged(), groups="Subject", re_formula="1", scale="~ Days", correlation=sme.AR1("Days")
+        "Reaction ~ Days",
+        ragged(),
+        groups="Subject",
+        re_formula="1",
+        scale="~ Days",
+        correlation=sme.AR1("Days"),
     ),
 }
 
@@ -85,29 +90,38 @@ def test_gnls():
 
 
 @pytest.mark.parametrize(
-    ("estimator", "kind"), [("ml", "ML"), ("bc", "correction"), ("br", "AS_mean"), ("median", "AS_median")]
+    ("estimator", "kind"),
+    [("ml", "ML"), ("bc", "correction"), ("br", "AS_mean"), ("median", "AS_median")],
 )
 def test_brglm2(estimator, kind):
     text = "volume ~ exp(a + b*log(girth) + c*np.log(height))"
-    result = estimate(formula(text, load("trees"), start={"a": -6, "b": 2, "c": 1}).fit(), estimator)
+    result = estimate(
+        formula(text, load("trees"), start={"a": -6, "b": 2, "c": 1}).fit(), estimator
+    )
     close(result.params, R[f"brglm2 {kind}"]["params"])
     close(result.bse[:3], R[f"brglm2 {kind}"]["se"], 1e-6)
 
 
 @pytest.mark.parametrize(("df", "name"), [(4, "selm 4"), ("estimate", "selm estimated")])
 def test_selm(df, name):
-    fit = formula("log(ozone) ~ temp + wind", load("airquality").dropna(), family=sme.StudentT(df)).fit()
+    fit = formula(
+        "log(ozone) ~ temp + wind", load("airquality").dropna(), family=sme.StudentT(df)
+    ).fit()
     close(fit.params, R[name]["params"], 1e-4)
     close(fit.llf, R[name]["llf"], 1e-9)
 
 
 def test_cov_trob():
-    fit = formula("air_flow + water_temp + loss ~ 1", load("stackloss"), family=sme.StudentT(5)).fit()
+    fit = formula(
+        "air_flow + water_temp + loss ~ 1", load("stackloss"), family=sme.StudentT(5)
+    ).fit()
     close(fit.params, R["cov.trob"]["params"])
 
 
 def test_survreg():
-    model = sme.LogSymmetricModel.from_formula("time ~ log(voltage)", load("insulating_fluid"), family=sme.StudentT(4))
+    model = sme.LogSymmetricModel.from_formula(
+        "time ~ log(voltage)", load("insulating_fluid"), family=sme.StudentT(4)
+    )
     fit, reference = model.fit(cov_type="observed"), R["survreg"]
     close([*fit.params, fit.llf], [*reference["params"], reference["llf"]])
     close(fit.bse[:2], reference["se"], 1e-6)
@@ -115,12 +129,18 @@ def test_survreg():
 
 
 def test_missing_responses_equal_lavaans_full_information_ml():
-    close(formula("ozone + solar ~ wind", load("airquality")).fit().params, R["lavaan missing"]["params"], 1e-4)
+    close(
+        formula("ozone + solar ~ wind", load("airquality")).fit().params,
+        R["lavaan missing"]["params"],
+        1e-4,
+    )
 
 
 def test_a_factor_analysis_equals_lavaan_by_both_general_routes():
     data, reference = load("holzinger").drop(columns="school"), R["lavaan factor"]
-    start = {f"{stem}{k}": value for stem, value in (("m", 3), ("l", 1), ("psi", 1)) for k in range(4)}
+    start = {
+        f"{stem}{k}": value for stem, value in (("m", 3), ("l", 1), ("psi", 1)) for k in range(4)
+    }
     expressions = sme.EllipticalModel.from_expressions(
         data,
         mean={name: f"m{k}" for k, name in enumerate(data)},

@@ -20,7 +20,9 @@ from .zoo import FAMILIES, STRUCTURES
 
 T5 = sme.StudentT(5)
 SAVED = ROOT / "tests/saved"
-RICH = "y ~ bs(x, df=4) + center(z) + cr(w, df=3):standardize(t) + C(f, Treatment('b')) + np.sqrt(w)"
+RICH = (
+    "y ~ bs(x, df=4) + center(z) + cr(w, df=3):standardize(t) + C(f, Treatment('b')) + np.sqrt(w)"
+)
 
 
 def reloaded(result, **keywords):
@@ -33,7 +35,9 @@ def assert_whole(twin, result):
     assert type(twin.model) is type(result.model)
     assert twin.summary().as_text() == result.summary().as_text()
     close(twin.cov_params(), result.cov_params(), 0)
-    pd.testing.assert_frame_equal(twin.get_prediction().summary_frame(), result.get_prediction().summary_frame())
+    pd.testing.assert_frame_equal(
+        twin.get_prediction().summary_frame(), result.get_prediction().summary_frame()
+    )
     close(twin.bias_reduced().params, result.bias_reduced().params, 1e-9)
 
 
@@ -50,7 +54,9 @@ def test_every_model_survives_saving_pickling_and_copying(name):
 
 @pytest.mark.parametrize("family", FAMILIES, ids=repr)
 def test_every_family_and_the_covariance_options_are_saved(family):
-    result = formula("y ~ x", line(), family=family).fit(cov_type="cluster", cov_kwds={"groups": "g"}, use_t=True)
+    result = formula("y ~ x", line(), family=family).fit(
+        cov_type="cluster", cov_kwds={"groups": "g"}, use_t=True
+    )
     twin = reloaded(result)
     assert twin.family == family
     close(twin.bias_corrected().conf_int(), result.bias_corrected().conf_int())
@@ -79,7 +85,11 @@ def test_any_index_and_any_levels_are_saved(index):
 
 def test_a_new_process_predicts_the_same(tmp_path):
     knots = [2.5, 3.5]  # noqa: F841
-    result = formula(RICH.replace("df=4", "knots=knots"), line(80), scale="~ center(x)").fit().bias_reduced()
+    result = (
+        formula(RICH.replace("df=4", "knots=knots"), line(80), scale="~ center(x)")
+        .fit()
+        .bias_reduced()
+    )
     result.save(tmp_path / "whole")
     result.save(tmp_path / "bare", remove_data=True)
     (tmp_path / "pickle").write_bytes(pickle.dumps(result))
@@ -90,11 +100,19 @@ def test_a_new_process_predicts_the_same(tmp_path):
         "    print(r.get_prediction(pd.read_pickle('new')).summary_frame().values.tolist())"
     )
     path = os.path.dirname(os.path.dirname(sme.__file__))
-    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"PYTHONPATH": path})
-    close([json.loads(row) for row in output.splitlines()], [result.get_prediction().summary_frame()[:7]] * 3, 1e-10)
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"PYTHONPATH": path}
+    )
+    close(
+        [json.loads(row) for row in output.splitlines()],
+        [result.get_prediction().summary_frame()[:7]] * 3,
+        1e-10,
+    )
 
 
-@pytest.mark.parametrize("name", ["power of the mean", "splines", "random slope", "errors in variables", "functions"])
+@pytest.mark.parametrize(
+    "name", ["power of the mean", "splines", "random slope", "errors in variables", "functions"]
+)
 def test_remove_data_leaves_no_row_behind(name):
     fit = STRUCTURES[name](T5).fit()
     result, frame = fit.bias_reduced(), fit.model.data.frame
@@ -123,7 +141,10 @@ def test_what_cannot_be_stored_fails_when_saving_and_spoils_nothing(tmp_path):
         return x
 
     y = load("trees").volume
-    for model in (formula("y ~ local(x)", line()), sme.EllipticalModel.from_functions(y, lambda t: t[0], lambda t: t[1], [30, 200])):
+    for model in (
+        formula("y ~ local(x)", line()),
+        sme.EllipticalModel.from_functions(y, lambda t: t[0], lambda t: t[1], [30, 200]),
+    ):
         result = model.fit()
         with pytest.raises(ValueError, match=r"Cannot save .*(local|lambda)"):
             result.save(path)
@@ -170,5 +191,10 @@ def test_version_1_files_open_whole(name):
 
 def test_a_version_1_pickle_and_a_file_without_data_open():
     new = formula(RICH, line(80), family=T5).fit()
-    for old in (pickle.loads((SAVED / "v1/rich.pickle").read_bytes()), sme.load(SAVED / "v1/rich_no_data.sme")):
-        close(old.get_prediction(line(80)).summary_frame(), new.get_prediction().summary_frame(), 1e-6)
+    for old in (
+        pickle.loads((SAVED / "v1/rich.pickle").read_bytes()),
+        sme.load(SAVED / "v1/rich_no_data.sme"),
+    ):
+        close(
+            old.get_prediction(line(80)).summary_frame(), new.get_prediction().summary_frame(), 1e-6
+        )

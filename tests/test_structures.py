@@ -63,7 +63,15 @@ def test_simulated_data_have_the_expected_information(name):
 
 @pytest.mark.parametrize("family", FAMILIES, ids=repr)
 @pytest.mark.parametrize(
-    "name", ["power of the mean", "random slope", "CAR1", "several responses", "errors in variables", "log-symmetric"]
+    "name",
+    [
+        "power of the mean",
+        "random slope",
+        "CAR1",
+        "several responses",
+        "errors in variables",
+        "log-symmetric",
+    ],
 )
 def test_every_family_fits_every_kind_of_model(name, family):
     model = STRUCTURES[name](family)
@@ -79,12 +87,17 @@ def same_estimators(named, written, rtol=1e-5):
     first, second = named.fit(), written.fit()
     for estimator in ("ml", "bc", "br", "median"):
         same_fit(estimate(first, estimator), estimate(second, estimator), rtol)
-    assert (np.abs(first.bias.to_numpy() - second.bias) <= rtol * (np.abs(first.bias.to_numpy()) + 1e-4 * second.bse)).all()
+    assert (
+        np.abs(first.bias.to_numpy() - second.bias)
+        <= rtol * (np.abs(first.bias.to_numpy()) + 1e-4 * second.bse)
+    ).all()
 
 
 def written(endog, mean, scale, model):
     start = model.fit().params * 1.05
-    return sme.EllipticalModel.from_functions(endog, mean, scale, start.to_dict(), family=model.family)
+    return sme.EllipticalModel.from_functions(
+        endog, mean, scale, start.to_dict(), family=model.family
+    )
 
 
 def test_a_nonlinear_model_equals_its_functions():
@@ -111,9 +124,14 @@ def test_a_nested_model_equals_its_functions():
     model = STRUCTURES["nested"](T5)
 
     def scale(t, g):
-        return t[2] + t[3] * (g["variety"][:, None] == g["variety"]) + t[4] * np.eye(len(g["variety"]))
+        return (
+            t[2] + t[3] * (g["variety"][:, None] == g["variety"]) + t[4] * np.eye(len(g["variety"]))
+        )
 
-    same_estimators(model, grouped(oats(), "block", "harvest", lambda t, g: t[0] + t[1] * g["nitrogen"], scale, model))
+    same_estimators(
+        model,
+        grouped(oats(), "block", "harvest", lambda t, g: t[0] + t[1] * g["nitrogen"], scale, model),
+    )
 
 
 def test_a_model_with_every_option_equals_its_functions():
@@ -121,9 +139,18 @@ def test_a_model_with_every_option_equals_its_functions():
 
     def scale(t, g):
         sd = np.sqrt(np.exp(t[3] + t[4] * g["Days"]) / g["w"])
-        return t[2] + np.outer(sd, sd) * t[5] ** np.abs(g["Days"][:, None] - g["Days"]) + np.diag(g["Days"])
+        return (
+            t[2]
+            + np.outer(sd, sd) * t[5] ** np.abs(g["Days"][:, None] - g["Days"])
+            + np.diag(g["Days"])
+        )
 
-    same_estimators(model, grouped(ragged(), "Subject", "Reaction", lambda t, g: t[0] + t[1] * g["Days"], scale, model))
+    same_estimators(
+        model,
+        grouped(
+            ragged(), "Subject", "Reaction", lambda t, g: t[0] + t[1] * g["Days"], scale, model
+        ),
+    )
 
 
 def test_errors_in_variables_equal_their_functions():
@@ -134,7 +161,13 @@ def test_errors_in_variables_equal_their_functions():
         *("Sigma[y1,y1]", "Sigma[y1,y2]", "Sigma[y2,y2]"),
     ]
     tau, z = np.zeros((40, 4, 4)), data.z.to_numpy()[:, None]
-    tau[:, 0, 0], tau[:, 2, 2], tau[:, 3, 3], tau[:, 0, 2], tau[:, 2, 0] = 0.1, data.v, data.v, 0.02, 0.02
+    tau[:, 0, 0], tau[:, 2, 2], tau[:, 3, 3], tau[:, 0, 2], tau[:, 2, 0] = (
+        0.1,
+        data.v,
+        data.v,
+        0.02,
+        0.02,
+    )
 
     def loadings(t):
         return np.vstack([t[[[1, 3], [5, 7]]], np.eye(2)])
@@ -159,7 +192,9 @@ def test_several_responses_with_gaps_equal_their_functions():
         model,
         written(
             [row[kept] for row, kept in zip(y, seen, strict=True)],
-            lambda t: [(t[[0, 2]] + t[[1, 3]] * x)[kept] for x, kept in zip(wind, seen, strict=True)],
+            lambda t: [
+                (t[[0, 2]] + t[[1, 3]] * x)[kept] for x, kept in zip(wind, seen, strict=True)
+            ],
             lambda t: [t[[[4, 5], [5, 6]]][kept][:, kept] for kept in seen],
             model,
         ),
@@ -170,7 +205,10 @@ def test_a_log_symmetric_model_equals_its_functions_but_for_the_jacobian():
     data, fit = load("insulating_fluid"), STRUCTURES["log-symmetric"](T5).fit()
     volts = data.voltage.to_numpy()
     plain = written(
-        np.log(data.time), lambda t: t[0] + t[1] * np.log(volts), lambda t: np.exp(t[2] + t[3] * volts), fit.model
+        np.log(data.time),
+        lambda t: t[0] + t[1] * np.log(volts),
+        lambda t: np.exp(t[2] + t[3] * volts),
+        fit.model,
     ).fit()
     close(fit.bias_reduced().params, plain.bias_reduced().params, 1e-5)
     close(fit.llf, plain.llf - np.log(data.time).sum())
@@ -205,7 +243,9 @@ def test_supplied_derivatives_are_used_and_checked():
         return second
 
     exact = formula("volume ~ a*girth**b", data, start={"a": 0.1, "b": 2}, family=T5).fit().bias
-    close(build(mean_jac=jac, mean_hess=hess, scale_jac=lambda t: [0, 0, 1]).fit().bias, exact, 1e-7)
+    close(
+        build(mean_jac=jac, mean_hess=hess, scale_jac=lambda t: [0, 0, 1]).fit().bias, exact, 1e-7
+    )
     close(build(mean_jac=jac).fit().bias, exact, 1e-6)
     close(build().fit().bias, exact, 1e-6)
     with pytest.raises(ValueError, match="mean_jac disagrees.*'b'"):
@@ -219,17 +259,27 @@ def test_numerical_derivatives_do_not_depend_on_units(unit):
     data = load("puromycin")
     x = data.conc.to_numpy() * unit
     start = {"Vm": 200, "K": 0.1 * unit, "shift": 0, "s": 300}
-    fit = sme.EllipticalModel.from_functions(data.rate, lambda t: t[2] + t[0] * x / (t[1] + x), lambda t: t[3], start).fit()
+    fit = sme.EllipticalModel.from_functions(
+        data.rate, lambda t: t[2] + t[0] * x / (t[1] + x), lambda t: t[3], start
+    ).fit()
     start = {"Vm": 200, "K": 0.1, "shift": 0}
-    close(fit.bias / [1, unit, 1, 1], formula("rate ~ shift + Vm*conc/(K + conc)", data, start=start).fit().bias, 1e-6)
+    close(
+        fit.bias / [1, unit, 1, 1],
+        formula("rate ~ shift + Vm*conc/(K + conc)", data, start=start).fit().bias,
+        1e-6,
+    )
 
 
 def test_the_two_ways_to_write_random_effects_agree_in_any_row_order():
     bars = formula("Reaction ~ Days + (Days | Subject)", ragged(), family=T5).fit()
     shuffled = ragged().sample(frac=1, random_state=0)
-    keywords = formula("Reaction ~ Days", shuffled, groups="Subject", re_formula="~ Days", family=T5).fit()
+    keywords = formula(
+        "Reaction ~ Days", shuffled, groups="Subject", re_formula="~ Days", family=T5
+    ).fit()
     X = np.column_stack([np.ones(len(shuffled)), shuffled.Days])
-    arrays = sme.EllipticalModel(shuffled.Reaction.to_numpy(), X, T5, groups=shuffled.Subject.to_numpy(), exog_re=X).fit()
+    arrays = sme.EllipticalModel(
+        shuffled.Reaction.to_numpy(), X, T5, groups=shuffled.Subject.to_numpy(), exog_re=X
+    ).fit()
     same_fit(keywords, bars)
     same_fit(arrays, bars)
     assert isinstance(arrays.params, np.ndarray)
@@ -267,14 +317,20 @@ def test_errors_in_variables_have_moment_estimates_when_the_errors_are_constant(
     ).fit()
     (yy, xy), (_, xx) = np.cov(data.y, data.x, ddof=0) - [[0.04, 0.01], [0.01, 0.09]]
     slope = xy / xx
-    close(fit.params, [data.y.mean() - slope * data.x.mean(), slope, data.x.mean(), xx, yy - slope * xy])
+    close(
+        fit.params,
+        [data.y.mean() - slope * data.x.mean(), slope, data.x.mean(), xx, yy - slope * xy],
+    )
     assert list(bcg().fit().params.index) == ["Intercept", "x", "mu[x]", "Sigma[x,x]", "sigma2"]
 
 
 def test_a_scale_with_no_parameters_gives_the_fixed_effect_estimate():
     data = load("bcg_log_odds")
     fit = formula("y ~ 1", data, scale="vy").fit().bias_reduced()
-    close([*fit.params, *fit.bse], [np.average(data.y, weights=1 / data.vy), (1 / data.vy).sum() ** -0.5])
+    close(
+        [*fit.params, *fit.bse],
+        [np.average(data.y, weights=1 / data.vy), (1 / data.vy).sum() ** -0.5],
+    )
 
 
 def test_a_mean_with_no_parameters():

@@ -16,7 +16,9 @@ T4, ALL = sme.StudentT(4), ("ml", "bc", "br", "median")
 
 
 def test_the_normal_linear_model_has_its_exact_biases_and_coverage():
-    study = sme.monte_carlo(formula("y ~ x", line(10)), [1, 2, 3], 20_000, ALL, rng=0, progress=False)
+    study = sme.monte_carlo(
+        formula("y ~ x", line(10)), [1, 2, 3], 20_000, ALL, rng=0, progress=False, profile=True
+    )
     table = study.summary()
     assert list(table.index.names) == ["estimator", "parameter"]
     assert list(table)[:5] == ["bias", "rmse", "mc_se", "coverage", "n_failed"]
@@ -26,6 +28,8 @@ def test_the_normal_linear_model_has_its_exact_biases_and_coverage():
     close(scale.mc_se, 3 * 4 * factors / np.sqrt(20_000), 0.03)
     close(scale.below["median"], 0.5, 0, 0.012)
     close(table.coverage["ml", "x"], 1 - 2 * stats.t.sf(1.96 * np.sqrt(0.8), 8), 0, 0.008)
+    exact = stats.f.cdf(8 * np.expm1(stats.chi2.ppf(0.95, 1) / 10), 1, 8)
+    close(table.profile_coverage["ml", "x"], exact, 0, 0.008)
     close(study.summary(use_t=True).coverage["br", "x"], 0.95, 0, 0.006)
 
 
@@ -52,7 +56,9 @@ def test_every_model_runs_on_the_batch_axis(name):
 
 @pytest.mark.parametrize("family", FAMILIES, ids=repr)
 def test_reduction_removes_the_bias_of_the_scale_in_every_family(family):
-    table = sme.monte_carlo(formula("y ~ x + z", line(30), family=family), [1, 2, 3, 4], 3000, rng=0).summary()
+    table = sme.monte_carlo(
+        formula("y ~ x + z", line(30), family=family), [1, 2, 3, 4], 3000, rng=0
+    ).summary()
     scale = table.xs("sigma2", level="parameter")
     assert scale.n_failed.max() <= 3
     assert abs(scale.bias["br"]) < 3.5 * scale.mc_se["br"] + 0.04
@@ -70,7 +76,9 @@ def test_failures_are_counted_for_their_estimator():
 
 def run(**keywords):
     model = formula("y ~ a + b*x**c", line(400), start={"a": 1, "b": 1, "c": 1}, family=T4)
-    return sme.monte_carlo(model, [1, 2, 1.5, 1], 700, rng=7, **{"progress": False, **keywords}).estimates["br"]
+    return sme.monte_carlo(
+        model, [1, 2, 1.5, 1], 700, rng=7, **{"progress": False, **keywords}
+    ).estimates["br"]
 
 
 def test_one_seed_gives_the_same_numbers_for_any_workers(capsys):
@@ -81,8 +89,17 @@ def test_one_seed_gives_the_same_numbers_for_any_workers(capsys):
 def test_a_dask_cluster_gives_the_same_numbers():
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster), joblib.parallel_config(backend="dask"):
+    options = {
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+        "dashboard_address": "127.0.0.1:0",
+        "threads_per_worker": 1,
+    }
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
         remote = run(n_jobs=-1)
     pd.testing.assert_frame_equal(remote, run(), check_exact=True)
 
@@ -98,25 +115,49 @@ CASES = {
     "nonlinear": ("plate", CURVE, curves, {"start": CURVE_START}),
     "searched": ("plate", CURVE, curves, {"start": dict.fromkeys(CURVE_START)}),
     "linear": ("Subject", "Reaction ~ center(Days)", lambda: sleep()[2:], {"weights": "w"}),
-    "mixed": ("half", "Reaction ~ Days + (1 | Subject)", lambda: sleep().eval("half = Subject % 2"), {}),
+    "mixed": (
+        "half",
+        "Reaction ~ Days + (1 | Subject)",
+        lambda: sleep().eval("half = Subject % 2"),
+        {},
+    ),
     "series": ("month", "wind ~ temp", lambda: load("airquality"), {"correlation": sme.AR1("day")}),
-    "log": ("month", "ozone ~ a*exp(b*(temp - 80))", lambda: load("airquality"), {"model": sme.LogSymmetricModel, "start": {"a": 40, "b": 0}}),
-    "errors": ("f", "y ~ x", lambda: line(90), {"model": sme.ErrorsInVariablesModel, "error_var": {"x": 0.05}}),
+    "log": (
+        "month",
+        "ozone ~ a*exp(b*(temp - 80))",
+        lambda: load("airquality"),
+        {"model": sme.LogSymmetricModel, "start": {"a": 40, "b": 0}},
+    ),
+    "errors": (
+        "f",
+        "y ~ x",
+        lambda: line(90),
+        {"model": sme.ErrorsInVariablesModel, "error_var": {"x": 0.05}},
+    ),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_fit_by_equals_a_loop_of_single_fits(case):
     by, text, data, keywords = CASES[case]
-    table = sme.fit_by(by, text, data(), estimators=("ml", "br"), family=T4, progress=False, **keywords)
+    table = sme.fit_by(
+        by, text, data(), estimators=("ml", "br"), family=T4, progress=False, **keywords
+    )
     keywords = dict(keywords)
     build = keywords.pop("model", sme.EllipticalModel).from_formula
     for key, part in data().groupby(by):
         fit = build(text, part, family=T4, **keywords).fit()
         for name in ("ml", "br"):
-            rows, single = table[(table[by] == key) & (table.estimator == name)], estimate(fit, name)
+            rows, single = (
+                table[(table[by] == key) & (table.estimator == name)],
+                estimate(fit, name),
+            )
             assert list(rows.parameter) == list(single.params.index)
-            close(rows[["estimate", "se", "lower", "upper"]], np.c_[single.params, single.bse, single.conf_int()], 1e-5)
+            close(
+                rows[["estimate", "se", "lower", "upper"]],
+                np.c_[single.params, single.bse, single.conf_int()],
+                1e-5,
+            )
             close(rows[["nobs", "llf", "aic"]].iloc[0], [single.nobs, single.llf, single.aic], 1e-6)
 
 

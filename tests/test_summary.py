@@ -49,19 +49,27 @@ def test_significant_digits_survive_any_magnitude(method, factor):
     assert "StudentT(df=4)" in text
     for name in ("x", "sigma2"):
         cells = re.search(rf"^{name} .*", text, re.MULTILINE)[0].split()
-        close([cells[1], cells[2], cells[-1]], [fit.params[name], fit.bse[name], fit.conf_int()[1][name]], 1e-4)
+        close(
+            [cells[1], cells[2], cells[-1]],
+            [fit.params[name], fit.bse[name], fit.conf_int()[1][name]],
+            1e-4,
+        )
 
 
 @pytest.mark.parametrize("method", ["summary", "summary2"])
 def test_names_and_levels_stay_text_in_html_and_latex(method):
     data = line().replace({"f": {"b": "<script>b</script>", "c": r"\input{c}_100%&", "a": " "}})
-    summary = getattr(formula('Q("<i>y</i>") ~ f', data.rename(columns={"y": "<i>y</i>"})).fit(), method)()
+    summary = getattr(
+        formula('Q("<i>y</i>") ~ f', data.rename(columns={"y": "<i>y</i>"})).fit(), method
+    )()
     tree = ElementTree.fromstring(f"<div>{summary._repr_html_()}</div>")
     assert {node.tag for node in tree.iter()} <= {"div", "table", "caption", "tr", "th", "td", "p"}
     assert {"f[T.<script>b</script>]", "<i>y</i>"} <= {node.text for node in tree.iter()}
     latex = summary.as_latex()
     assert r"\textbackslash{}input\{c\}\_100\%\&" in latex
-    assert {len(re.findall(r"(?<!\\)&", row)) for row in latex.splitlines() if row.endswith(r"\\")} == {3, 6}
+    assert {
+        len(re.findall(r"(?<!\\)&", row)) for row in latex.splitlines() if row.endswith(r"\\")
+    } == {3, 6}
 
 
 def test_the_tables_of_summary2_hold_unrounded_numbers():
@@ -73,7 +81,9 @@ def test_the_tables_of_summary2_hold_unrounded_numbers():
 def test_summary_col_sets_fits_beside_ols():
     fit, ols = formula("y ~ x", line()).fit(), smf.ols("y ~ x", line()).fit()
     info = {"AIC": lambda result: f"{result.aic:.1f}"}
-    summary = summary_col([fit, fit.bias_reduced(), ols], stars=True, model_names=["ml", "br", "ols"], info_dict=info)
+    summary = summary_col(
+        [fit, fit.bias_reduced(), ols], stars=True, model_names=["ml", "br", "ols"], info_dict=info
+    )
     table = summary.tables[0]
     assert table.iloc[:4]["br"].tolist() == table.iloc[:4]["ols"].tolist()
     assert table.loc["sigma2", "ml"] == f"{ols.ssr / 40:.4f}"

@@ -65,7 +65,9 @@ def measured(n=40, seed=5):
     z, v = rng.normal(size=n), rng.uniform(0.05, 0.3, n)
     y = true @ [[1, -0.5], [0.3, 0.8]] + z[:, None] + rng.normal(size=(n, 2))
     x = true + np.sqrt(v)[:, None] * rng.normal(size=(n, 2))
-    return pd.DataFrame({"y1": y[:, 0], "y2": y[:, 1], "x1": x[:, 0], "x2": x[:, 1], "z": z, "v": v})
+    return pd.DataFrame(
+        {"y1": y[:, 0], "y2": y[:, 1], "x1": x[:, 0], "x2": x[:, 1], "z": z, "v": v}
+    )
 
 
 def _measured(family):
@@ -117,15 +119,22 @@ STRUCTURES = {
     ),
     "log link": _by("volume ~ girth", _named("trees"), scale="~ height", weights="girth"),
     "sqrt link": _by("wind ~ temp", _named("airquality"), scale="~ temp", scale_link="sqrt"),
-    "identity link": _by("wind ~ temp", _named("airquality"), scale="~ temp", scale_link="identity"),
+    "identity link": _by(
+        "wind ~ temp", _named("airquality"), scale="~ temp", scale_link="identity"
+    ),
     "power of the mean": _by(
-        "volume ~ a*girth**b", _named("trees"), scale="s*(mu/25)**k", start={"a": 0.1, "b": 2, "s": 1, "k": 1}
+        "volume ~ a*girth**b",
+        _named("trees"),
+        scale="s*(mu/25)**k",
+        start={"a": 0.1, "b": 2, "s": 1, "k": 1},
     ),
     "known variance": _by("I(y - x) ~ 1", _named("bcg_log_odds"), known_var="vy"),
     "random slope": _by("Reaction ~ Days + (Days | Subject)", ragged, weights="w"),
     "uncorrelated": _by("Reaction ~ Days + (Days || Subject)", ragged),
     "nested": _by("harvest ~ nitrogen + (1 | block/variety)", oats),
-    "nonlinear mixed": _by("Reaction ~ a*exp(b*Days)", ragged, start={"a": 250, "b": 0.03}, groups="Subject"),
+    "nonlinear mixed": _by(
+        "Reaction ~ a*exp(b*Days)", ragged, start={"a": 250, "b": 0.03}, groups="Subject"
+    ),
     "everything": _by(
         "Reaction ~ Days + (1 | Subject)",
         ragged,
@@ -137,7 +146,9 @@ STRUCTURES = {
     "CAR1": _by(_GROWTH, jaw, groups="Subject", correlation=sme.CAR1("age")),
     "exchangeable": _by(_GROWTH, jaw, groups="Subject", correlation=sme.Exchangeable()),
     "unstructured": _by(_GROWTH, jaw, groups="Subject", correlation=sme.Unstructured("age")),
-    "several responses": _by("ozone + solar ~ wind", lambda: load("airquality")[:70], weights="temp"),
+    "several responses": _by(
+        "ozone + solar ~ wind", lambda: load("airquality")[:70], weights="temp"
+    ),
     "errors in variables": bcg,
     "several with errors": _measured,
     "log-symmetric": _log("time ~ log(voltage)", scale="~ voltage"),

@@ -19,8 +19,9 @@ def _contracted(stack: Stack, matrix: Array) -> tuple[list[Any], list[Any]]:
     """Whiten the second derivatives of μ and Σ, contracted with a matrix, by piece."""
     mean = stack.mean.contract(matrix)
     if mean is not None:
-        shape = (len(mean), *stack.block.rows.shape)
-        mean = stack.scaled(np.broadcast_to(mean, shape))[:, None]
+        if mean.shape[1:] != stack.block.rows.shape:
+            mean = np.broadcast_to(mean, (len(mean), *stack.block.rows.shape))
+        mean = stack.scaled(mean)[:, None]
     vectors, matrices = [], []
     for part in stack.parts:
         sigma = part.sigma.contract(matrix)
@@ -30,7 +31,7 @@ def _contracted(stack: Stack, matrix: Array) -> tuple[list[Any], list[Any]]:
 
 
 def _unit_matrix(values: Any) -> Array:
-    return np.atleast_2d(values)[:, None, None]
+    return values[:, None, None] if getattr(values, "ndim", 0) == 2 else np.array(values, ndmin=4)
 
 
 def _combine(coefficients: Array, stacks: Array) -> Array:
@@ -65,7 +66,7 @@ def _add_mean_adjustment(stack: Stack, G: Array, A: Array) -> None:
         for i, part in enumerate(parts)
     )
     # Where mean and scale share no parameter, G has no cross block and w = h = 0.
-    coupled = G[submatrix(t.at, stack.at)].any()
+    coupled = np.count_nonzero(G[submatrix(t.at, stack.at)])
     for i, part in enumerate(parts):
         alpha = []
         if a_bar[i] is not None:

@@ -1,22 +1,29 @@
 """Algebra on (B, p, p) matrices over the parameters, free of their units."""
 
+import math
+
 import numpy as np
+from scipy.linalg import lapack
 
 from .._typing import Array
 
 #: A scaled information matrix with an eigenvalue below this is singular.
 SINGULAR = 1e-13
 #: From this many matrices on, arithmetic along the batch beats LAPACK.
-_MANY = 48
+_MANY = 12
 
 
 def times(matrices: Array, vectors: Array) -> Array:
     """Multiply (B, p) vectors by matrices."""
+    if len(matrices) == 1:
+        return vectors.dot(matrices[0].T)
     return np.einsum("bij,bj->bi", matrices, vectors)
 
 
 def inner(left: Array, right: Array) -> Array:
     """Return the (B,) inner products of vectors."""
+    if len(left) == 1:
+        return right.dot(left[0])
     return np.einsum("bi,bi->b", left, right)
 
 
@@ -31,7 +38,21 @@ def natural_units(K: Array) -> Array:
     return np.where(information > 0, information, np.inf) ** -0.5
 
 
+def _one_by_one(matrices: Array) -> tuple[Array, Array]:
+    # NumPy's wrappers cost several times the work itself, and raise for a whole batch.
+    inverse, positive = np.empty(matrices.shape), np.empty(len(matrices), dtype=bool)
+    for k, matrix in enumerate(matrices):
+        factor, pivots, singular = lapack.dgetrf(matrix)
+        inverse[k] = np.nan if singular else lapack.dgetri(factor, pivots)[0]
+        positive[k] = lapack.dpotrf(matrix + matrix.T)[1] == 0 and math.isfinite(inverse[k, 0, 0])
+    return inverse, positive
+
+
 def _sweep(matrices: Array) -> tuple[Array, Array]:
+    if matrices.size > 40_000 and len(matrices) > 1:  # in pieces that stay in the cache
+        halves = [_sweep(half) for half in np.array_split(matrices, 2)]
+        inverse, positive = map(np.concatenate, zip(*halves, strict=True))
+        return inverse, positive
     work = np.ascontiguousarray(matrices.transpose(1, 2, 0))
     positive = np.ones(len(matrices), dtype=bool)
     for j in range(len(work)):
@@ -51,23 +72,17 @@ def invert(matrices: Array, units: Array, ridge: float = 0.0) -> tuple[Array, Ar
     """
     scaling = units[:, :, None] * units[:, None]
     scaled = matrices * scaling
-    size = units.shape[1]
-    np.einsum("bii->bi", scaled)[...] += np.where(units > 0, ridge, 1.0)
-    if len(scaled) < _MANY or size > 30:
-        try:
-            np.linalg.cholesky(scaled + scaled.swapaxes(1, 2))
-            inverse = np.linalg.inv(scaled)
-            return inverse * scaling, np.isfinite(inverse[:, 0, 0])
-        except np.linalg.LinAlgError:
-            pass
-    inverse, positive = _sweep(scaled)
+    if ridge or np.count_nonzero(units) < units.size:
+        np.einsum("bii->bi", scaled)[...] += np.where(units > 0, ridge, 1.0)
+    few = len(scaled) < _MANY or units.shape[1] > 20
+    inverse, positive = _one_by_one(scaled) if few else _sweep(scaled)
     return inverse * scaling, positive
 
 
 def invert_information(K: Array, units: Array) -> Array:
     """Invert matrices that are positive semidefinite but for rounding error."""
     G, positive = invert(K, units)
-    if not positive.all():
+    if np.count_nonzero(positive) < len(positive):
         retry = ~positive
         G[retry] = invert(K[retry], units[retry], SINGULAR / 20)[0]
     return G

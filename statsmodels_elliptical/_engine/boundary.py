@@ -86,7 +86,7 @@ def _nearest(space: Space, target: Array, G: Array, units: Array) -> Array:
 def project(space: Space, target: Array, G: Array, units: Array) -> Array:
     """Move (B, p) targets into the space, by the shortest way in the metric G⁻¹."""
     outside = is_outside(space, target, units)
-    if not outside.any():
+    if not np.count_nonzero(outside):
         return target
     outside &= np.isfinite(target).all(axis=1) & np.isfinite(G).all(axis=(1, 2))
     target, members = target.copy(), np.flatnonzero(outside)
@@ -99,8 +99,8 @@ def active_normals(space: Space, theta: Array, units: Array, slack: float = 0.0)
 
     A constraint within `slack` standard errors counts as binding.
     """
-    bounded = np.flatnonzero(np.isfinite([space.lower, space.upper]).any(axis=(0, 1)))
     on_bound = np.minimum(theta - space.lower, space.upper - theta) <= slack * units
+    bounded = np.flatnonzero(on_bound.any(axis=0))
     normals = [on_bound[:, bounded, None] * np.eye(space.size)[bounded]]
     for at in space.matrices:
         size = matrix_size(at)

@@ -153,16 +153,16 @@ class _Search:
                 best[at[better]] = new[better]
 
 
-def _search_nonlinear(search: _Search, settings: Settings, thorough: bool) -> None:
+def _search_nonlinear(search: _Search, settings: Settings) -> None:
     """Try what rescues a nonlinear model from a poor start."""
     best, start, guesses = search.best, search.start, search.problem.guesses
-    exact = guesses.linear + guesses.multipliers
+    exact, thorough = guesses.linear + guesses.multipliers, not settings.hasty
     careful = replace(settings, settle=starts.settle, undamped=exact) if exact else settings
     laboured = ~best.converged | (thorough & (best.iterations > _LABOURED))
     search.retry(laboured, lambda part, at: starts.settle(part, start[at])[:, None], careful)
-    search.retry(~best.converged, lambda part, at: best.theta[at, None], settings)
-    brief = replace(careful, maxiter=min(settings.maxiter, 100))
     if thorough:
+        brief = replace(careful, maxiter=min(settings.maxiter, 100))
+        search.retry(~best.converged, lambda part, at: best.theta[at, None], settings)
         search.retry(laboured, lambda part, at: starts.scattered(part, start[at], 8), brief)
         if guesses.searched:
             search.retry(True, lambda part, at: starts.searched(part, len(at), 12), brief)
@@ -171,23 +171,23 @@ def _search_nonlinear(search: _Search, settings: Settings, thorough: bool) -> No
         search.retry(~best.converged, lambda part, at: best.theta[at, None], careful)
 
 
-def maximise(problem: Problem, start: Array, settings: Settings, thorough: bool = True) -> Solution:
-    """Maximise the likelihood, from other starts too where there are signs of trouble.
-
-    With `thorough` false, only a failure counts as trouble. That suits replications,
-    which start close to their solution.
-    """
+def maximise(problem: Problem, start: Array, settings: Settings) -> Solution:
+    """Maximise the likelihood, from other starts too where there are signs of trouble."""
     with np.errstate(all="ignore"):
         # A limit this low is a request for a few steps, not for a search.
         if settings.maxiter < _LABOURED:
             return climb(problem, start, settings)
-        nonlinear = problem.guesses.directions.shape[1] > 0
-        first = replace(settings, maxiter=min(settings.maxiter, 50)) if nonlinear else settings
+        nonlinear, thorough = problem.guesses.directions.shape[1] > 0, not settings.hasty
+        first = (
+            replace(settings, maxiter=min(settings.maxiter, 50 if thorough else _LABOURED))
+            if nonlinear
+            else settings
+        )
         search = _Search(problem, start, climb(problem, start, first))
         best = search.best
         if nonlinear:
-            _search_nonlinear(search, settings, thorough)
-        if problem.guesses.scales:
+            _search_nonlinear(search, settings)
+        if len(problem.guesses.scales) > (nonlinear and settings.hasty):
             trouble = ~best.converged | (thorough and on_boundary(problem, best))
             search.retry(trouble, lambda part, at: starts.rescaled(part, start[at]), settings)
         if thorough and problem.family.heavy_tailed:
@@ -229,6 +229,10 @@ def _correct(problem: Problem, ml: Solution) -> Solution:
 def _reduce(problem: Problem, ml: Solution, settings: Settings) -> Solution:
     held = problem.holding_shape(ml.theta)
     solution = climb(held, ml.theta[:, : held.space.size], settings)
+    again = np.flatnonzero(~solution.converged)
+    if len(again):
+        cautious = replace(settings, cautious=True, maxiter=3 * settings.maxiter // 2)
+        solution[again] = climb(held.select(again), ml.theta[again, : held.space.size], cautious)
     if held is problem:
         return solution
     whole = evaluated(problem, np.column_stack([solution.theta, ml.theta[:, -1]]))

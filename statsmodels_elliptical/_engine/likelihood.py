@@ -5,13 +5,14 @@ the whitened derivatives of μ and Σ, u = z'z, t = tr C, and v is the family's 
 Invalid parameters give NaN for that member of the batch, never an exception.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _stacks as st
-from .._families import Family, Moments
+from .._families import Family
 from .._structures.jet import Slope, add_slopes, positions, submatrix
 from .._structures.scales import Piece
 from .._typing import EPS, Array
@@ -23,14 +24,17 @@ _ONE = np.ones((1, 1))
 class Part:
     """One piece of Σ, with the residual and the derivatives whitened by it."""
 
-    def __init__(self, piece: Piece, residual: Array, mean_slope: Array) -> None:
+    def __init__(self, piece: Piece, residual: Array, mean_slope: Array | None) -> None:
         self.sigma, self.subspace = piece.sigma, piece.subspace
         self.at = piece.sigma.slope.at
         self.copies = _ONE if piece.copies is None else piece.copies
         self.root = st.inverse_root(piece.sigma.value)
         self.size = self.root.shape[1]
         self.z = self.whiten(residual[:, None])[:, 0]
-        self._mean_slope = mean_slope
+        if mean_slope is not None:
+            self.a = self.whiten(mean_slope)
+            self.C = st.sandwich(self.root[:, None], self.sigma.slope.values)
+            self.Cz = st.apply(self.C, self.z[:, None])
 
     def whiten(self, vectors: Array) -> Array:
         """Project (B, k, m, n) vectors over the rows, and multiply by L⁻¹."""
@@ -50,21 +54,6 @@ class Part:
             return traces
         return traces * st.per_unit(self.copies, traces.ndim)
 
-    @cached_property
-    def a(self) -> Array:
-        """The whitened derivatives of μ."""
-        return self.whiten(self._mean_slope)
-
-    @cached_property
-    def C(self) -> Array:
-        """The whitened derivatives of Σ."""
-        return st.sandwich(self.root[:, None], self.sigma.slope.values)
-
-    @cached_property
-    def Cz(self) -> Array:
-        """Each C times z."""
-        return st.apply(self.C, self.z[:, None])
-
 
 class Stack:
     """One block of units evaluated at θ."""
@@ -74,14 +63,25 @@ class Stack:
         self.mean = block.mean.jet(theta, order)
         self.at = self.mean.slope.at
         self.residual = block.y - self.mean.value
-        slope = self.mean.slope.values
-        if slope.shape[2:] != block.rows.shape:
-            slope = np.broadcast_to(slope, slope.shape[:2] + block.rows.shape)
-        residual, slope = self.scaled(self.residual), self.scaled(slope)
-        pieces = block.scale.pieces(theta, order, self.mean)
-        self.parts = [Part(piece, residual, slope) for piece in pieces]
-        self.u = self._over_parts([st.dot(part.z, part.z) for part in self.parts])
         self.counts = _ONE if block.counts is None else block.counts
+        residual, slope = self.scaled(self.residual), self.mean_slope() if order else None
+        pieces = block.scale.pieces(theta, order, self.mean)
+        parts = self.parts = [Part(piece, residual, slope) for piece in pieces]
+        self.u = self._over_parts([st.dot(part.z, part.z) for part in parts])
+        if order:
+            self.v, self.moments = family.weight(self.u, block.q), family.moments(block.q)
+            self.t = add_slopes([Slope(part.at, part.trace(part.C)) for part in parts])
+            az = self._over_parts([st.dot(part.a, part.z[:, None]) for part in parts])
+            halves = [Slope(part.at, st.dot(part.Cz, part.z[:, None]) / 2) for part in parts]
+            #: a'z + z'Cz/2, which is minus half the slope of u.
+            self.pull = add_slopes([Slope(self.at, az), *halves])
+
+    def mean_slope(self) -> Array:
+        """Return the (B, k, m, n) derivatives of μ, times the block's multiplier."""
+        slope, shape = self.mean.slope.values, self.block.rows.shape
+        if slope.shape[2:] != shape:
+            slope = np.broadcast_to(slope, slope.shape[:2] + shape)
+        return self.scaled(slope)
 
     @staticmethod
     def _over_parts(values: list[Array]) -> Array:
@@ -107,28 +107,6 @@ class Stack:
         return self.scaled(self._over_parts(solved))
 
     @cached_property
-    def v(self) -> Array:
-        """The weight of each unit."""
-        return self.family.weight(self.u, self.block.q)
-
-    @cached_property
-    def moments(self) -> Moments:
-        """The family's moments for these units."""
-        return self.family.moments(self.block.q)
-
-    @cached_property
-    def t(self) -> Slope:
-        """The derivatives of log det Σ."""
-        return add_slopes([Slope(part.at, part.trace(part.C)) for part in self.parts])
-
-    @cached_property
-    def pull(self) -> list[Slope]:
-        """Terms that add up to a'z + z'Cz/2, which is minus half the slope of u."""
-        az = self._over_parts([st.dot(part.a, part.z[:, None]) for part in self.parts])
-        halves = [Slope(p.at, st.dot(p.Cz, p.z[:, None] / 2)) for p in self.parts]
-        return [Slope(self.at, az), add_slopes(halves)]
-
-    @cached_property
     def shape_terms(self) -> tuple[Array, Array, Array]:
         """The family's derivatives in its shape."""
         return self.family.shape_derivatives(self.u, self.block.q)  # type: ignore[attr-defined]
@@ -143,6 +121,16 @@ class Stack:
         result = self.family.log_density(self.u, self.block.q) - self.log_determinant() / 2
         return result if self.block.offset is None else result + self.block.offset
 
+    def loglike(self) -> Array:
+        """Return the (B,) log-likelihood of these units."""
+        return self.counted(self.loglikeobs()).sum(axis=1)
+
+    def release(self) -> None:
+        """Free the large arrays that the adjustments do not need."""
+        del self.pull
+        for part in self.parts:
+            del part.Cz
+
     def resolution(self) -> Array:
         """Return the (B, n) squared rounding error of z, per unit."""
         magnitude = self.block.magnitude
@@ -155,8 +143,7 @@ class Stack:
     def score_obs(self, size: int, shaped: bool) -> Array:
         """Return the (B, p, n) score of each unit."""
         result = np.zeros((len(self.u), size, self.n))
-        for slope in self.pull:
-            result[:, positions(slope.at)] += slope.values * self.v[:, None]
+        result[:, positions(self.pull.at)] += self.pull.values * self.v[:, None]
         result[:, positions(self.t.at)] -= self.t.values / 2
         if shaped:
             result[:, -1] = self.shape_terms[0]
@@ -164,16 +151,13 @@ class Stack:
 
     def add_score(self, U: Array, shaped: bool) -> None:
         """Add these units' score to the (B, p) array."""
-        weights = self.counted(self.v)
-        for slope in self.pull:
-            U[:, positions(slope.at)] += st.total(slope.values, weights, self.n)
+        U[:, positions(self.pull.at)] += st.total(self.pull.values, self.counted(self.v), self.n)
         U[:, positions(self.t.at)] -= st.total(self.t.values, self.counts / 2, self.n)
         if shaped:
             U[:, -1] += self.counted(self.shape_terms[0]).sum(axis=1)
 
     def _add_gram(self, out: Array, slope: Slope, weights: Any) -> None:
-        gram = st.gram(slope.values, self.counted(weights), self.n)
-        out[submatrix(slope.at, slope.at)] += gram
+        out[submatrix(slope.at, slope.at)] += st.gram(slope.values, self.counted(weights), self.n)
 
     def _add_shape_border(self, out: Array, slope: Slope, weights: Array) -> None:
         cross = st.total(slope.values, self.counted(weights), self.n)
@@ -186,7 +170,8 @@ class Stack:
         for part in self.parts:
             self._add_gram(K, Slope(self.at, part.a), d)
             self._add_gram(K, Slope(part.at, part.C), c / 2 * part.copies)
-        self._add_gram(K, self.t, (c - 1) / 4)
+        if np.count_nonzero(c - 1):
+            self._add_gram(K, self.t, (c - 1) / 4)
         if shaped:
             own, cross = self.family.shape_information(self.block.q)  # type: ignore[attr-defined]
             K[:, -1, -1] += self.counted(own).mean(axis=1) * self.n
@@ -213,11 +198,21 @@ class Stack:
             for term in self.mean.curvature:
                 term.accumulate(weights, H)
         slope = self.family.weight_slope(self.u, self.block.q)
-        if slope.any():
-            self._add_gram(H, add_slopes(self.pull), -2 * slope)
+        if np.count_nonzero(slope):
+            self._add_gram(H, self.pull, -2 * slope)
         if shaped:
             H[:, -1, -1] += self.counted(self.shape_terms[1]).sum(axis=1)
-            self._add_shape_border(H, add_slopes(self.pull), self.shape_terms[2])
+            self._add_shape_border(H, self.pull, self.shape_terms[2])
+
+
+class Totals(NamedTuple):
+    """The log-likelihood, U, K, the Hessian, and the largest squared rounding error of z."""
+
+    loglike: Array
+    score: Array
+    information: Array
+    hessian: Array
+    resolution: Array
 
 
 class Evaluation:
@@ -229,10 +224,37 @@ class Evaluation:
     """
 
     def __init__(self, problem: Problem, theta: Array, order: int = 2) -> None:
-        self.problem, self.theta = problem, theta
-        family = problem.family_at(theta)
-        self.stacks = [Stack(block, family, theta, order) for block in problem.blocks]
+        self.problem, self.theta, self._order = problem, theta, order
         self._shaped = problem.space.shaped
+
+    def _evaluate(self) -> Iterator[Stack]:
+        family = self.problem.family_at(self.theta)
+        return (Stack(block, family, self.theta, self._order) for block in self.problem.blocks)
+
+    @cached_property
+    def stacks(self) -> list[Stack]:
+        """Every block, evaluated."""
+        return list(self._evaluate())
+
+    def everything(self, keep: bool) -> Totals:
+        """Sum all that the solver needs, one block at a time while it is in the cache.
+
+        Each block is then dropped, unless `keep` says that `stacks` will be used.
+        """
+        count, shaped = len(self.theta), self._shaped
+        kept: list[Stack] = []
+        loglike, resolution = np.zeros(count), np.zeros(count)
+        U, K, H = np.zeros(self.theta.shape), self._square(), self._square()
+        for stack in self._evaluate():
+            loglike += stack.loglike()
+            resolution = np.maximum(resolution, stack.resolution().max(axis=1))
+            stack.add_score(U, shaped)
+            stack.add_information(K, shaped)
+            stack.add_hessian(H, shaped)
+            if keep:
+                stack.release()
+                self.stacks = kept = [*kept, stack]
+        return Totals(loglike, U, K, H, resolution)
 
     def _square(self) -> Array:
         return np.zeros((*self.theta.shape, self.theta.shape[1]))
@@ -241,7 +263,7 @@ class Evaluation:
         """Return the (B,) log-likelihood."""
         result = np.zeros(len(self.theta))
         for stack in self.stacks:
-            result += stack.counted(stack.loglikeobs()).sum(axis=1)
+            result += stack.loglike()
         return result
 
     def loglikeobs(self) -> Array:
@@ -273,13 +295,6 @@ class Evaluation:
         for stack in self.stacks:
             stack.add_hessian(H, self._shaped)
         return H
-
-    def resolution(self) -> Array:
-        """Return the (B,) largest squared rounding error in a unit's z."""
-        largest = np.zeros(len(self.theta))
-        for stack in self.stacks:
-            largest = np.maximum(largest, stack.resolution().max(axis=1))
-        return largest
 
     def log_determinants(self) -> Array:
         """Return the (B, units) values of log det Σ, up to constants."""

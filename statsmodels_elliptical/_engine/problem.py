@@ -18,7 +18,7 @@ from .._typing import Array, Dimension
 PADDING = -1
 #: The `Problem.footprint` of one chunk of a batch. It depends on nothing but the model,
 #: and so neither do the random numbers that each replication receives.
-_CHUNK = 250_000
+_CHUNK = 1_000_000
 
 
 @dataclass
@@ -91,7 +91,7 @@ class Problem(Node):
         """The number of observed response values."""
         return int(self.dimensions().sum())
 
-    @property
+    @cached_property
     def footprint(self) -> int:
         """Roughly how many numbers one member of the batch needs at a time."""
         rows = sum(block.rows.size * min(len(block.rows), 50) for block in self.blocks)

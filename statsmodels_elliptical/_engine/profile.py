@@ -17,13 +17,15 @@ _INSIDE = 1e-6
 
 
 def held_at(problem: Problem, near: Solution, normals: Array, values: Array) -> Solution:
-    """Maximise subject to ``normals @ φ = values``, starting from solutions close by."""
-    result = Solution.empty(*near.theta.shape, Status.INVALID_START)
+    """Maximise subject to ``normals @ φ = values``, starting from solutions close by.
+
+    The other parameters first follow the held one. If that fails they stay where they are.
+    """
+    result = Solution.empty(len(normals), problem.space.size, Status.INVALID_START)
     with np.errstate(all="ignore"):
         units = natural_units(near.information)
         G = invert_information(near.information, units)
         across, gap = restrict(G, normals[:, None]), values - inner(normals, near.theta)
-        # Let the other parameters follow, and leave them be if that does not work.
         for direction in (times(G, normals), normals * units**2):
             todo = np.flatnonzero(~result.converged)
             if not len(todo):

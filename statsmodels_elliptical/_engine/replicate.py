@@ -1,6 +1,6 @@
 """Refitting one model to many data sets, in chunks of bounded memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,9 @@ from .problem import Problem, chunks
 from .sampling import draw
 from .solver import Settings, Solution
 
-#: Replications stop sooner than single fits; the last step still gains about 4 digits.
+#: Replications stop at this many standard errors, sooner than single fits.
 _TOL = 1e-5
-_MAXITER = 100
+_MAXITER = 40
 
 
 class Estimates(NamedTuple):
@@ -63,7 +63,7 @@ def refit(
 ) -> dict[str, Solution]:
     """Fit a batch of `count` problems whose solutions are near one (1, p) θ."""
     start = np.repeat(theta, count, axis=0)
-    ml = maximise(problem, start, Settings("ml", _MAXITER, tol), thorough=False)
+    ml = maximise(problem, start, Settings("ml", _MAXITER, tol, hasty=True))
     return {name: adjust(problem, ml, Settings(name, _MAXITER, tol)) for name in estimators}
 
 
@@ -72,14 +72,10 @@ def simulated(problem: Problem, theta: Array, count: int, rng: np.random.Generat
     return problem.with_responses(draw(problem, theta, count, rng))
 
 
-def replicate(
-    problem: Problem,
-    theta: Array,
-    estimators: Sequence[str],
-    count: int,
-    rng: np.random.Generator,
-) -> dict[str, Estimates]:
-    """Draw one chunk of data sets and apply each estimator to them."""
-    batch = simulated(problem, theta, count, rng)
-    solutions = refit(batch, theta, count, estimators)
-    return {name: Estimates.of(batch, solution) for name, solution in solutions.items()}
+def simulated_refits(
+    problem: Problem, theta: Array, estimator: str, reps: int, rng: Seed
+) -> Iterator[tuple[Problem, Solution]]:
+    """Yield chunks of data sets drawn at θ, each with one estimator's solutions."""
+    for count, generator in seeded_chunks(problem, reps, rng):
+        batch = simulated(problem, theta, count, generator)
+        yield batch, refit(batch, theta, count, [estimator])[estimator]

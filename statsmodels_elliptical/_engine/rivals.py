@@ -7,6 +7,7 @@ of rows. The most promising are reweighted a few times, and those that remain bo
 and far from the solution go to the solver.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -25,9 +26,14 @@ def _subsets(rows: int, size: int) -> Array:
     return np.random.default_rng(0).random((_SUBSETS, rows)).argsort(axis=1)[:, :size]
 
 
+def _thinned(problem: Problem) -> Problem:
+    """Return a few evenly spaced blocks of a large problem, which is enough to sample."""
+    return replace(problem, blocks=problem.blocks[:: max(len(problem.blocks) // 4, 1)])
+
+
 def _linearised(problem: Problem, theta: Array) -> tuple[Array, Array, tuple[int, ...]]:
     """Return residuals (B, N) and slopes (B, N, k) for a sample spread over the rows."""
-    stacks = Evaluation(problem, theta, 1).stacks
+    stacks = Evaluation(_thinned(problem), theta, 1).stacks
     at, residuals, slopes = stacks[0].at, [], []
     share = _ROWS / sum(stack.block.rows.size for stack in stacks)
     for stack in stacks:
@@ -75,7 +81,7 @@ def rivals(problem: Problem, theta: Array) -> Array:
     scale = np.partition(squares, half, axis=2)[:, :, half, None] + 1e-100
     for _ in range(_STEPS):
         v = family.weight((squares / scale).reshape(count, -1), 1).reshape(squares.shape)
-        v = np.clip(np.nan_to_num(v), 1e-12, 1e6)
+        v = np.fmin(np.fmax(v, 1e-12), 1e6)
         scale = (v * squares).mean(axis=2, keepdims=True) + 1e-100
         moves = _regress(a[:, None], a[:, None] * v[..., None], z[:, None])
         squares = (z[:, None] - moves @ a.swapaxes(1, 2)) ** 2

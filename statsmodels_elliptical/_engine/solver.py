@@ -27,6 +27,7 @@ from .algebra import (
     inner,
     invert,
     invert_information,
+    is_singular,
     make_positive,
     natural_units,
     restrict,
@@ -40,6 +41,11 @@ from .problem import Problem
 _COLLAPSED = 1e-3
 #: Passes without progress after which a step near rounding level is accepted.
 _PATIENCE = 6
+#: The `Problem.footprint` that is evaluated at a time, so that it stays in the cache.
+_IN_CACHE = 120_000
+#: The longest step of bias reduction, in standard errors. A grows so fast away from the
+#: ML estimate that a long step can seem to gain, and leap over the root nearby.
+_REACH = 1.5
 
 
 class Status(IntEnum):
@@ -115,6 +121,12 @@ class Settings:
         Applied to each trial point, to solve at once for the parameters `undamped`.
     newton : bool
         Whether to take, and stop on, Newton steps throughout, as a rounded cusp needs.
+    hasty : bool
+        Whether the start is known to be close, as in a replication. Then only a failure
+        is a sign of trouble, and a singular information ends the run.
+    cautious : bool
+        Whether to follow the scoring direction in short steps until very near the end.
+        U + A is no gradient, so the gain can mislead where the model is far from linear.
     """
 
     estimator: str = "ml"
@@ -123,6 +135,8 @@ class Settings:
     settle: Callable[[Problem, Array], Array] | None = None
     undamped: tuple[int, ...] = ()
     newton: bool = False
+    hasty: bool = False
+    cautious: bool = False
 
 
 @dataclass
@@ -138,17 +152,27 @@ class _Point(Node):
     resolution: Array
 
     def valid(self) -> Array:
-        return np.isfinite(self.loglike + inner(self.F, times(self.G, self.F)))
+        return np.isfinite(self.loglike + inner(self.F, diagonal(self.G)))
 
 
 def _measure(problem: Problem, theta: Array, estimator: str) -> _Point:
+    size = max(_IN_CACHE // problem.footprint, 1)
+    if len(theta) > size:
+        parts = (slice(first, first + size) for first in range(0, len(theta), size))
+        return _Point.join([_measure(problem.select(p), theta[p], estimator) for p in parts])
     point = Evaluation(problem, theta)
-    K = point.information()
+    loglike, U, K, H, resolution = point.everything(keep=estimator != "ml")
     units = natural_units(K)
     G = invert_information(K, units)
     A = np.zeros(theta.shape) if estimator == "ml" else adjustment(estimator, point, K, G)
-    F, curvature = point.score() + A, -point.hessian()
-    return _Point(theta, point.loglike(), F, A, K, G, curvature, units, point.resolution())
+    curvature = -H
+    if (s := problem.guesses.overall_scale) is not None:
+        # F is far from linear in an overall scale s, but GF is nearly so: Newton's method
+        # is applied to that. K falls as 1/s for the mean and 1/s² for s, and A as 1/s.
+        bend = U + A
+        bend[:, s] += U[:, s]
+        curvature[:, :, s] -= bend / theta[:, s, None]
+    return _Point(theta, loglike, U + A, A, K, G, curvature, units, resolution)
 
 
 class _Run:
@@ -168,7 +192,10 @@ class _Run:
         self.damped = np.ones(size)
         self.damped[list(settings.undamped)] = 0
         self.values = sum(block.rows.size for block in problem.blocks)
+        #: The squared scoring step below which Newton steps are taken.
+        self.near = 1e-3 if settings.cautious else max(2.0, 0.02 * self.values)
         self.passes = 0
+        self.resting = True  # whether no member is damped
 
     def _target(self, inverse: Array) -> Array:
         point = self.point
@@ -189,11 +216,11 @@ class _Run:
             length = inner(self.held[:, 0], times(point.G, self.held[:, 0]))
             newton += 100 * self.held.swapaxes(1, 2) * self.held / length[:, None, None]
         M = newton if near.all() else np.where(near[:, None, None], newton, point.K)
-        ridge = np.zeros(M.shape)
-        if self.damping.any():
+        damped = M
+        if not self.resting:
             weights = self.damping[:, None] * diagonal(point.K) * self.damped
-            ridge = weights[:, None] * np.eye(M.shape[1])
-        inverse, positive = invert(M + ridge, point.units)
+            damped = M + weights[:, None] * np.eye(M.shape[1])
+        inverse, positive = invert(damped, point.units)
         if not positive.all():
             mend = np.flatnonzero(~positive)
             K, units = point.K[mend], point.units[mend]
@@ -202,16 +229,17 @@ class _Run:
             stuck = near[mend] & np.isfinite(M[mend]).all(axis=(1, 2))
             if self.passes > 4 and stuck.any():
                 mended[stuck] = make_positive(M[mend][stuck], K[stuck], units[stuck])
+            ridge = self.damping[mend, None] * diagonal(K) * self.damped
             M[mend] = mended
-            inverse[mend] = invert_information(mended + ridge[mend], units)
+            inverse[mend] = invert_information(mended + ridge[:, None] * np.eye(K.shape[1]), units)
         return M, inverse
 
     def propose(self) -> tuple[Array, Array, Array]:
         """Return the next trial, its quadratic model, and the squared scoring step."""
         scoring = self._target(self.point.G)
         length = self._length(scoring)
-        near = (length < max(2.0, 0.02 * self.values)) | self.settings.newton
-        if not near.any() and not self.damping.any():
+        near = (length < self.near) | self.settings.newton
+        if self.resting and not np.count_nonzero(near):
             return scoring, self.point.K, length
         M, inverse = self._metric(near)
         target = self._target(inverse)
@@ -232,15 +260,16 @@ class _Run:
         """Return the status of each member that is finished, and -1 for the rest."""
         self.idle = np.where(length < self.shortest / 2, 0, self.idle + 1)
         self.shortest = np.minimum(length, self.shortest)
-        status = np.full(len(length), -1)
-        if self.passes >= self.settings.maxiter:
-            status[:] = Status.ITERATION_LIMIT
+        spent = self.passes >= self.settings.maxiter
+        status = np.full(len(length), int(Status.ITERATION_LIMIT) if spent else -1)
         converged = length <= self.settings.tol**2 + np.minimum(floor, 0.02)
-        if self.passes >= _PATIENCE:
+        if self.passes >= _PATIENCE and (not self.resting or self.idle.max() >= _PATIENCE):
             stalled = ~(self._length(target) > floor / 100) & (self.damping > 0)
             status[stalled] = Status.STALLED
             tired = stalled | (self.idle >= _PATIENCE)
             converged |= tired & (length < 1e-11 + np.minimum(1e3 * floor, 0.1))
+        if self.settings.estimator != "ml" or self.settings.hasty:
+            status[is_singular(self.point.K, self.point.G)] = Status.SINGULAR
         status[converged] = Status.CONVERGED
         status[self.point.resolution > _COLLAPSED] = Status.COLLAPSED
         if self.passes == 0:
@@ -251,7 +280,7 @@ class _Run:
         """Record the finished members and drop them; return those that are left."""
         point, done = self.point, status >= 0
         # The last step is too small to be worth an evaluation, but it lands on a bound.
-        last = (status == Status.CONVERGED) & (self._length(target) < 1e-8)
+        last = (status == Status.CONVERGED) & (self._length(target) < 1e-6)
         theta = np.where(last[:, None], target, point.theta)
         passes = np.full(len(status), self.passes)
         self.result[self.members[done]] = Solution(
@@ -276,6 +305,13 @@ class _Run:
         """Try the targets, move the members that gain, and damp the others."""
         old, settings = self.point, self.settings
         step = target - old.theta
+        if settings.estimator != "ml":
+            size = np.sqrt(self._length(target))[:, None]
+            excess = size / (_REACH * (1 + self.passes // 8))
+            if settings.cautious:
+                excess = np.where(size**2 < self.near, 1.0, np.maximum(1.5, 3 * size / _REACH))
+            step = step / np.maximum(excess, 1)
+            target = np.where(excess > 1, old.theta + step, target)
         bend = inner(step, times(M, step))
         promised = inner(old.F, step) - bend / 2
         if settings.settle is not None:
@@ -283,29 +319,39 @@ class _Run:
         new = _measure(self.problem, target, settings.estimator)
         self.passes += 1
         moved = target - old.theta
-        gain = new.loglike - old.loglike + inner(old.A + new.A, moved) / 2
+        gain = new.loglike - old.loglike
+        if settings.estimator != "ml":
+            gain += inner(old.A + new.A, moved) / 2
         # A gain too small to show in the log-likelihood still shows in its slope.
         noise = self._noise(floor)
         faint = (np.abs(gain) < 20 * noise) & (promised < 20 * noise)
-        gain = np.where(faint, inner(old.F + new.F, moved) / 2, gain)
-        accepted = new.valid() & ((gain > 0) | (faint & (bend < 1e-13)))
+        if np.count_nonzero(faint):
+            gain = np.where(faint, inner(old.F + new.F, moved) / 2, gain)
+            gain[faint & (bend < 1e-13)] = np.inf
+        if settings.cautious:
+            gain[bend > self.near / 4] = np.inf
+        accepted = new.valid() & (gain > 0)
         if settings.estimator != "ml":
-            self._learn(moved, old.A - new.A, accepted)
-        good = accepted & ((gain > promised / 4) | (bend < 1e-13))
-        if not good.all() or self.damping.any():
+            self._learn(new, accepted)
+        good = accepted & (gain > promised / 4)
+        if not self.resting or np.count_nonzero(~good):
             self._redamp(step, bend, accepted, good)
-        if not accepted.all():
+            stay = np.flatnonzero(~accepted)
             for name, value in vars(new).items():
-                value[~accepted] = getattr(old, name)[~accepted]
+                value[stay] = getattr(old, name)[stay]
         self.point = new
 
-    def _learn(self, step: Array, change: Array, accepted: Array) -> None:
+    def _learn(self, new: _Point, accepted: Array) -> None:
         """Update the estimate of minus the slope of A, by Broyden's rule."""
-        direction = times(self.point.K, step)
+        old = self.point
+        step, change = new.theta - old.theta, old.A - new.A
+        if (s := self.problem.guesses.overall_scale) is not None:  # `_measure` knows this part
+            change[:, s] -= old.A[:, s] * step[:, s] / new.theta[:, s]
+        direction = times(old.K, step)
         length = inner(direction, step)
         miss = (change - times(self.secant, step)) / length[:, None]
-        miss[~accepted | ~(length > 1e-14)] = 0
-        self.secant += miss[:, :, None] * np.nan_to_num(direction)[:, None]
+        usable = (accepted & (length > 1e-14))[:, None, None]
+        self.secant += np.where(usable, miss[:, :, None] * direction[:, None], 0.0)
 
     def _redamp(self, step: Array, bend: Array, accepted: Array, good: Array) -> None:
         # Damping by this much more would halve the step.
@@ -314,6 +360,7 @@ class _Run:
         raised = self.damping + np.where(accepted, 0.5, 2.0) * stiffness
         lowered = np.where(self.damping < 0.05 * stiffness, 0.0, self.damping / 3)
         self.damping = np.where(good, lowered, np.minimum(raised, 1e100))
+        self.resting = not self.damping.any()
 
 
 def solve(
@@ -330,7 +377,7 @@ def solve(
             target, M, length = run.propose()
             floor = run.rounding()
             status = run.verdict(target, length, floor)
-            if (status >= 0).any():
+            if np.count_nonzero(status >= 0):
                 left = run.retire(status, target, length, floor)
                 if not len(left):
                     return run.result

@@ -28,9 +28,7 @@ def _least_squares(point: Evaluation, at: Index, whitened: bool) -> Array:
         if whitened:
             pairs, weights = [(p.a, p.z) for p in stack.parts], stack.counted(stack.v)
         else:
-            slope = stack.mean.slope.values
-            slope = np.broadcast_to(slope, slope.shape[:2] + stack.block.rows.shape)
-            pairs = [(stack.scaled(slope), stack.scaled(stack.residual))]
+            pairs = [(stack.mean_slope(), stack.scaled(stack.residual))]
             weights = stack.counts
         for a, z in pairs:
             normal[submatrix(stack.at, stack.at)] += st.gram(a, weights, stack.n)
@@ -52,7 +50,10 @@ def settle(problem: Problem, theta: Array) -> Array:
         theta = _least_squares(Evaluation(problem, theta, 1), guesses.linear, True)
     if guesses.multipliers:
         stacks = Evaluation(problem, theta, 0).stacks
-        ratio = sum((stack.v * stack.u).sum(axis=1) for stack in stacks) / problem.n_values
+        ratio = (
+            sum((s.family.weight(s.u, s.block.q) * s.u).sum(axis=1) for s in stacks)
+            / problem.n_values
+        )
         theta = theta.copy()
         theta[:, guesses.multipliers] *= np.maximum(ratio, 1e-20)[:, None]
     return theta
@@ -78,7 +79,8 @@ def with_scale(problem: Problem, theta: Array, free: Array) -> Array:
     guesses, theta = problem.guesses, theta.copy()
     point = Evaluation(problem, theta, 0)
     squares = point.residuals().reshape(-1, *problem.layout) ** 2
-    variances = np.nansum(squares, axis=2) / (~np.isnan(squares)).sum(axis=2)
+    seen = ~np.isnan(squares)
+    variances = np.where(seen, squares, 0).sum(axis=2) / seen.sum(axis=2)
     if problem.family.heavy_tailed:
         robust = _median(squares) / _NORMAL_MEDIAN
         variances = np.where(robust > 1e-20 * variances, robust, variances)

@@ -177,20 +177,33 @@ class Design:
             )
         return pd.Categorical.from_codes(codes, levels, ordered)
 
+    def _is_plain(self) -> bool:
+        """Tell whether each term is the intercept or one numeric column as it stands."""
+        found = self.info.factor_infos
+        numeric = all(factor.bare and found[factor].type == "numerical" for factor in found)
+        return numeric and all(len(term.factors) <= 1 for term in self.terms)
+
+    def _build(self, table: Table) -> Array:
+        matrix = np.ones((len(self.names), len(table)))
+        if not len(table):
+            return matrix
+        if self._is_plain():  # patsy takes ten times as long to copy these
+            for row, term in zip(matrix, self.info.terms, strict=True):
+                for factor in term.factors:
+                    row[:] = table.numbers(*factor.columns)
+            return matrix
+        data = {name: self._conformed(table, name) for name in self.columns}
+        with _explained(self.text, table, self.columns):
+            (built,) = patsy.build_design_matrices([self.info], data, _KEEP_NAN)
+        matrix[:] = np.asarray(built).T
+        for name, column in zip(self.names, matrix, strict=True):
+            refuse_not_finite(table, name, column)
+        return matrix
+
     def raw(self, table: Table) -> Array:
         """Return the (k, N) design as patsy defines it."""
         if self not in table.built:
-            if not self.factors or not len(table):
-                matrix = np.ones((len(self.names), len(table)))
-            else:
-                data = {name: self._conformed(table, name) for name in self.columns}
-                with _explained(self.text, table, self.columns):
-                    (built,) = patsy.build_design_matrices([self.info], data, _KEEP_NAN)
-                matrix = np.asarray(built).T
-                if not np.isfinite(matrix).all():
-                    for name, column in zip(self.names, matrix, strict=True):
-                        refuse_not_finite(table, name, column)
-            table.built[self] = matrix
+            table.built[self] = self._build(table)
         return table.built[self]
 
     def matrix(self, table: Table) -> Array:

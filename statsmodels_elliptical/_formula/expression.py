@@ -25,14 +25,48 @@ Tree: TypeAlias = tuple[Any, ...]
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{
         name: getattr(np, name)
-        for name in ["exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "sign", "sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "power", "minimum", "maximum"]
+        for name in [
+            "exp",
+            "expm1",
+            "log",
+            "log1p",
+            "log2",
+            "log10",
+            "sqrt",
+            "abs",
+            "sign",
+            "sin",
+            "cos",
+            "tan",
+            "arcsin",
+            "arccos",
+            "arctan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "arcsinh",
+            "arccosh",
+            "arctanh",
+            "power",
+            "minimum",
+            "maximum",
+        ]
     },
-    **{name: getattr(special, name) for name in ["expit", "logit", "erf", "erfc", "ndtr", "gamma", "gammaln"]},
+    **{
+        name: getattr(special, name)
+        for name in ["expit", "logit", "erf", "erfc", "ndtr", "gamma", "gammaln"]
+    },
 }
 _ALIASES = {
     **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]},
-    "ln": "log", "pow": "power", "pmin": "minimum", "pmax": "maximum",
-    "lgamma": "gammaln", "plogis": "expit", "qlogis": "logit", "pnorm": "ndtr",
+    "ln": "log",
+    "pow": "power",
+    "pmin": "minimum",
+    "pmax": "maximum",
+    "lgamma": "gammaln",
+    "plogis": "expit",
+    "qlogis": "logit",
+    "pnorm": "ndtr",
 }
 _BINARY = ("power", "minimum", "maximum")
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}

@@ -63,7 +63,7 @@ def _clean(name: str, column: pd.Series) -> tuple[Any, bool]:
     if dtype.kind == "c":
         raise ValueError(f"Column {name!r} holds complex numbers; use its real part.")
     if dtype.kind in "fiub":
-        if dtype.kind == "f" or column.hasnans:
+        if dtype.kind == "f" or (not isinstance(dtype, np.dtype) and column.hasnans):
             return column.to_numpy(float, copy=True, na_value=np.nan), False
         if dtype.kind == "u" and column.max() >= 2**63:
             return column.to_numpy(np.uint64, copy=True), False
@@ -124,7 +124,7 @@ class Table:
 
     def refuse(self, bad: Array, what: str, values: Array, remedy: str) -> None:
         """Raise a ValueError that names the first `bad` row, if there is one."""
-        if bad.any():
+        if np.count_nonzero(bad):
             first, count = int(np.argmax(bad)), int(bad.sum())
             others = f" (and in {count - 1} more)" if count > 1 else ""
             raise ValueError(f"{what} is {values[first]:g} in {self.row(first)}{others}. {remedy}")
@@ -188,16 +188,17 @@ class Source:
     def __init__(self, data: Any) -> None:
         self.frame = as_frame(data)
         self.extras: dict[str, pd.Series] = {}
+        self._names = self.frame.columns.tolist()
 
     @property
     def names(self) -> list[Any]:
         """The names of all columns."""
-        return [*self.frame.columns, *self.extras]
+        return [*self._names, *self.extras]
 
     def __getitem__(self, name: str) -> pd.Series:
         if name in self.extras:
             return self.extras[name]
-        if name not in self.frame.columns:
+        if name not in self._names:
             raise ValueError(
                 f"The data have no column {name!r}. {suggestion(name, self.frame.columns)}"
             )

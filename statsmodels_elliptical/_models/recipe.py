@@ -26,7 +26,7 @@ from .layout import Layout
 #: The most memory, in bytes, that the scale matrices and their derivatives may need.
 MAX_BYTES = 4 * 2**30
 #: Rows to a block, few enough that its arrays stay in the processor's cache.
-BLOCK_ROWS = 8192
+BLOCK_ROWS = 12_000
 
 
 def check_memory(sizes: Array, parameters: int, remedy: str) -> None:

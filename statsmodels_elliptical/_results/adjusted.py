@@ -47,7 +47,7 @@ def adjusted(setup: "Setup", ml: Estimate, estimator: str, maxiter: int = 100) -
     raise NoSolutionError(
         _REASONS.get(solution.status[0])
         or f"{ESTIMATORS[estimator]} estimate: no solution of the adjusted score "
-        f"equations was found ({solution.iterations[0]} steps from the ML fit). They can "
+        f"equations was found from the ML fit. They can "
         "have none when the sample is small and the mean is strongly nonlinear or an "
         "outlier inflates the scale. Use bias_corrected(), or a family with heavier "
         "tails, such as StudentT(4)."

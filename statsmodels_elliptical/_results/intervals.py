@@ -71,12 +71,8 @@ def bootstrap(setup: "Setup", estimate: Estimate, alpha: float, reps: int, rng: 
     """Return (p, 2) parametric bootstrap limits, studentised where that is possible."""
     require_fit(estimate, "The bootstrap")
     problem, name, kinds = setup.problem, estimate.estimator, setup.recipe.layout.kinds
-    draws = Estimates.join(
-        [
-            replicate.replicate(problem, estimate.theta, [name], count, generator)[name]
-            for count, generator in replicate.seeded_chunks(problem, reps, rng)
-        ]
-    )
+    refits = replicate.simulated_refits(problem, estimate.theta, name, reps, rng)
+    draws = Estimates.join([Estimates.of(*pair) for pair in refits])
     note_failures(draws.status != 0, "bootstrap samples")
     params, errors = draws.params[draws.status == 0], draws.errors[draws.status == 0]
     own = uncertainty(setup.space, estimate.theta, estimate.solution.information).errors[0]

@@ -60,9 +60,7 @@ class Rows:
             self.kept = np.arange(len(self.index))
             return
         if isinstance(new, pd.Series):
-            one_column = (
-                new.name in map(shown, self.recipe.required)
-            )
+            one_column = new.name in map(shown, self.recipe.required)
             new = new.to_frame() if one_column else pd.DataFrame([new.to_dict()], [new.name])
         design = self.recipe.mean_design
         is_design = (

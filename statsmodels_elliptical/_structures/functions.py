@@ -9,7 +9,7 @@ import numpy as np
 
 from .._stacks import mix
 from .._typing import Array, Index
-from .jet import Jet, Slope, assemble, chain, positions
+from .jet import Jet, Slope, assemble, chain, direct, positions
 from .node import Node
 
 #: A value, its first derivatives, and its second derivatives that are not zero.
@@ -91,6 +91,10 @@ class Composite(RowFunction):
     columns: tuple[Array, ...] = ()
 
     def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        at = tuple(each.position for each in self.inputs if isinstance(each, Parameter))
+        if len(at) == len(self.inputs):
+            values = [theta[:, position, None, None] for position in at]
+            return direct(at, *self.rule(values, self.columns, order))
         jets = [function.jet(theta, order, mean) for function in self.inputs]
         return chain(jets, *self.rule([jet.value for jet in jets], self.columns, order))
 

@@ -60,3 +60,8 @@ class Guesses(Node):
     directions: Array
     searched: Index
     landmarks: Array
+
+    @property
+    def overall_scale(self) -> int | None:
+        """The position of the one parameter that Σ is proportional to, if there is one."""
+        return self.multipliers[0] if len(self.multipliers) == 1 else None

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._stacks import flatten, mix
+from .._stacks import flatten, mix, total
 from .._typing import Array, Index
 
 
@@ -59,9 +59,10 @@ def add_slopes(slopes: Sequence[Slope]) -> Slope:
     index, places = _union(tuple(slope.at for slope in slopes))
     shapes = [slope.values.shape[:1] + slope.values.shape[2:] for slope in slopes]
     shape = tuple(map(max, *shapes))
-    values = np.zeros((shape[0], len(index), *shape[1:]))
+    disjoint = len(index) == sum(len(slope.at) for slope in slopes)
+    values = (np.empty if disjoint else np.zeros)((shape[0], len(index), *shape[1:]))
     for place, slope in zip(places, slopes, strict=True):
-        values[:, place] += slope.values
+        values[:, place] = slope.values if disjoint else values[:, place] + slope.values
     return Slope(index, values)
 
 
@@ -107,6 +108,42 @@ class Cross(NamedTuple):
         """Multiply by an array."""
         return Cross(self.weight * factor, self.left, self.right)
 
+    def view(self, function: Callable[[Array], Array]) -> "Cross":
+        """Rearrange the trailing axes."""
+        left, right = (Slope(s.at, function(s.values)) for s in (self.left, self.right))
+        return Cross(function(self.weight), left, right)
+
+
+class Pairs(NamedTuple):
+    """Second derivatives `values[:, k]` in the parameters `rows[k]` and `columns[k]`.
+
+    Each pair is listed once, and only if its derivative is not zero.
+    """
+
+    rows: Array
+    columns: Array
+    values: Array
+
+    def contract(self, matrix: Array) -> Array:
+        factors = matrix[:, None, self.rows, self.columns] * (2 - (self.rows == self.columns))
+        return mix(factors, self.values)[:, 0]
+
+    def accumulate(self, weights: Array, out: Array) -> None:
+        values = self.values
+        if values.shape[2:] != weights.shape[1:]:
+            values = np.broadcast_to(values, values.shape[:2] + weights.shape[1:])
+        sums = total(values, weights, weights.shape[-1])
+        out[:, self.rows, self.columns] += sums
+        out[:, self.columns, self.rows] += sums * (self.rows != self.columns)
+
+    def times(self, factor: Array) -> "Pairs":
+        """Multiply by an array."""
+        return Pairs(self.rows, self.columns, self.values * factor[:, None])
+
+    def view(self, function: Callable[[Array], Array]) -> "Pairs":
+        """Rearrange the trailing axes."""
+        return Pairs(self.rows, self.columns, function(self.values))
+
 
 @dataclass
 class Jet:
@@ -151,15 +188,8 @@ class Jet:
 
     def view(self, function: Callable[[Array], Array]) -> "Jet":
         """Rearrange the trailing axes of every array."""
-
-        def moved(slope: Slope) -> Slope:
-            return Slope(slope.at, function(slope.values))
-
-        curvature = [
-            Cross(function(term.weight), moved(term.left), moved(term.right))
-            for term in self.curvature
-        ]
-        return Jet(function(self.value), moved(self.slope), curvature)
+        slope = Slope(self.slope.at, function(self.slope.values))
+        return Jet(function(self.value), slope, [term.view(function) for term in self.curvature])
 
     def contract(self, matrix: Array) -> Array | None:
         """Contract the second derivatives with a matrix; None if they are all zero."""
@@ -198,6 +228,28 @@ def chain(
         weight = factor / 2 if j == k else factor
         curvature.append(Cross(weight, inputs[j].slope, inputs[k].slope))
     return Jet(value, slope, curvature)
+
+
+@lru_cache(maxsize=1024)
+def _pair_positions(at: Index, pairs: tuple[tuple[int, int], ...]) -> tuple[Array, Array]:
+    return np.array([at[j] for j, _ in pairs]), np.array([at[k] for _, k in pairs])
+
+
+def direct(
+    at: Index, value: Array, first: Sequence[Array], second: dict[tuple[int, int], Array]
+) -> Jet:
+    """Return what `chain` does where the arguments are the parameters `at` themselves."""
+    if not len(first):
+        return Jet.constant(value)
+    arrays = [*first, *second.values()]
+    stacked = np.empty((len(arrays), *value.shape))
+    for k, array in enumerate(arrays):
+        stacked[k] = array
+    stacked = stacked.swapaxes(0, 1)
+    slope = Slope(at, stacked[:, : len(at)])
+    if not second:
+        return Jet(value, slope)
+    return Jet(value, slope, [Pairs(*_pair_positions(at, tuple(second)), stacked[:, len(at) :])])
 
 
 def assemble(jets: Sequence[Jet], masks: Sequence[Array]) -> Jet:

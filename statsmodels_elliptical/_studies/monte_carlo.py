@@ -8,6 +8,8 @@ import pandas as pd
 
 from .._engine import replicate
 from .._engine.covariance import wald_limits
+from .._engine.problem import Problem
+from .._engine.profile import held_at
 from .._engine.replicate import Estimates
 from .._errors import check_count, check_probability
 from .._results.record import critical_value
@@ -29,9 +31,15 @@ class MonteCarloResults:
     """
 
     def __init__(
-        self, truth: pd.Series, found: dict[str, Estimates], kinds: list[str], df: int
+        self,
+        truth: pd.Series,
+        found: dict[str, Estimates],
+        ratios: Array | None,
+        kinds: list[str],
+        df: int,
     ) -> None:
         self.true_params, self._found, self._kinds, self._df = truth, found, kinds, df
+        self._ratios = ratios
         self.estimates = {k: pd.DataFrame(v.params, columns=truth.index) for k, v in found.items()}
         self.bse = {k: pd.DataFrame(v.errors, columns=truth.index) for k, v in found.items()}
         failed = [(k, REASONS[code]) for k, v in found.items() for code in v.status[v.status != 0]]
@@ -73,6 +81,7 @@ class MonteCarloResults:
             Monte Carlo error of the bias; ``coverage``, in which an estimate on the
             boundary has no interval and counts as a miss; ``n_failed``; and ``below``,
             the share of estimates under the truth, which is 1/2 with no median bias.
+            With ``profile=True``, ``profile_coverage``, the same for every estimator.
         """
         check_probability("alpha", alpha)
         critical = critical_value(alpha, self._df if use_t else None)
@@ -80,7 +89,35 @@ class MonteCarloResults:
             name: pd.DataFrame(self._statistics(found, critical), self.true_params.index)
             for name, found in self._found.items()
         }
+        if self._ratios is not None:
+            cut, tested = critical_value(alpha, None) ** 2, pd.DataFrame(self._ratios)
+            shares = ((tested < cut).sum() / tested.count()).to_numpy()
+            frames = {name: frame.assign(profile_coverage=shares) for name, frame in frames.items()}
         return pd.concat(frames, names=["estimator", "parameter"])
+
+
+def _replicate(
+    problem: Problem,
+    theta: Array,
+    names: list[str],
+    profile: bool,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[dict[str, Estimates], Array]:
+    """Run one chunk; with `profile`, also test each parameter at its true value."""
+    batch = replicate.simulated(problem, theta, count, rng)
+    solutions = replicate.refit(batch, theta, count, list({*names, "ml"}))
+    ratios, good = (
+        np.full((count, theta.shape[1]), np.nan),
+        np.flatnonzero(solutions["ml"].converged),
+    )
+    if profile and len(good):
+        part, ml = batch.select(good), solutions["ml"][good]
+        for j, normal in enumerate(problem.space.basis[0]):
+            normals = np.tile(normal, (len(good), 1))
+            held = held_at(part, ml, normals, normals @ theta[0])
+            ratios[good, j] = np.where(held.converged, 2 * (ml.loglike - held.loglike), np.nan)
+    return {name: Estimates.of(batch, solutions[name]) for name in names}, ratios
 
 
 def monte_carlo(
@@ -91,6 +128,8 @@ def monte_carlo(
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    *,
+    profile: bool = False,
 ) -> MonteCarloResults:
     """Draw data sets from a model and apply each estimator to all of them.
 
@@ -114,6 +153,9 @@ def monte_carlo(
         the backend, such as "dask".
     progress : bool, optional
         Whether to show a progress bar; by default, once the run has taken two seconds.
+    profile : bool, default False
+        Whether to find the coverage of profile intervals too, at one more fit for each
+        parameter.
 
     Returns
     -------
@@ -124,9 +166,12 @@ def monte_carlo(
     check_count("reps", reps)
     names, theta, setup = estimator_names(estimators), model._valid(params), model._setup
     chunks = replicate.seeded_chunks(setup.problem, reps, rng)
-    tasks = [(setup.problem, theta, names, count, generator) for count, generator in chunks]
-    outcomes = run(replicate.replicate, tasks, [count for count, _ in chunks], n_jobs, progress)
-    found = {name: Estimates.join([outcome[name] for outcome in outcomes]) for name in names}
+    tasks = [
+        (setup.problem, theta, names, profile, count, generator) for count, generator in chunks
+    ]
+    outcomes = run(_replicate, tasks, [count for count, _ in chunks], n_jobs, progress)
+    found = {name: Estimates.join([chunk[name] for chunk, _ in outcomes]) for name in names}
     layout = setup.recipe.layout
     truth = pd.Series(setup.space.reported(theta)[0], layout.names)
-    return MonteCarloResults(truth, found, layout.kinds, setup.facts.df_inference)
+    ratios = np.concatenate([chunk for _, chunk in outcomes]) if profile else None
+    return MonteCarloResults(truth, found, ratios, layout.kinds, setup.facts.df_inference)

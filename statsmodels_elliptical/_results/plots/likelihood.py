@@ -1,0 +1,99 @@
+"""The likelihood against one parameter, or against the family's shape."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._engine import estimators
+from ..._engine import profile as profiles
+from ..._engine.algebra import invert_information, natural_units
+from ..._engine.solver import Settings
+from ..._errors import check_choice, listing, suggestion, warn
+from ..._families import Normal, PowerExponential, Slash, StudentT
+from .. import intervals
+from ..base import criteria
+from ..record import critical_value
+from .canvas import legend, panels, plain_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def profile(results: Any, params: Any, alpha: float) -> "Figure":
+    """Draw `EllipticalResults.plot_profile`."""
+    setup, ml, names = results._setup, results._ml, results._names
+    chosen = names if params is None else [params] if isinstance(params, str) else list(params)
+    for name in set(chosen) - set(names):
+        raise ValueError(f"There is no parameter {name!r}. {suggestion(name, names)}")
+    limits, space = results.conf_int(alpha, "profile"), setup.space
+    cut, (lower, upper) = critical_value(alpha, None) ** 2, intervals.ranges(setup)
+    K = ml.solution.information
+    errors = np.sqrt(
+        np.diag(space.basis[0] @ invert_information(K, natural_units(K))[0] @ space.basis[0].T)
+    )
+    figure, axes = panels(len(chosen))
+    for axis, name in zip(axes, chosen, strict=True):
+        j = names.index(name)
+        flip, centre = space.shaped and j == len(names) - 1, space.basis[0, j] @ ml.theta[0]
+        reach = (1 / limits[j, ::-1] if flip else limits[j]) - centre
+        reach = np.where(np.isfinite(reach), 1.25 * reach, np.array([-10, 10]) * errors[j])
+        ends = np.clip(
+            centre + reach,
+            lower[j] + 1e-3 * (centre - lower[j]) if np.isfinite(lower[j]) else -np.inf,
+            upper[j],
+        )
+        values = np.unique([np.linspace(ends[0], centre, 13), np.linspace(centre, ends[1], 13)])
+        values = values[values > 0] if flip else values
+        deviance = 2 * (
+            ml.solution.loglike[0]
+            - profiles.curve(setup.problem, ml.solution, space.basis[0, j], values)
+        )
+        axis.plot(1 / values if flip else values, deviance)
+        axis.axhline(cut, color="grey", linewidth=0.8)
+        axis.vlines(limits[j][np.isfinite(limits[j])], 0, cut, color="grey", linestyle=":")
+        axis.set(xlabel=plain_text(name), ylabel="likelihood ratio", ylim=(0, 1.7 * cut))
+        axis.set_xscale("log" if flip else "linear")
+    figure.suptitle(f"Profiles with {1 - alpha:.0%} limits")
+    return figure
+
+
+def _maximum(results: Any, family: Any) -> float:
+    """Return the largest log-likelihood of the same model in another family."""
+    problem, theta = results._setup.problem, results._ml.theta
+    held = replace(problem.holding_shape(theta), family=family, held_shape=None)
+    family.check(results._setup.facts.sizes[0])
+    solution = estimators.maximise(
+        held, estimators.start_from(held, theta[:, : held.space.size]), Settings()
+    )
+    return float(solution.loglike[0]) if solution.converged[0] else np.nan
+
+
+def shape(results: Any, values: Any, criterion: str, ax: Any) -> "Figure":
+    """Draw `EllipticalResults.plot_shape`."""
+    check_choice("criterion", criterion, ("aic", "bic", "aicc", "llf"))
+    kind: Any = (
+        type(results.family) if type(results.family) in (PowerExponential, Slash) else StudentT
+    )
+    defaults = {
+        StudentT: np.geomspace(1, 64, 19),
+        PowerExponential: np.geomspace(0.5, 4, 13),
+        Slash: np.geomspace(0.5, 16, 11),
+    }
+    values = np.sort(defaults[kind] if values is None else np.asarray(values, dtype=float))
+    loglike = np.array([_maximum(results, family) for family in [*map(kind, values), Normal()]])
+    if np.isnan(loglike[:-1]).any():
+        warn(
+            f"The fit did not converge at {listing(values[np.isnan(loglike[:-1])].round(3).tolist())}."
+        )
+    count = len(results.params) - results._setup.space.shaped
+    heights = {"llf": loglike, **criteria(loglike, count, results.nobs)}[criterion]
+    figure, (axis,) = panels(1, ax)
+    axis.plot(values, heights[:-1], marker="o", markersize=4, label=kind.__name__)
+    axis.axhline(heights[-1], color="grey", linestyle="--", label="Normal")
+    label = {"llf": "log-likelihood", "aicc": "AICc"}.get(criterion, criterion.upper())
+    axis.set_xscale("log", base=2)
+    axis.xaxis.set_major_formatter("{x:g}")
+    axis.set(xlabel="df" if kind is StudentT else "shape", ylabel=label)
+    legend(axis)
+    return figure
