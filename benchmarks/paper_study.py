@@ -38,9 +38,10 @@ def design(model: str, family_name: str, n: int) -> tuple[sme.EllipticalModel, l
     family = [sme.Normal(), sme.StudentT(4), sme.PowerExponential(shape)][
         FAMILIES.index(family_name)
     ]
-    if model == "nonlinear":
+    if model.startswith("nonlinear"):
+        x = DOSES[:n] if model == "nonlinear" else np.append(0.01, np.geomspace(0.2, 30, n - 1))
         truth = {"a1": 50, "a2": 500, "a3": 0.5, "a4": 2}
-        data, text = {"x": DOSES[:n], "y": DOSES[:n]}, "y ~ a1 + a2/(1 + a3*x**a4)"
+        data, text = {"x": x, "y": x}, "y ~ a1 + a2/(1 + a3*x**a4)"
         return sme.EllipticalModel.from_formula(text, data, start=truth, family=family), [
             *truth.values(),
             200,
@@ -54,7 +55,7 @@ def design(model: str, family_name: str, n: int) -> tuple[sme.EllipticalModel, l
 
 def run_case(model: str, family: str, n: int, reps: int, seed: int) -> pd.DataFrame:
     """Run one case. Profile intervals are tried at each model's smallest n."""
-    profile = n == SIZES[model][0]
+    profile = model in SIZES and n == SIZES[model][0]
     study = sme.monte_carlo(
         *design(model, family, n), reps, ESTIMATORS, seed, progress=False, profile=profile
     )
@@ -94,6 +95,7 @@ def write_tables(results: pd.DataFrame, folder: Path) -> None:
     wide(cells.bias[parameter == "Sigma[x,x]"]).loc["errors, v=1"].to_csv(
         folder / "latent_bias.csv"
     )
+    wide(cells.bias[scale]).loc["nonlinear, even"].to_csv(folder / "even_bias.csv")
     smallest = results.profile_coverage.notna()
     wide(results.below[scale & smallest]).mul(100).round(1).to_csv(folder / "below.csv")
     failed = wide(results.n_failed[scale])
@@ -115,6 +117,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=HERE.parent / "docs/study")
     options, start = parser.parse_args(), time.perf_counter()
     cases = [(m, f, n) for m, f in itertools.product(SIZES, FAMILIES) for n in SIZES[m]]
+    # A design with no point of high leverage, to show what the x's do to σ² under t.
+    cases += [("nonlinear, even", "t(4)", n) for n in SIZES["nonlinear"]]
     tasks = (joblib.delayed(run_case)(*case, options.reps, seed) for seed, case in enumerate(cases))
     tables = joblib.Parallel(options.jobs, return_as="generator")(tasks)
     results = pd.concat(tqdm(tables, total=len(cases), unit="case"))
@@ -130,7 +134,8 @@ def main() -> None:
     error = np.sqrt(comparable.mc_se**2 + comparable.paper_rmse**2 / 10_000)
     apart = (comparable.bias - comparable.paper_bias).abs() > 3 * error + 0.005
     print(
-        f"{(~apart).sum()} of {len(apart)} comparable biases agree within 3 standard errors. The others:"
+        f"{(~apart).sum()} of {len(apart)} comparable biases agree within 3 standard "
+        "errors. The others:"
     )
     print(
         comparable.loc[apart, ["bias", "mc_se", "paper_bias", "rmse", "paper_rmse", "n_failed"]]

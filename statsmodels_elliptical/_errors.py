@@ -11,6 +11,12 @@ from typing import Any
 class NoSolutionError(RuntimeError):
     """A bias-corrected or bias-reduced estimate does not exist or was not found."""
 
+    __module__ = __package__  # as tracebacks should show it
+
+
+class AbsentError(ValueError, AttributeError):
+    """An attribute that this kind of model lacks; `hasattr` then answers False."""
+
 
 class EllipticalWarning(UserWarning):
     """A result was returned, but part of it is missing or needs care."""

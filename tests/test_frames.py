@@ -183,6 +183,27 @@ def test_levels_that_look_like_numbers_need_to_be_declared():
     same_fit(formula("y ~ t", data.astype({"t": "category"})).fit(), reference)
 
 
+@pytest.mark.parametrize("twin", ["treated ", "Treated", "ｔreated", " "])
+def test_a_level_typed_in_two_ways_is_pointed_out(twin):
+    data = load("puromycin")
+    data.loc[0, "state"] = twin
+    with pytest.warns(sme.EllipticalWarning, match="In column 'state'.*level of its own"):
+        formula("rate ~ state", data)
+    assert len(formula("rate ~ state", data.astype({"state": "category"})).exog_names) == 4
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [("(1 | g)", ["Intercept"]), ("(1 | g) + x - 1", ["x"]), ("0 + x + (1 | g) + z - z", ["x"])],
+)
+def test_random_terms_may_stand_anywhere(text, mean):
+    assert formula(f"y ~ {text}", line()).exog_names == [
+        *mean,
+        "g.Sigma[Intercept,Intercept]",
+        "sigma2",
+    ]
+
+
 EIV = sme.ErrorsInVariablesModel.from_formula
 REFUSALS = [
     (lambda: fit(spoil("x", np.inf)), "'x' is inf in row 104"),

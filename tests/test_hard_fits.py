@@ -93,6 +93,20 @@ def test_the_highest_of_several_maxima_is_found(seed):
     close(fit.llf, -min(optimize.minimize(loss, start).fun for start in starts), 0, 1e-5)
 
 
+@pytest.mark.parametrize("text", ["y ~ x + (1 | g)", "y + w ~ x"])
+def test_a_cluster_at_high_leverage_does_not_capture_larger_units(text):
+    data = line(40, seed=1).assign(g=np.arange(40) // 2, y=lambda d: 2 * d.x + 0.3 * d.z)
+    data.loc[:7, ["x", "y"]] += [8, -6]
+    close(formula(text, data, family="cauchy").fit().params.iloc[1], 2, 0, 0.2)
+
+
+def test_a_parameter_that_ran_off_is_named_and_never_looks_precise():
+    with pytest.warns(ConvergenceWarning, match="'scale.Intercept' are not identified"):
+        fit = formula("y ~ 1", {"y": [-0.5, 0, 0.1, 0.5]}, known_var=1, scale="~ 1").fit()
+    close(fit.bse.iloc[0], 0.5)
+    assert not fit.bse.iloc[1] < 1e6
+
+
 def test_a_symmetric_sample_does_not_trap_the_fit_and_a_gross_outlier_does_not_move_it():
     y = np.array([-10.2, -10.1, -10, -9.9, -9.8, 9.8, 9.9, 10, 10.1, 10.2])
     assert abs(formula("y ~ 1", {"y": y}, family=sme.StudentT(0.5)).fit().params.iloc[0]) > 9
@@ -117,6 +131,13 @@ def test_a_symmetric_sample_does_not_trap_the_fit_and_a_gross_outlier_does_not_m
 )
 def test_poor_integer_and_absent_starts(start):
     close(assay(T4, start=start).fit().llf, assay(T4).fit().llf, 1e-9)
+
+
+@pytest.mark.parametrize("family", [sme.StudentT, sme.PowerExponential])
+def test_a_search_for_starts_with_an_estimated_shape(family):
+    text, data = "ozone ~ a*exp(b*temp)", load("airquality")
+    starts = ({"a": None, "b": None}, {"a": 0.3, "b": 0.06})
+    same_fit(*(formula(text, data, start=s, family=family("estimate")).fit() for s in starts))
 
 
 def test_a_step_into_nan_is_shortened_and_nan_at_the_start_is_named():

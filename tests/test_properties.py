@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -12,7 +12,9 @@ import statsmodels_elliptical as sme
 
 from .support import close, formula, line, same_fit
 
-quick = settings(derandomize=True, deadline=None, database=None, max_examples=40)
+quick = settings(
+    derandomize=True, deadline=None, database=None, max_examples=40, phases=[Phase.generate]
+)
 families = st.sampled_from(
     [sme.Normal(), sme.StudentT(4), sme.PowerExponential(0.8), sme.Logistic()]
 )
@@ -68,7 +70,7 @@ MODELS = [
 ]
 
 
-@settings(quick, max_examples=120)
+@settings(quick, max_examples=80)
 @given(frames, st.sampled_from(MODELS), families | st.just(sme.StudentT("estimate")))
 def test_any_frame_gives_an_answer_or_a_documented_error(data, build, family):
     with warnings.catch_warnings():

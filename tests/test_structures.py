@@ -248,7 +248,7 @@ def test_supplied_derivatives_are_used_and_checked():
     )
     close(build(mean_jac=jac).fit().bias, exact, 1e-6)
     close(build().fit().bias, exact, 1e-6)
-    with pytest.raises(ValueError, match="mean_jac disagrees.*'b'"):
+    with pytest.raises(ValueError, match=r"mean_jac disagrees.*'b'"):
         build(mean_jac=lambda t: jac(t) * [1, 2, 1])
     with pytest.raises(ValueError, match="mean_hess disagrees"):
         build(mean_hess=lambda t: -hess(t))

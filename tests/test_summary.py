@@ -58,7 +58,7 @@ def test_significant_digits_survive_any_magnitude(method, factor):
 
 @pytest.mark.parametrize("method", ["summary", "summary2"])
 def test_names_and_levels_stay_text_in_html_and_latex(method):
-    data = line().replace({"f": {"b": "<script>b</script>", "c": r"\input{c}_100%&", "a": " "}})
+    data = line().replace({"f": {"b": "<script>b</script>", "c": r"\input{c}_100%&", "a": "#"}})
     summary = getattr(
         formula('Q("<i>y</i>") ~ f', data.rename(columns={"y": "<i>y</i>"})).fit(), method
     )()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from .._typing import Array
+from .._typing import Array, Mask
 
 #: A scaled information matrix with an eigenvalue below this is singular.
 SINGULAR = 1e-13
@@ -79,8 +79,9 @@ def invert(matrices: Array, units: Array, ridge: float = 0.0) -> tuple[Array, Ar
     return inverse * scaling, positive
 
 
-def invert_information(K: Array, units: Array) -> Array:
+def invert_information(K: Array, units: Array | None = None) -> Array:
     """Invert matrices that are positive semidefinite but for rounding error."""
+    units = natural_units(K) if units is None else units
     G, positive = invert(K, units)
     if np.count_nonzero(positive) < len(positive):
         retry = ~positive
@@ -110,10 +111,15 @@ def make_positive(M: Array, K: Array, units: Array, floor: float = 0.05) -> Arra
     return factor @ factor.swapaxes(1, 2) / np.where(scaling > 0, scaling, np.inf)
 
 
-def is_singular(K: Array, G: Array) -> Array:
-    """Tell, from its inverse G, which information matrices are singular."""
+def is_undetermined(K: Array, G: Array) -> Array:
+    """Tell, from its inverse G, which (B, p) parameters the information does not fix."""
     inflation = diagonal(K) * diagonal(G)
-    return ~((inflation > 0.5) & (inflation < 1 / SINGULAR)).all(axis=1)
+    return ~((inflation > 0.5) & (inflation < 1 / SINGULAR))
+
+
+def is_singular(K: Array, G: Array | None = None) -> Mask:
+    """Tell which information matrices are singular; G is their inverse, if at hand."""
+    return is_undetermined(K, invert_information(K) if G is None else G).any(axis=1)
 
 
 def flat_parameters(K: Array) -> Array:

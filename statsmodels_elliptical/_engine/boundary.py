@@ -14,7 +14,7 @@ import numpy as np
 
 from .._structures.scales import symmetric_basis, triangle
 from .._structures.space import Space, as_matrix, matrix_size
-from .._typing import Array, Index
+from .._typing import Array, Index, Mask
 from .algebra import times
 
 #: An eigenvalue this small, in standard errors or beside the largest, is zero.
@@ -33,7 +33,7 @@ def _scaled_matrix(theta: Array, units: Array, at: Index) -> Array:
     return np.nan_to_num(as_matrix(theta[:, at]) / (rows[:, :, None] * rows[:, None]))
 
 
-def is_outside(space: Space, theta: Array, units: Array) -> Array:
+def is_outside(space: Space, theta: Array, units: Array) -> Mask:
     """Tell which members of the batch lie outside the space."""
     outside = ((theta < space.lower) | (theta > space.upper)).any(axis=1)
     for at in space.matrices:

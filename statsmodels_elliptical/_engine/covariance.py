@@ -8,7 +8,7 @@ import numpy as np
 from .._structures.scales import triangle
 from .._structures.space import Space, matrix_size
 from .._typing import Array
-from .algebra import diagonal, invert_information, natural_units, restrict
+from .algebra import diagonal, invert_information, is_undetermined, natural_units, restrict
 from .boundary import active_normals
 
 
@@ -20,7 +20,8 @@ class Uncertainty(NamedTuple):
     working : ndarray
         (B, p, p) covariance of φ, with the constraints that bind held.
     reported : ndarray
-        (B, p, p) covariance of θ, with NaN for the parameters that are `pinned`.
+        (B, p, p) covariance of θ, with NaN for the parameters that are `pinned`, or
+        that a failed fit has left without information.
     pinned : ndarray
         (B, p): the parameters that are on the boundary.
     """
@@ -56,7 +57,7 @@ def uncertainty(
             )
             pinned = after < 1e-10 * before
             for at in space.matrices:
-                singular = normals[:, :, at].any(axis=(1, 2))
+                singular = np.count_nonzero(normals[:, :, at], axis=(1, 2)) > 0
                 cross = [
                     k for k, (i, j) in zip(at, triangle(matrix_size(at)), strict=True) if i != j
                 ]
@@ -73,7 +74,8 @@ def uncertainty(
             G = G @ meat @ G
         jacobian = space.jacobian(theta)
         reported = jacobian @ G @ jacobian.swapaxes(1, 2)
-    reported[pinned[:, :, None] | pinned[:, None]] = np.nan
+    undefined = pinned | is_undetermined(K, free)
+    reported[undefined[:, :, None] | undefined[:, None]] = np.nan
     return Uncertainty(G, reported, pinned)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._families import Normal
-from .._typing import Array
+from .._typing import Array, Mask
 from . import starts
 from .adjustments import mean_adjustment
 from .algebra import invert_information, is_singular, natural_units, times
@@ -27,7 +27,7 @@ ESTIMATORS = {
 _LABOURED = 20
 
 
-def on_boundary(problem: Problem, solution: Solution, shape: bool = True) -> Array:
+def on_boundary(problem: Problem, solution: Solution, shape: bool = True) -> Mask:
     """Tell which solutions lie on the boundary; without `shape`, that one aside."""
     normals = active_normals(problem.space, solution.theta, natural_units(solution.information))
     size = problem.space.size - (problem.space.shaped and not shape)
@@ -38,18 +38,23 @@ def _round_off_cusp(
     problem: Problem, start: Array, settings: Settings, held: Array | None
 ) -> Solution:
     """Follow the solution while the family's peak sharpens to its true shape."""
-    theta, drift, steps = start, np.zeros(start.shape), 0
+    result = Solution.empty(len(start), problem.space.size, Status.INVALID_START)
+    theta, drift, members = start.copy(), np.zeros(start.shape), np.arange(len(start))
     for width in 10.0 ** -np.arange(10):
-        rounded = replace(problem, family=problem.family.smoothed(width))  # type: ignore[arg-type]
-        stage = replace(settings, newton=width < 1, tol=max(width / 100, settings.tol))
+        family = problem.family.smoothed(width) or problem.family
+        part, tol = replace(problem.select(members), family=family), max(width / 100, settings.tol)
+        stage = replace(settings, newton=width < 1, tol=tol, maxiter=max(settings.maxiter, 100))
         # Close to the end, the path is linear in the width.
-        ahead = np.clip(theta + drift / 10, problem.space.lower, problem.space.upper)
-        solution = solve(rounded, ahead, stage, held)
-        drift = np.where(solution.converged[:, None] & (width < 0.1), solution.theta - theta, 0)
-        theta, steps = solution.theta, steps + solution.iterations
-    solution.iterations[:] = steps
-    solution.loglike[:] = Evaluation(problem, theta, 0).loglike()
-    return solution
+        ahead = np.clip((theta + drift / 10)[members], part.space.lower, part.space.upper)
+        found = solve(part, ahead, stage, None if held is None else held[members])
+        found.iterations += result.iterations[members]
+        drift[members] = (found.theta - theta[members]) * (width < 0.1)
+        theta[members], result[members] = found.theta, found
+        members = members[found.converged]
+        if not len(members):
+            break
+    result.loglike[:] = Evaluation(problem, theta, 0).loglike()
+    return result
 
 
 def climb(
@@ -59,19 +64,17 @@ def climb(
     if problem.family.smoothed(1.0) is None:
         solution = solve(problem, start, settings, held)
     else:
-        least = int(problem.dimensions().min())
-        direct = replace(settings, maxiter=min(settings.maxiter, 40))
-        if np.all(problem.family_at(start).has_cusp(least)):
-            direct = replace(settings, maxiter=0)
+        cusp = np.all(problem.family_at(start).has_cusp(int(problem.dimensions().min())))
+        direct = replace(settings, maxiter=0 if cusp else min(settings.maxiter, 40))
         solution = solve(problem, start, direct, held)
         again = np.flatnonzero(np.isin(solution.status, [Status.ITERATION_LIMIT, Status.STALLED]))
-        if len(again) and settings.maxiter > direct.maxiter:
+        if len(again) and settings.maxiter >= _LABOURED:
             normals = None if held is None else held[again]
             solution[again] = _round_off_cusp(
                 problem.select(again), start[again], settings, normals
             )
     K = solution.information
-    singular = is_singular(K, invert_information(K, natural_units(K)))
+    singular = is_singular(K)
     solution.status[solution.converged & singular] = Status.SINGULAR
     return solution
 
@@ -95,19 +98,14 @@ def first_start(problem: Problem, count: int) -> Array:
         return starts.complete(problem, given)
 
 
-def start_from(problem: Problem, theta: Array) -> Array:
-    """Return another family's solution as a start, with its scale found afresh."""
-    with np.errstate(all="ignore"):
-        free = np.isnan(starts.released(problem, theta, linear=False))
-        return starts.with_scale(problem, theta, free)
-
-
 def _via_normal(problem: Problem, start: Array, settings: Settings) -> Array:
     """Return the normal fit as a start, since heavy tails write off a poor start's misfit."""
     normal = replace(problem.holding_shape(start), family=Normal(), held_shape=None)
     theta, size = start.copy(), normal.space.size
-    theta[:, :size] = maximise(normal, start_from(normal, start[:, :size]), settings).theta
-    return start_from(problem, theta)[:, None]
+    theta[:, :size] = maximise(
+        normal, starts.with_fresh_scale(normal, start[:, :size]), settings
+    ).theta
+    return starts.with_fresh_scale(problem, theta)[:, None]
 
 
 class _Search:
@@ -202,14 +200,14 @@ def bias(problem: Problem, theta: Array) -> Array:
     with np.errstate(all="ignore"):
         point = Evaluation(held, theta[:, : held.space.size])
         K = point.information()
-        G = invert_information(K, natural_units(K))
+        G = invert_information(K)
         result[:, : held.space.size] = -times(G, mean_adjustment(point, G))
     return result
 
 
 def evaluated(problem: Problem, theta: Array) -> Solution:
     """Return a solution that holds the log-likelihood and information at θ."""
-    solution = Solution.empty(*theta.shape, Status.CONVERGED)
+    solution = Solution.empty(len(theta), problem.space.size, Status.CONVERGED)
     with np.errstate(all="ignore"):
         point = Evaluation(problem, theta, 1)
         solution.theta, solution.loglike = theta, point.loglike()
@@ -245,7 +243,7 @@ def adjust(problem: Problem, ml: Solution, settings: Settings) -> Solution:
     """Compute `settings.estimator` for the members whose ML fit converged."""
     if settings.estimator == "ml":
         return ml
-    result = Solution.empty(*ml.theta.shape, Status.NO_ML)
+    result = Solution.empty(len(ml.theta), problem.space.size, Status.NO_ML)
     members = np.flatnonzero(ml.converged)
     if len(members):
         part = problem if ml.converged.all() else problem.select(members)

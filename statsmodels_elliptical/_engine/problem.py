@@ -119,7 +119,11 @@ class Problem(Node):
         """Return the problem in which an estimated shape is a known constant."""
         if not self.space.shaped:
             return self
-        return replace(self, space=self.space.without_shape(), held_shape=theta[:, -1:])
+        given, directions = self.guesses.given[:, :-1], self.guesses.directions[:, :, :-1]
+        guesses = replace(self.guesses, given=given, directions=directions)
+        return replace(
+            self, space=self.space.without_shape(), guesses=guesses, held_shape=theta[:, -1:]
+        )
 
     def to_long(self, stacks: Sequence[Array]) -> Array:
         """Gather one (..., m, n) array for each block into the long vector."""

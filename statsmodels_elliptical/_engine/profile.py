@@ -126,7 +126,7 @@ def limits(
         The highest log-likelihood met, which should not exceed that of `ml`.
     """
     near = ml[np.zeros(len(normals), dtype=int)]
-    G = invert_information(near.information, natural_units(near.information))
+    G = invert_information(near.information)
     centre, error = inner(normals, near.theta), np.sqrt(inner(normals, times(G, normals)))
     searches = [_Search(room, critical) for room in (edges - centre) / error]
     highest = float(ml.loglike[0])

@@ -7,18 +7,21 @@ of rows. The most promising are reweighted a few times, and those that remain bo
 and far from the solution go to the solver.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
+from .._families import Family
+from .._stacks import diagonal, flatten
 from .._structures.jet import positions
-from .._typing import Array
+from .._typing import Array, Index
 from .likelihood import Evaluation
 from .problem import Problem
-from .starts import released, with_scale
+from .starts import with_fresh_scale
 
-_ROWS, _SUBSETS, _REFINED, _STEPS, _KEPT = 300, 64, 6, 4, 3
+_ROWS, _SUBSETS, _REFINED, _STEPS, _KEPT = 300, 64, 10, 4, 4
 
 
 @lru_cache(maxsize=64)
@@ -31,27 +34,28 @@ def _thinned(problem: Problem) -> Problem:
     return replace(problem, blocks=problem.blocks[:: max(len(problem.blocks) // 4, 1)])
 
 
-def _linearised(problem: Problem, theta: Array) -> tuple[Array, Array, tuple[int, ...]]:
+def _linearised(problem: Problem, theta: Array) -> tuple[Array, Array, Index]:
     """Return residuals (B, N) and slopes (B, N, k) for a sample spread over the rows."""
     stacks = Evaluation(_thinned(problem), theta, 1).stacks
-    at, residuals, slopes = stacks[0].at, [], []
+    at = tuple(sorted({position for stack in stacks for position in stack.at}))
     share = _ROWS / sum(stack.block.rows.size for stack in stacks)
+    samples = []
     for stack in stacks:
-        rows, part = stack.block.rows, stack.parts[0]
-        if len(rows) == 1:
-            z, a = part.z, part.a
-        else:
-            z, a = stack.residual, stack.mean.slope.values
+        rows = stack.block.rows
+        values = np.zeros((len(theta), 1 + len(at), *rows.shape))
+        values[:, 0] = stack.scaled(stack.residual)
+        values[:, [1 + at.index(position) for position in stack.at]] = stack.mean_slope()
+        if len(stack.parts) == 1:  # put the rows on one scale
+            values /= np.sqrt(diagonal(stack.parts[0].sigma.value))[:, None]
         chosen = np.flatnonzero(rows >= 0)
         if share < 1:
             rng = np.random.default_rng(0)
             chosen = rng.choice(chosen, int(np.ceil(share * len(chosen))), replace=False)
-        down, across = np.unravel_index(chosen, rows.shape)
-        residuals.append(z[:, down, across])
-        slopes.append(np.broadcast_to(a, (len(z), len(at), *rows.shape))[:, :, down, across])
-    z, a = np.concatenate(residuals, axis=1), np.concatenate(slopes, axis=2).swapaxes(1, 2)
-    order = np.argsort(np.abs(z), axis=1)  # so that the order of the rows is immaterial
-    return np.take_along_axis(z, order, 1), np.take_along_axis(a, order[:, :, None], 1), at
+        samples.append(flatten(values)[:, :, chosen])
+    values = np.concatenate(samples, axis=2).swapaxes(1, 2)
+    order = np.argsort(np.abs(values[:, :, 0]), axis=1)  # makes the order of rows immaterial
+    values = values[np.arange(len(theta))[:, None], order]
+    return values[:, :, 0], values[:, :, 1:], at
 
 
 def _regress(a: Array, weighted: Array, z: Array) -> Array:
@@ -59,44 +63,68 @@ def _regress(a: Array, weighted: Array, z: Array) -> Array:
     return np.linalg.solve(normal, weighted.swapaxes(-1, -2) @ z[..., None])[..., 0]
 
 
+def _squares(z: Array, a: Array, moves: Array) -> Array:
+    return (z[:, None] - moves @ a.swapaxes(1, 2)) ** 2
+
+
+def _best_subsets(z: Array, a: Array) -> tuple[Array, Array]:
+    """Return (B, C, k) moves that fit half the rows best, with their median squares.
+
+    The first is no move at all.
+    """
+    count, rows, size = a.shape
+    subsets, half = _subsets(rows, size), (rows + size) // 2
+    moves = _regress(a[:, subsets], a[:, subsets], z[:, subsets])
+    moves = np.concatenate([np.zeros((count, 1, size)), moves], axis=1)
+    lowest = np.partition(_squares(z, a, moves), half, axis=2)[:, :, : half + 1]
+    trimmed = lowest.sum(axis=2)
+    trimmed[:, 0] = -1
+    best = np.arange(count)[:, None], trimmed.argsort(axis=1)[:, : 1 + _REFINED]
+    return moves[best], lowest[best][:, :, half] + 1e-100
+
+
+def _reweighted(
+    family: Family, z: Array, a: Array, moves: Array, scale: Array
+) -> tuple[Array, Array, Array]:
+    """Take a few steps of reweighting; return the moves, scales and log-likelihoods."""
+    squares = _squares(z, a, moves)
+
+    def of_distances(function: Callable[[Array, int], Array]) -> Array:
+        return function((squares / scale[:, :, None]).reshape(len(z), -1), 1).reshape(squares.shape)
+
+    for _ in range(_STEPS):
+        v = np.fmin(np.fmax(of_distances(family.weight), 1e-12), 1e6)
+        scale = (v * squares).mean(axis=2) + 1e-100
+        moves = _regress(a[:, None], a[:, None] * v[..., None], z[:, None])
+        squares = _squares(z, a, moves)
+    return (
+        moves,
+        scale,
+        of_distances(family.log_density).sum(axis=2) - z.shape[1] / 2 * np.log(scale),
+    )
+
+
 def rivals(problem: Problem, theta: Array) -> Array:
     """Return (B, C, p) starts near other maxima, with NaN where none is in sight."""
-    none = np.empty((len(theta), 0, theta.shape[1]))
-    if problem.layout[0] > 1:
-        return none
+    result = np.full((len(theta), _KEPT, theta.shape[1]), np.nan)
     z, a, at = _linearised(problem, theta)
-    count, rows, size = a.shape
-    if not 0 < size < rows - 1 or not np.isfinite(a).all():
-        return none
+    if not 0 < len(at) < z.shape[1] - 1 or not np.isfinite(a).all():
+        return result
     a, factor = np.linalg.qr(a)
-    family = problem.family_at(theta)
-    subsets = _subsets(rows, size)
-    exact = _regress(a[:, subsets], a[:, subsets], z[:, subsets])
-    squares = (z[:, None] - exact @ a.swapaxes(1, 2)) ** 2
-    half = (rows + size) // 2
-    order = np.partition(squares, half, axis=2)[:, :, : half + 1].sum(axis=2).argsort(axis=1)
-    moves = np.take_along_axis(exact, order[:, :_REFINED, None], axis=1)
-    moves = np.concatenate([np.zeros((count, 1, size)), moves], axis=1)  # the solution
-    squares = (z[:, None] - moves @ a.swapaxes(1, 2)) ** 2
-    scale = np.partition(squares, half, axis=2)[:, :, half, None] + 1e-100
-    for _ in range(_STEPS):
-        v = family.weight((squares / scale).reshape(count, -1), 1).reshape(squares.shape)
-        v = np.fmin(np.fmax(v, 1e-12), 1e6)
-        scale = (v * squares).mean(axis=2, keepdims=True) + 1e-100
-        moves = _regress(a[:, None], a[:, None] * v[..., None], z[:, None])
-        squares = (z[:, None] - moves @ a.swapaxes(1, 2)) ** 2
-    density = family.log_density((squares / scale).reshape(count, -1), 1)
-    fit = density.reshape(squares.shape).sum(axis=2) - rows / 2 * np.log(scale[:, :, 0])
-    distance = ((moves - moves[:, :1]) ** 2).sum(axis=2) / scale[:, :, 0]
-    promising = (fit > fit[:, :1] - 2) & (distance > 1 + size / 2)
-    if not promising.any():
-        return none
-    order = np.argsort(np.where(promising, -fit, np.inf), axis=1)[:, :_KEPT]
-    owner, slot = np.nonzero(np.take_along_axis(promising, order, axis=1))
-    starts = theta[owner]
-    steps = np.linalg.pinv(factor[owner], 1e-300) @ moves[owner, order[owner, slot], :, None]
-    starts[:, positions(at)] += steps[:, :, 0]
-    result = np.full((count, _KEPT, theta.shape[1]), np.nan)
-    free = np.isnan(released(problem, starts, linear=False))
-    result[owner, slot] = with_scale(problem.select(owner), starts, free)
+    moves, scale = _best_subsets(z, a)
+    if problem.n_units == problem.n_values:
+        moves, scale, merit = _reweighted(problem.family_at(theta), z, a, moves, scale)
+        apart, good = 1 + len(at) / 2, merit > merit[:, :1] - 3
+    else:  # rows are only a proxy for larger units, so the solver is left to judge
+        merit, apart, good = -scale, 10.0 * (1 + len(at)), scale < 0.8 * scale[:, :1]
+    # With errors in variables, the mean alone does not determine its parameters.
+    determined = (factor.diagonal(0, 1, 2) ** 2 > 1e-20 * (factor**2).sum(axis=1)).all(axis=1)
+    far = ((moves - moves[:, :1]) ** 2).sum(axis=2) > apart * scale
+    promising = good & far & determined[:, None]
+    if promising.any():
+        order = np.argsort(np.where(promising, -merit, np.inf), axis=1)[:, :_KEPT]
+        owner, slot = np.nonzero(np.take_along_axis(promising, order, axis=1))
+        starts, chosen = theta[owner], moves[owner, order[owner, slot], :, None]
+        starts[:, positions(at)] += np.linalg.solve(factor[owner], chosen)[:, :, 0]
+        result[owner, slot] = with_fresh_scale(problem.select(owner), starts)
     return result

@@ -10,7 +10,7 @@ from scipy import special
 from .. import _stacks as st
 from .._structures.jet import positions, submatrix
 from .._typing import EPS, Array, Index
-from .algebra import invert_information, natural_units, times
+from .algebra import invert_information, times
 from .likelihood import Evaluation
 from .problem import Problem, chunks
 
@@ -34,7 +34,7 @@ def _least_squares(point: Evaluation, at: Index, whitened: bool) -> Array:
             normal[submatrix(stack.at, stack.at)] += st.gram(a, weights, stack.n)
             right[:, positions(stack.at)] += st.total(a, z * weights[:, None], stack.n)
     normal = normal[submatrix(at, at)]
-    inverse = invert_information(normal, natural_units(normal))
+    inverse = invert_information(normal)
     theta[:, positions(at)] += times(inverse, right[:, positions(at)])
     return theta
 
@@ -74,7 +74,7 @@ def _typical_distance(problem: Problem, theta: Array) -> Array:
     return median / special.chdtri(q, 0.5)
 
 
-def with_scale(problem: Problem, theta: Array, free: Array) -> Array:
+def _with_scale(problem: Problem, theta: Array, free: Array) -> Array:
     """Set the scale parameters marked `free` from the size of the residuals."""
     guesses, theta = problem.guesses, theta.copy()
     point = Evaluation(problem, theta, 0)
@@ -128,7 +128,7 @@ def complete(problem: Problem, theta: Array) -> Array:
         )
     if linear:
         theta = _least_squares(Evaluation(problem, theta, 1), linear, False)
-    return with_scale(problem, theta, free)
+    return _with_scale(problem, theta, free)
 
 
 def _best(problem: Problem, candidates: Array, keep: int) -> Array:
@@ -162,7 +162,7 @@ def searched(problem: Problem, count: int, keep: int) -> Array:
     return _best(problem, np.broadcast_to(candidates, (count, *moves.shape[1:])), keep)
 
 
-def released(problem: Problem, theta: Array, linear: bool = True) -> Array:
+def _released(problem: Problem, theta: Array, linear: bool = True) -> Array:
     """Blank the parameters that `complete` can find."""
     theta = theta.copy()
     if linear:
@@ -172,6 +172,12 @@ def released(problem: Problem, theta: Array, linear: bool = True) -> Array:
     return theta
 
 
+def with_fresh_scale(problem: Problem, theta: Array) -> Array:
+    """Return a start with the mean of θ, and its scale found afresh from the residuals."""
+    with np.errstate(all="ignore"):
+        return _with_scale(problem, theta, np.isnan(_released(problem, theta, linear=False)))
+
+
 def scattered(problem: Problem, theta: Array, keep: int) -> Array:
     """Scatter the nonlinear parameters about a start, and keep the most likely."""
     moved = problem.guesses.directions.any(axis=(0, 1))
@@ -179,12 +185,12 @@ def scattered(problem: Problem, theta: Array, keep: int) -> Array:
     shape = (_affordable(problem, 200), theta.shape[1])
     spread = np.geomspace(0.05, 2.5, shape[0])[:, None]
     factors = np.exp(spread * rng.normal(size=shape) * moved)
-    return _best(problem, released(problem, theta[:, None] * factors), keep)
+    return _best(problem, _released(problem, theta[:, None] * factors), keep)
 
 
 def rescaled(problem: Problem, theta: Array) -> Array:
     """Return starts that share the variance out differently from a boundary solution."""
-    fresh = complete(problem, released(problem, theta, linear=False))
+    fresh = with_fresh_scale(problem, theta)
     fresh = np.repeat(fresh[:, None], 2, axis=1)
     variances = [guess for guess in problem.guesses.scales if guess.link == "identity"]
     for guess in variances:

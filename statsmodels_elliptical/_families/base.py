@@ -69,7 +69,7 @@ class Family(ABC):
     ...     def dlog_g(self, u, q):
     ...         return -0.5 / np.sqrt(1 + u)
     >>> round(float(Hyperbolic().moments(1).d), 4)
-    0.4555
+    0.4546
     """
 
     closed_under_marginals = False

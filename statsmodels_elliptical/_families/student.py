@@ -164,9 +164,8 @@ class StudentT(ShapedFamily):
         return special.fdtrc(q, 1 / self.eta, u / q)
 
     def distance_isf(self, probability: Any, q: Dimension) -> Array:
-        if self.eta < 1e-8:
-            return Normal().distance_isf(probability, q)
-        return q / special.fdtri(1 / self.eta, q, probability)
+        heavy = q / special.fdtri(1 / np.maximum(self.eta, 1e-8), q, probability)
+        return np.where(self.eta < 1e-8, Normal().distance_isf(probability, q), heavy)
 
     def sample_distance(
         self, q: Dimension, size: tuple[int, ...], rng: np.random.Generator

@@ -47,7 +47,7 @@ def _refuse_collinear(factor: Array, names: Sequence[str], what: str) -> None:
         return
     j = small[0]
     shares = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j]))
-    partners = [names[k] for k in np.flatnonzero(shares > 1e-7 * shares.max(initial=0))]
+    partners = [names[k] for k in range(j) if shares[k] > 1e-7 * shares.max()]
     cause = f"is a combination of {listing(partners)}" if partners else "is all zeros"
     raise ValueError(
         f"The columns of {what} are collinear: {names[j]!r} {cause}. Remove a term, "
@@ -72,7 +72,7 @@ def find_basis(columns: Array, names: Sequence[str], what: str, rotate: bool = T
     except np.linalg.LinAlgError:
         delicate = True
     if delicate:
-        factor = np.linalg.qr((columns / norms[:, None]).T, mode="r")
+        factor = np.asarray(np.linalg.qr((columns / norms[:, None]).T, mode="r"))
         _refuse_collinear(factor, names, what)
         factor *= np.sign(np.diag(factor))[:, None]
     if not rotate:

@@ -178,7 +178,7 @@ class CompiledRule:
         columns: Sequence[str],
         log: bool = False,
     ) -> "CompiledRule":
-        """Number an expression's names and constants; with `log`, take its logarithm."""
+        """Give an expression's names and constants their slots; with `log`, take its logarithm."""
         names, constants = [*inputs, *columns], []
 
         def slot(leaf: Tree) -> Tree:

@@ -106,13 +106,11 @@ def split_random(right: str) -> tuple[str, list[RandomTerm]]:
             )
         for factors in nested_factors(parts[-1]):
             random.append(RandomTerm(parts[0], factors, len(parts) == 2))
-        fixed, done = fixed + right[done : opening.start()] + "@", closing.end()
+        fixed, done = fixed + right[done : opening.start()] + "\0", closing.end()
     fixed += right[done:]
     if len(split(fixed, "|")) > 1:
         raise ValueError(f"In {right!r}, put each random term in brackets: (1 | group).")
-    if random:
-        fixed = " + ".join(re.sub(r"^@", "1", part) for part in split(fixed, "+") if part != "@")
-    return fixed or "1", random
+    return re.sub(r"\+\s*\0", "", fixed).replace("\0", "1"), random
 
 
 def shown(column: str) -> str:

@@ -5,6 +5,7 @@ stateful transform spoils every row and an unused level leaves a column of zeros
 """
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import check_choice, suggestion
+from .._errors import check_choice, suggestion, warn
 from .._typing import Array
 
 #: Digits with any of the separators, signs and marks that spreadsheets add.
@@ -146,6 +147,21 @@ class Table:
             f"with decimal=, thousands= or na_values=. {remedy}".strip()
         )
 
+    def warn_of_twin_levels(self) -> None:
+        """Warn of text levels that are probably one level typed in two ways, or a blank."""
+        for name in sorted(self.text):
+            seen = {"": "a missing value"}
+            for level in self.columns[name].categories.tolist():
+                key = " ".join(unicodedata.normalize("NFKC", str(level)).split())
+                key = key.casefold().rstrip(".") if len(key) > 3 else key  # Aa is not aa
+                if key in seen:
+                    warn(
+                        f"In column {name!r}, {level!r} is a level of its own, apart from "
+                        f"{seen[key]}. Mend the column, or make it a category if that is meant."
+                    )
+                    break
+                seen[key] = repr(level)
+
     def numbers(self, name: str, label: str | None = None) -> Array:
         """Return a column as floats, refusing text and infinities."""
         values = self.columns[name]
@@ -168,7 +184,7 @@ class Table:
         return values
 
     def codes(self, names: Iterable[str]) -> tuple[Array, pd.Index]:
-        """Number the combinations of these columns in sorted order; also label them."""
+        """Return each row's combination of these columns, and the sorted combinations."""
         names = list(names)
         codes, labels = pd.factorize(self.columns[names[0]], sort=True)
         if len(names) == 1:

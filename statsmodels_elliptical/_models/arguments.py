@@ -109,7 +109,7 @@ def _as_columns(keyword: str, values: Any, stem: str) -> pd.DataFrame:
     if stem == "y" and frame.shape[1] == 1:
         return frame.set_axis(["y"], axis=1)
     names = [f"{stem}{k + 1}" for k in range(frame.shape[1])]
-    ones = np.flatnonzero((frame == 1).all()) if stem != "y" else ()
+    ones = np.flatnonzero((frame == 1).all()) if stem != "y" else np.array([])
     if len(ones):
         names = [*names[: ones[0]], "const", *names[ones[0] : -1]]
     return frame.set_axis(names, axis=1)

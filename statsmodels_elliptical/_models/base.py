@@ -85,7 +85,8 @@ class ModelBase(GenericLikelihoodModel):
         ):
             if set(params.keys()) != set(names):
                 raise ValueError(
-                    f"{keyword} must name {listing(names, 30)}, but names {listing(params.keys(), 30)}."
+                    f"{keyword} must name {listing(names, 30)}, but names "
+                    f"{listing(params.keys(), 30)}."
                 )
             params = [params[name] for name in names]
         values = np.asarray(params, dtype=float)
@@ -151,6 +152,12 @@ class ModelBase(GenericLikelihoodModel):
     def hessian_factor(self, params: Any, scale: Any = None, observed: bool = True) -> Array:
         """Refuse: the Hessian is not of the form X'WX, since it covers the scale too."""
         raise ValueError("The Hessian covers the scale too, so it has no factor; use hessian().")
+
+    def expandparams(self, params: Any) -> Array:
+        """Return the parameters as they are: none is ever held fixed."""
+        return np.asarray(params)
+
+    reduceparams = expandparams
 
     def predict(
         self, params: Any, exog: Any = None, which: str = "mean", level: str = "population"

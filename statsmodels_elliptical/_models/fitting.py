@@ -140,12 +140,7 @@ def _refuse_unidentified(setup: Setup, start: Array) -> None:
             [estimators.evaluated(setup.problem, point[None]).information for point in points]
         )
         K = K[np.isfinite(K).all(axis=(1, 2))]
-        if (
-            not len(K)
-            or not algebra.is_singular(
-                K, algebra.invert_information(K, algebra.natural_units(K))
-            ).all()
-        ):
+        if not len(K) or not algebra.is_singular(K).all():
             return
     raise ValueError(
         f"The parameters {listing(_flat_names(setup, K[0]))} are not identified: other "
@@ -168,13 +163,16 @@ def _explain(setup: Setup, start: Array, solution: Solution) -> str:
             f"The likelihood is unbounded: the scale shrinks to zero at {row}, where the "
             "mean can fit exactly. Simplify the scale or the mean, or use lighter tails."
         )
-    K = solution.information
+    K, names = solution.information, np.array(setup.recipe.layout.names)
     with np.errstate(all="ignore"):
-        flat = algebra.is_singular(K, algebra.invert_information(K, algebra.natural_units(K)))[0]
+        faded = np.diag(K[0]) < 1e-20 * np.diag(
+            estimators.evaluated(setup.problem, start).information[0]
+        )
+        flat = _flat_names(setup, K[0]) if algebra.is_singular(K)[0] else names[faded].tolist()
     if flat:
         return (
             f"The fit did not converge: at {_values(setup, theta)} the parameters "
-            f"{listing(_flat_names(setup, K[0]))} are not identified by these data, and "
+            f"{listing(flat)} are not identified by these data, and "
             "may be running off to a limit. Try other starts or a simpler model."
         )
     return (

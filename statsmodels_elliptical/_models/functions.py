@@ -81,7 +81,8 @@ class _Flattened:
             return result.astype(float)
         if not hasattr(result, "__len__") or len(result) != len(sizes):
             raise ValueError(
-                f"{self.keyword} must return a list with one array for each of the {len(sizes)} units."
+                f"{self.keyword} must return a list with one array for each of the "
+                f"{len(sizes)} units."
             )
         parts = (self._fitted(part, (), q) for part, q in zip(result, sizes, strict=True))
         return np.concatenate([part.reshape(-1, *tail) for part in parts])
@@ -158,7 +159,8 @@ class Functions(Recipe):
             if (wrong := gap > 1e-3 * scale + noise).any():
                 raise ValueError(
                     f"{key}_{suffix} disagrees with finite differences of {key} in "
-                    f"{list(self.named.start)[int(np.argmax(wrong))]!r}. Correct it, or leave it out."
+                    f"{list(self.named.start)[int(np.argmax(wrong))]!r}. Correct it, or "
+                    "leave it out."
                 )
         if key == "scale":
             for units, entries in self._entries(table, 2):

@@ -113,7 +113,7 @@ class Grouping:
             source.extras[_ORDER] = source.aligned("time", order.to_numpy() + 1)
 
     def level_codes(self, table: Table, level: int) -> Array:
-        """Number the groups of one level: 0 is the outermost and -1 the innermost."""
+        """Return each row's group at one level: 0 is the outermost, -1 the innermost."""
         if not self.levels:
             return np.zeros(len(table), dtype=int)
         return table.codes(self.levels[level])[0]
@@ -141,8 +141,8 @@ class Grouping:
             term.design.learn(table, rotate=term.correlated)
         learnt: dict[str, Any] = {"nesting": [self.levels[k] for k in order]}
         if self.correlation is not None:
-            inner = codes[order[-1]] if order else np.zeros(len(table), dtype=int)
-            learnt |= self._learn_times(table, self.correlation, inner)
+            within = codes[order[-1]] if order else np.zeros(len(table), dtype=int)
+            learnt |= self._learn_times(table, self.correlation, within)
         return learnt
 
     def times(self, table: Table) -> tuple[Array, list[Any]]:
@@ -170,7 +170,7 @@ class Grouping:
             first, second = order[neighbours[np.argmin(gaps)] + np.arange(2)]
             value, *group = (
                 np.asarray(table.columns[name][[first]]).tolist()[0]
-                for name in [self.time, *self.factors]
+                for name in [str(self.time), *self.factors]
             )
             where = f"group {':'.join(map(str, group))}" if group else "the series"
             raise ValueError(

@@ -49,6 +49,7 @@ class EllipticalModel(ModelBase):
     """
 
     _regression: type[Regression] = Regression
+    _takes_any_moments = True
 
     def __init__(
         self,
@@ -190,8 +191,14 @@ class EllipticalModel(ModelBase):
         scope = Scope(source, arguments.environment(eval_env).namespace)
         return cls._build(cls._regression, options, scope, missing, subset)
 
-    @staticmethod
+    @classmethod
+    def _general(cls, name: str) -> None:
+        if not cls._takes_any_moments:
+            raise TypeError(f"{cls.__name__} is built from a formula; use EllipticalModel.{name}.")
+
+    @classmethod
     def from_expressions(
+        cls,
         data: Any,
         mean: Mapping[str, str | float],
         scale: Sequence[Sequence[str | float | None]],
@@ -202,7 +209,7 @@ class EllipticalModel(ModelBase):
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         missing: str = "drop",
         subset: Any = None,
-    ) -> "EllipticalModel":
+    ) -> Self:
         """Build any model of fixed dimension q from expressions.
 
         Parameters
@@ -224,16 +231,18 @@ class EllipticalModel(ModelBase):
         -------
         EllipticalModel
         """
+        cls._general("from_expressions")
         options = arguments.general_options(family, start, bounds) | {
             "mean": as_dict("mean", mean),
             "scale": np.array(scale, dtype=object).tolist(),
             "param_formulas": as_dict("param_formulas", param_formulas),
         }
         scope = Scope(Source(data), arguments.environment(0).namespace)
-        return EllipticalModel._build(Expressions, options, scope, missing, subset)
+        return cls._build(Expressions, options, scope, missing, subset)
 
-    @staticmethod
+    @classmethod
     def from_functions(
+        cls,
         endog: Any,
         mean: Callable[[Array], Any],
         scale: Callable[[Array], Any],
@@ -245,7 +254,7 @@ class EllipticalModel(ModelBase):
         scale_jac: Callable[[Array], Any] | None = None,
         mean_hess: Callable[[Array], Any] | None = None,
         scale_hess: Callable[[Array], Any] | None = None,
-    ) -> "EllipticalModel":
+    ) -> Self:
         """Build any model from Python functions of the parameter vector.
 
         Each function takes θ, an array in the order of `start` that may also be
@@ -273,6 +282,7 @@ class EllipticalModel(ModelBase):
         -------
         EllipticalModel
         """
+        cls._general("from_functions")
         functions = {
             "mean": mean,
             "scale": scale,
@@ -289,4 +299,4 @@ class EllipticalModel(ModelBase):
         source, responses, ragged = units_as_source(endog)
         options = arguments.general_options(family, start, bounds) | functions
         options |= {"responses": responses, "ragged": ragged}
-        return EllipticalModel._build(Functions, options, Scope(source, {}), "raise", None)
+        return cls._build(Functions, options, Scope(source, {}), "raise", None)

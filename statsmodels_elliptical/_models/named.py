@@ -21,7 +21,7 @@ def as_dict(keyword: str, value: Any) -> dict[str, Any]:
     """Return an argument that must map parameter names to something."""
     if value is None:
         return {}
-    if not hasattr(value, "items") or not all(isinstance(key, str) for key in value.keys()):
+    if not hasattr(value, "items") or not all(isinstance(key, str) for key in dict(value)):
         raise ValueError(f"{keyword} must be a dict with parameter names as keys, not {value!r}.")
     return dict(value.items())
 

@@ -20,7 +20,7 @@ from .._formula.table import Source, Table
 from .._stacks import diagonal
 from .._structures.functions import RowFunction, Stacked
 from .._structures.scales import Matrix
-from .._typing import Array
+from .._typing import Array, Mask
 from .layout import Layout
 
 #: The most memory, in bytes, that the scale matrices and their derivatives may need.
@@ -53,7 +53,8 @@ def _check_magnitude(table: Table, name: str, values: Array) -> None:
 
 def pieces_of(units: Array, size: int) -> list[Array]:
     """Cut units of this size into runs that each make one block."""
-    step = max(BLOCK_ROWS // size, 64)
+    # Arithmetic runs along the units, so a block needs many of them, or just one.
+    step = 1 if size > BLOCK_ROWS // 4 else max(BLOCK_ROWS // size, 64)
     return [units[first : first + step] for first in range(0, len(units), step)]
 
 
@@ -145,9 +146,10 @@ class Recipe(ABC):
             table = table.take(usable, dropped=len(table) - len(usable))
         if not len(table):
             raise ValueError(source.explain_no_rows(self.required + self.optional))
+        table.warn_of_twin_levels()
         return table
 
-    def usable(self, table: Table) -> Array:
+    def usable(self, table: Table) -> Mask:
         """Mark the rows that have enough of their responses."""
         observed = ~np.isnan(self.observed(table)[: len(self.outcomes)])
         return observed.any(axis=0) if self.family.closed_under_marginals else observed.all(axis=0)
@@ -250,7 +252,7 @@ def response_blocks(
         kept = np.flatnonzero(pattern)
         for units in pieces_of(np.flatnonzero(which.ravel() == k), len(kept)):
             rows = kept[:, None] * count + units
-            mean = Stacked(tuple(means[j].take(units[None]) for j in kept))
+            mean = Stacked(tuple(means[j].take(units[None]) for j in kept.tolist()))
             block = Block(
                 values.ravel()[rows][None], mean, scale(kept, units[None]), len(kept), rows, units
             )

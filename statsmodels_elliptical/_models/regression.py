@@ -181,12 +181,17 @@ class Regression(Recipe):
             return self._low_rank(table, values[0], means[0], groups)
         return self._dense(table, values[0], means[0], groups)
 
-    def row_structures(self, table: Table) -> tuple[RowFunction, scales.Matrix]:
+    def _row_structures(self, table: Table) -> tuple[RowFunction, scales.Matrix]:
         """Return μ and Σ where every row is a unit."""
         return self.means(table)[0], scales.Diagonal(self.scale.function(table))
 
+    def batch_block(self, table: Table, y: Array, rows: Array) -> Block:
+        """Return a batch of a `rowwise` model, with one member for each of the (B, n) `rows`."""
+        (mean, scale), units = self._row_structures(table), np.arange(rows.shape[1])
+        return Block(y[rows][:, None], mean.spread(rows), scale.spread(rows), 1, units[None], units)
+
     def _single_rows(self, table: Table, y: Array) -> Iterator[Block]:
-        mean, scale = self.row_structures(table)
+        mean, scale = self._row_structures(table)
         for units in pieces_of(np.arange(len(y)), 1):
             rows = units[None]
             yield Block(y[rows][None], mean.take(rows), scale.take(rows), 1, rows, units)
@@ -252,8 +257,14 @@ class LogRegression(Regression):
             table.refuse(column <= 0, f"The response {name!r}", column, remedy)
         return np.log(values)
 
+    @staticmethod
+    def _with_jacobian(block: Block) -> Block:
+        jacobian = -(block.y * (block.rows != PADDING)).sum(axis=1)
+        block.offset = jacobian if block.offset is None else block.offset + jacobian
+        return block
+
     def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
-        for block in super()._blocks(table, values):
-            jacobian = -(block.y * (block.rows != PADDING)).sum(axis=1)
-            block.offset = jacobian if block.offset is None else block.offset + jacobian
-            yield block
+        return map(self._with_jacobian, super()._blocks(table, values))
+
+    def batch_block(self, table: Table, y: Array, rows: Array) -> Block:
+        return self._with_jacobian(super().batch_block(table, y, rows))

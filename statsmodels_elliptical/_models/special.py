@@ -28,6 +28,7 @@ class LogSymmetricModel(EllipticalModel):
     """
 
     _regression = LogRegression
+    _takes_any_moments = False
 
 
 class ErrorsInVariablesModel(EllipticalModel):
@@ -36,6 +37,8 @@ class ErrorsInVariablesModel(EllipticalModel):
     The true predictors, the equation errors and the measurement errors of a row have
     one joint elliptical law. Build it with `from_formula`.
     """
+
+    _takes_any_moments = False
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError(
@@ -92,7 +95,8 @@ class ErrorsInVariablesModel(EllipticalModel):
         for pair, value in (error_cov or {}).items():
             if np.shape(pair) != (2,) or pair[::-1] in (error_cov or {}):
                 raise ValueError(
-                    f"error_cov takes each pair of different names once, as ('y', 'x'), not {pair!r}."
+                    "error_cov takes each pair of different names once, as ('y', 'x'), "
+                    f"not {pair!r}."
                 )
             column = source.column(f"error_cov of {pair[0]} and {pair[1]}", value)
             options["error_cov"].append([*pair, column])

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
 from .._engine.adjustments import median_shift
-from .._engine.algebra import invert_information, natural_units
+from .._engine.algebra import invert_information
 from .._engine.likelihood import Evaluation
 from .._errors import NoSolutionError, warn
 from .._formula import syntax
@@ -25,7 +25,7 @@ def _bias_and_spread(results: Any) -> tuple[Array, Array]:
         raise NoSolutionError("The estimate is on the boundary.")
     size = setup.space.size - setup.space.shaped
     K = estimate.solution.information[:, :size, :size]
-    G = invert_information(K, natural_units(K))
+    G = invert_information(K)
     bias = np.zeros(size)
     if estimate.estimator == "ml":
         bias = results._working_bias()[0, :size]
@@ -54,7 +54,7 @@ def derive(results: Any, text: str, alpha: float) -> pd.Series:
     error = float(np.sqrt(results.cov_params(slope[None])[0, 0]))
     try:
         shift, G = _bias_and_spread(results)
-        bias = slope @ shift + sum(
+        bias = float(slope @ shift) + sum(
             bend.item() * G[at[j], at[k]] * (0.5 if j == k else 1)
             for (j, k), bend in second.items()
         )

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from .._engine.likelihood import Evaluation
+from .._errors import AbsentError
 from .._formula.table import Table
 from .._structures.jet import positions
 from .._typing import Array
@@ -23,7 +24,7 @@ def latent(setup: "Setup", theta: Array) -> pd.DataFrame:
     """Return the conditional location of each row's true predictors."""
     recipe: Any = setup.recipe
     if not hasattr(recipe, "latent_values"):
-        raise ValueError("Only an errors-in-variables model has latent covariates.")
+        raise AbsentError("Only an errors-in-variables model has latent covariates.")
     with np.errstate(all="ignore"):
         stacks = Evaluation(setup.problem, theta, 0).stacks
         solved = setup.problem.to_long([s.solve(s.residual[:, None])[0, 0] for s in stacks])
@@ -56,7 +57,7 @@ class Effects:
     def __init__(self, setup: "Setup", theta: Array) -> None:
         self.setup, self.grouping = setup, setup.recipe.grouping
         if self.grouping is None or not self.grouping.terms:
-            raise ValueError("This model has no random effects.")
+            raise AbsentError("This model has no random effects.")
         self.groups = self.grouping.arrange(setup.table)
         self.depths = [int(slots.max()) + 1 for slots in self.groups.slots]
         matrices = [term.matrix(theta) for term in self.grouping.terms]

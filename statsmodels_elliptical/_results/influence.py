@@ -10,7 +10,7 @@ from scipy import special
 from .. import _stacks as st
 from .._engine import replicate
 from .._engine.adjustments import projection
-from .._engine.algebra import invert_information, natural_units
+from .._engine.algebra import invert_information
 from .._engine.likelihood import Evaluation
 from .._engine.problem import chunks
 from .._errors import listing, warn
@@ -50,7 +50,7 @@ class Influence:
         K = results._estimate.solution.information
         with np.errstate(all="ignore"):
             point = Evaluation(problem, theta, 1)
-            G = invert_information(K, natural_units(K))
+            G = invert_information(K)
             shares = [
                 sum(st.trace(projection(stack, part, G)) for part in stack.parts) * stack.moments.d
                 for stack in point.stacks
@@ -90,7 +90,8 @@ class Influence:
         refits = np.concatenate(found)
         if len(failed := self._setup.unit_labels[np.isnan(refits[:, 0])]):
             warn(
-                f"The model cannot be fitted without {listing(failed.tolist())}, so those entries are NaN."
+                f"The model cannot be fitted without {listing(failed.tolist())}, so those "
+                "entries are NaN."
             )
         return refits
 
@@ -114,8 +115,8 @@ class Influence:
         estimate, blocks = self._results._estimate, np.array(self._setup.recipe.layout.blocks)
         chosen = np.flatnonzero(blocks == "mean") if "mean" in blocks else np.arange(len(blocks))
         K = estimate.solution.information
-        G = invert_information(K, natural_units(K))[:, chosen[:, None], chosen]
-        metric = invert_information(G, natural_units(G))[0]
+        G = invert_information(K)[:, chosen[:, None], chosen]
+        metric = invert_information(G)[0]
         change = (self._refits - estimate.theta)[:, chosen]
         return self._by_unit(((change @ metric) * change).sum(axis=1) / len(chosen), "cooks_d")
 

@@ -51,7 +51,8 @@ def profile(setup: "Setup", ml: Estimate, alpha: float) -> Array:
     names = np.array(setup.recipe.layout.names)[np.isnan(limits).any(axis=1)].tolist()
     if names:
         warn(
-            f"The profile of {listing(names)} could not be followed to a limit, which is left empty."
+            f"The profile of {listing(names)} could not be followed to a limit, which is "
+            "left empty."
         )
     return limits
 

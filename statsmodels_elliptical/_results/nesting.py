@@ -83,7 +83,8 @@ def compare(fits: Mapping[Any, Any] | Sequence[Any], criterion: str = "aic") -> 
     _require_same_data(results)
     if doubtful := [name for name, r in results.items() if r._ml.perfect or not r._ml.converged]:
         warn(
-            f"The fit of {listing(doubtful)} did not converge to a maximum, so its criteria mislead."
+            f"The fit of {listing(doubtful)} did not converge to a maximum, so its "
+            "criteria mislead."
         )
     rows = []
     for fit in results.values():

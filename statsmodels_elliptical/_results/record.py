@@ -47,7 +47,8 @@ class Estimate:
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "Estimate":
         """Invert `describe`."""
-        return cls(**(saved | {"solution": Solution(**saved["solution"])}))
+        fields: dict[str, Any] = saved | {"solution": Solution(**saved["solution"])}
+        return cls(**fields)
 
 
 @dataclass

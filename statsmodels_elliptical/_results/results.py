@@ -179,7 +179,7 @@ class EllipticalResults(AfterFit, WaldTests):
         self.model = self.model._without_data()
         self._inference = replace(self._inference, clusters=None)
         self._cache = {}
-        vars(self).pop("bootstrap_results", None)
+        self.__dict__.pop("bootstrap_results", None)
 
     def _describe(self, with_data: bool = True) -> dict[str, Any]:
         inference = replace(self._inference, use_t=self.use_t)

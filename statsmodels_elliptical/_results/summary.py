@@ -239,8 +239,8 @@ def _notes(results: Any) -> list[str]:
         )
     if recipe.logged:
         notes.append(
-            "The mean block models the median, and the scale that of the logarithm. "
-            "The likelihood is that of the response itself."
+            f"The mean block models {'the log of ' if recipe.mean_design else ''}the median, and "
+            "the scale is that of the logarithm. The likelihood is that of the response itself."
         )
     if family != Normal() and estimate.converged and not estimate.perfect:
         same = facts.sizes[0] == facts.sizes[2] or family.closed_under_marginals

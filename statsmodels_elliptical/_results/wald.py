@@ -99,7 +99,7 @@ class WaldTests(ResultsBase):
     def _finite(self) -> "WaldTests":
         """Return a stand-in in which an infinite df cannot spoil other combinations."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), params=np.where(np.isinf(self.params), 0, self.params))
+        twin.__dict__.update(self.__dict__, params=np.where(np.isinf(self.params), 0, self.params))
         return twin
 
     def wald_test(
@@ -123,7 +123,7 @@ class WaldTests(ResultsBase):
                 )
             errors = np.where(errors > 0, errors, 1.0)
             R, q = R / errors, q / errors
-        inherited = super(WaldTests, self._finite())
+        inherited: Any = super(WaldTests, self._finite())
         return inherited.wald_test((R, q), cov_p, invcov, use_f, df_constraints, scalar=scalar)
 
     def wald_test_terms(

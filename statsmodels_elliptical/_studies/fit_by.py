@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._engine import estimators as engine
 from .._engine.covariance import wald_limits
-from .._engine.problem import Block, Problem, chunks
+from .._engine.problem import Problem, chunks
 from .._engine.replicate import Estimates
 from .._engine.solver import Settings, Status
 from .._errors import check_probability, warn
@@ -73,30 +73,18 @@ def _solve(problem: Problem, count: int, names: list[str]) -> dict[str, Estimate
 
 
 def _gathered(
-    recipe: Recipe, table: Table, members: list[Array], failures: dict[int, str]
+    recipe: Any, table: Table, members: list[Array], failures: dict[int, str]
 ) -> Iterator[_Batch]:
     """Cut batches straight from the whole model, which learns nothing from its rows."""
     setup = Setup.learn(recipe, table)
     problem, sizes = setup.problem, np.array([len(rows) for rows in members])
-    mean, scale = setup.recipe.row_structures(setup.table)  # type: ignore[attr-defined]
-    offsets = (
-        problem.to_units([b.offset for b in problem.blocks])[0] if setup.recipe.logged else None
-    )
     for size in np.unique(sizes):
         chosen = np.flatnonzero(sizes == size)
         if size < problem.space.size:
             failures.update(dict.fromkeys(chosen.tolist(), "more parameters than data"))
             continue
-        rows, units = np.array([members[k] for k in chosen]), np.arange(size)
-        block = Block(
-            setup.observed[0][rows][:, None],
-            mean.spread(rows),
-            scale.spread(rows),
-            1,
-            units[None],
-            units,
-        )
-        block.offset = None if offsets is None else offsets[rows]
+        rows = np.array([members[k] for k in chosen])
+        block = recipe.batch_block(table, setup.observed[0], rows)
         yield _Batch(
             replace(problem, blocks=(block,), layout=(1, int(size))), setup, chosen, int(size)
         )

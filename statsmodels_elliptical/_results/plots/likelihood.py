@@ -7,8 +7,9 @@ import numpy as np
 
 from ..._engine import estimators
 from ..._engine import profile as profiles
-from ..._engine.algebra import invert_information, natural_units
+from ..._engine.algebra import invert_information
 from ..._engine.solver import Settings
+from ..._engine.starts import with_fresh_scale
 from ..._errors import check_choice, listing, suggestion, warn
 from ..._families import Normal, PowerExponential, Slash, StudentT
 from .. import intervals
@@ -29,9 +30,7 @@ def profile(results: Any, params: Any, alpha: float) -> "Figure":
     limits, space = results.conf_int(alpha, "profile"), setup.space
     cut, (lower, upper) = critical_value(alpha, None) ** 2, intervals.ranges(setup)
     K = ml.solution.information
-    errors = np.sqrt(
-        np.diag(space.basis[0] @ invert_information(K, natural_units(K))[0] @ space.basis[0].T)
-    )
+    errors = np.sqrt(np.diag(space.basis[0] @ invert_information(K)[0] @ space.basis[0].T))
     figure, axes = panels(len(chosen))
     for axis, name in zip(axes, chosen, strict=True):
         j = names.index(name)
@@ -64,7 +63,7 @@ def _maximum(results: Any, family: Any) -> float:
     held = replace(problem.holding_shape(theta), family=family, held_shape=None)
     family.check(results._setup.facts.sizes[0])
     solution = estimators.maximise(
-        held, estimators.start_from(held, theta[:, : held.space.size]), Settings()
+        held, with_fresh_scale(held, theta[:, : held.space.size]), Settings()
     )
     return float(solution.loglike[0]) if solution.converged[0] else np.nan
 
@@ -84,7 +83,8 @@ def shape(results: Any, values: Any, criterion: str, ax: Any) -> "Figure":
     loglike = np.array([_maximum(results, family) for family in [*map(kind, values), Normal()]])
     if np.isnan(loglike[:-1]).any():
         warn(
-            f"The fit did not converge at {listing(values[np.isnan(loglike[:-1])].round(3).tolist())}."
+            "The fit did not converge at "
+            f"{listing(values[np.isnan(loglike[:-1])].round(3).tolist())}."
         )
     count = len(results.params) - results._setup.space.shaped
     heights = {"llf": loglike, **criteria(loglike, count, results.nobs)}[criterion]

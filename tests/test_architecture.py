@@ -1,0 +1,122 @@
+"""The directions of imports, and the public interface."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import statsmodels_elliptical as sme
+
+from .support import ROOT
+
+PACKAGE = Path(sme.__file__).parent
+#: A part may import only from those before it.
+LAYERS = ["_families", "_structures", "_formula", "_engine", "_results", "_models", "_studies"]
+NUMERIC_ONLY = {"pandas", "statsmodels", "patsy", "_formula"}
+FORBIDDEN = dict.fromkeys(["_families", "_structures", "_engine"], NUMERIC_ONLY)
+
+
+def imports(path):
+    """Yield the part or library of each import that runs, which those for typing do not."""
+    depth = len(path.relative_to(PACKAGE).parts)
+    top = ast.parse(path.read_text(encoding="utf-8")).body
+    for statement in top:
+        if isinstance(statement, ast.If) and ast.unparse(statement.test) == "TYPE_CHECKING":
+            continue
+        for node in ast.walk(statement):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
+                yield from (
+                    [node.module.split(".")[0]] if node.module else (a.name for a in node.names)
+                )
+
+
+@pytest.mark.parametrize("part", LAYERS)
+def test_imports_point_one_way(part):
+    found = {name for path in (PACKAGE / part).rglob("*.py") for name in imports(path)}
+    assert "_typing" in found
+    assert not found & {*LAYERS[LAYERS.index(part) + 1 :], *FORBIDDEN.get(part, ())}
+
+
+def test_heavy_libraries_are_imported_only_when_needed():
+    script = (
+        "import sys, statsmodels_elliptical as sme\n"
+        "sme.EllipticalModel.from_formula('y ~ 1', {'y': [1, 2, 4]}).fit().summary()\n"
+        "print(sorted({'sympy', 'matplotlib', 'joblib', 'tqdm', 'statsmodels.api'} & "
+        "set(sys.modules)))"
+    )
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], cwd=PACKAGE.parent).strip() == b"[]"
+    )
+
+
+def describe(name, value):
+    if not callable(value):
+        return name
+    parameters = inspect.signature(value).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def public_interface():
+    built_by_us = (
+        sme.EllipticalResults,
+        sme.Influence,
+        sme.Prediction,
+        sme.MonteCarloResults,
+        Exception,
+    )
+    for name in sme.__all__:
+        value = getattr(sme, name)
+        yield (
+            name
+            if inspect.isclass(value) and issubclass(value, built_by_us)
+            else describe(name, value)
+        )
+        members = getattr(value, "__all__", [])
+        if inspect.isclass(value):
+            ours = [
+                vars(base) for base in value.__mro__ if base.__module__.startswith(sme.__name__)
+            ]
+            public = [base for base in value.__mro__[1:] if base.__name__ in sme.__all__]
+            members = {key for own in ours for key in own if key[0] != "_"}
+            members = [
+                key
+                for key in members
+                if not any(
+                    hasattr(b, key)
+                    and describe("", getattr(b, key)) == describe("", getattr(value, key))
+                    for b in public
+                )
+            ]
+        yield from (describe(f"{name}.{key}", getattr(value, key)) for key in sorted(members))
+
+
+def test_the_public_interface_is_the_stored_one():
+    """Add to public_api.txt when you add a name. Changing a line there breaks a promise."""
+    stored = (ROOT / "tests/public_api.txt").read_text(encoding="utf-8").splitlines()
+    assert list(public_interface()) == stored
+
+
+def test_the_reference_documents_every_export():
+    reference = (ROOT / "docs/api.rst").read_text(encoding="utf-8")
+    documented = re.findall(r"\.\. auto\w+:: (?:\w+\.)?(\w+)", reference)
+    assert sorted(documented) == sorted(sme.__all__)
+
+
+@pytest.mark.parametrize("name", sme.datasets.names())
+def test_each_data_set_has_its_source_and_columns_described(name):
+    frame, text = sme.datasets.load(name), sme.datasets.describe(name)
+    assert re.findall(r"^  (\w+):", text, re.MULTILINE) == list(frame)
+    assert re.search(r"Source: .*\(\d{4}\)", text)
+
+
+def test_every_file_of_data_is_served():
+    assert sorted(path.stem for path in (ROOT / "datasets").glob("*.csv")) == sme.datasets.names()
+    with pytest.raises(ValueError, match="Did you mean 'sleepstudy'"):
+        sme.datasets.load("sleep_study")
