@@ -1,11 +1,15 @@
 """The package's exception and warnings, and the wording its messages share."""
 
 import difflib
+import numbers
 import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
+
+#: The most memory, in bytes, that dense scale matrices or one factor's design may need.
+MAX_BYTES = 4 * 2**30
 
 
 class NoSolutionError(RuntimeError):
@@ -28,9 +32,12 @@ class PerfectFitWarning(EllipticalWarning):
 
 def warn(message: str, category: type[Warning] = EllipticalWarning) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    wrapper = os.path.join("statsmodels", "base", "wrapper.py")
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and (
+        (file := frame.f_code.co_filename).startswith(package) or file.endswith(wrapper)
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -65,5 +72,5 @@ def check_count(keyword: str, value: Any, least: int = 1) -> None:
 
 def check_probability(keyword: str, value: Any) -> None:
     """Refuse anything but a number strictly between 0 and 1."""
-    if value is None or isinstance(value, str) or not 0 < value < 1:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{keyword} must lie between 0 and 1, not {value!r}.")

@@ -72,6 +72,12 @@ def test_a_long_sum_is_within_the_limits():
     same_fit(long.fit(), formula("y ~ x", line()).fit())
 
 
+def test_an_identifier_used_as_a_factor_is_refused_before_it_fills_the_memory():
+    data = {"y": np.ones(50_000), "id": [f"s{k}" for k in range(50_000)]}
+    with pytest.raises(ValueError, match=r"50,000 levels.*\(1 \| id\)"):
+        formula("y ~ id", data)
+
+
 def test_a_dense_scale_beyond_the_memory_limit_is_refused():
     data = {"y": np.sin(np.arange(100_000)), "g": np.arange(100_000) // 5000}
     with pytest.raises(ValueError, match=r"5,000 rows.*limit is 4 GB"):

@@ -273,6 +273,14 @@ REFUSALS = [
     (lambda: formula("y ~ x", clean(), re_formula="~ x"), "needs groups="),
     (lambda: formula("y ~ x | g", clean()), "in brackets"),
     (lambda: formula("y + z ~ x", clean(), groups="g"), "Several responses"),
+    (lambda: formula("y ~ x", clean(), groups="g", re_formula="~ t | g"), r"\| has no meaning"),
+    (lambda: formula("y ~ x", clean(), scale="~ 1|k"), r"'1\|k', \| has no meaning"),
+    (
+        lambda: formula("y ~ a*x", clean(), start={"a": 1}, param_formulas={"a": "~ (1 | g)"}),
+        "groups=",
+    ),
+    (lambda: formula("y ~ factor(g)", clean()), r"write C\(x\)"),
+    (lambda: formula("y ~ x", clean()).fit(method="REML"), r"bias_reduced\(\)"),
     (lambda: formula("y x", clean()), "response ~ terms"),
     (lambda: formula("y ~ x", "data.csv"), "DataFrame"),
     (

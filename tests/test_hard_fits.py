@@ -174,6 +174,16 @@ def test_a_dose_of_zero_in_each_usual_spelling(curve):
     close([fit.params["c"], fit.bse["c"], fit.bias["c"]], ed50[["estimate", "se", "bias"]], 1e-6)
 
 
+def test_a_function_that_raises_outside_its_domain_has_its_step_shortened():
+    y = line().y.to_numpy()
+
+    def scale(t):
+        return np.linalg.cholesky([[t[1]]])[0, 0] ** 6
+
+    fit = sme.EllipticalModel.from_functions(y, lambda t: t[0], scale, [0, 0.01], family=T4).fit()
+    close(fit.llf, formula("y ~ 1", line(), family=T4).fit().llf, 1e-10)
+
+
 def test_a_variance_of_zero():
     fit = formula("Reaction ~ Days + (1 | w)", sleep()).fit()
     plain, name = formula("Reaction ~ Days", sleep()).fit(), "w.Sigma[Intercept,Intercept]"
@@ -224,6 +234,14 @@ def test_a_correction_that_leaves_the_space_is_refused():
     assert fit.bias["s"] > fit.params["s"]
     with pytest.raises(sme.NoSolutionError, match=r"leaves the parameter space.*bias_reduced"):
         fit.bias_corrected()
+
+
+def test_a_shape_that_reaches_its_limit_is_pointed_out():
+    fit = formula(
+        "y ~ 1", {"y": np.linspace(0, 1, 20)}, family=sme.PowerExponential("estimate")
+    ).fit()
+    assert (fit.params["shape"], fit.at_boundary) == (20, True)
+    assert "standard errors are too small" in " ".join(fit.summary().as_text().split())
 
 
 def test_a_bound_of_ones_own():
@@ -344,7 +362,7 @@ def test_a_failure_to_converge_is_never_swallowed():
 
 
 @pytest.mark.parametrize(
-    "method", ["newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "minimize"]
+    "method", ["newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "minimize", "basinhopping"]
 )
 def test_statsmodels_optimisers(method):
     same_fit(assay(T4).fit(method=method), assay(T4).fit())

@@ -87,6 +87,12 @@ def test_log_symmetric_predictions_are_on_the_original_scale():
     )
     close(fit.predict(new, "median"), np.exp(fit.predict(new, "linear")))
     close(fit.model.endog, data.time)
+    quantiles = stats.lognorm.ppf(
+        [[0.1, 0.5]], np.sqrt(fit.params["sigma2"]), scale=fit.predict(new).to_frame()
+    )
+    close(fit.predict(new, "quantile", q=[0.1, 0.5])[[0.1, 0.5]], quantiles)
+    with pytest.warns(sme.EllipticalWarning, match="median, not the mean"):
+        fit.predict(new, "mean")
 
 
 def test_a_new_group_gets_the_population_value():

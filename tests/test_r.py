@@ -70,6 +70,12 @@ def test_ml_equals_nlme(name):
     close(fit.llf, reference["llf"], 1e-9)
 
 
+def test_ml_and_reml_equal_lme_on_unbalanced_data():
+    fit = formula("distance ~ age + (age | Subject)", jaw()).fit()
+    close([*fit.params, fit.llf], [*R["lme ML"]["params"], R["lme ML"]["llf"]], 1e-4)
+    close(fit.bias_reduced().params, R["lme REML"]["params"], 1e-4)
+
+
 def test_one_series_without_groups_equals_gls():
     fit = formula("wind ~ temp", load("airquality"), correlation=sme.AR1()).fit()
     close([*fit.params, fit.llf], [*R["gls series"]["params"], R["gls series"]["llf"]], 1e-5)

@@ -141,12 +141,12 @@ CASES = {
 def test_fit_by_equals_a_loop_of_single_fits(case):
     by, text, data, keywords = CASES[case]
     table = sme.fit_by(
-        by, text, data(), estimators=("ml", "br"), family=T4, progress=False, **keywords
+        by, text, data(), estimators=("ml", "br"), use_t=True, family=T4, progress=False, **keywords
     )
     keywords = dict(keywords)
     build = keywords.pop("model", sme.EllipticalModel).from_formula
     for key, part in data().groupby(by):
-        fit = build(text, part, family=T4, **keywords).fit()
+        fit = build(text, part, family=T4, **keywords).fit(use_t=True)
         for name in ("ml", "br"):
             rows, single = (
                 table[(table[by] == key) & (table.estimator == name)],

@@ -99,6 +99,12 @@ def restrict(G: Array, normals: Array) -> Array:
     return G
 
 
+def stiffen(M: Array, G: Array, normals: Array) -> Array:
+    """Add curvature along (B, k, p) normals, which a step along their face does not feel."""
+    variances = ((normals @ G) * normals).sum(axis=2, keepdims=True)
+    return M + 100 * normals.swapaxes(1, 2) @ (normals / np.where(variances > 0, variances, 1))
+
+
 def make_positive(M: Array, K: Array, units: Array, floor: float = 0.05) -> Array:
     """Raise the eigenvalues of M, taken relative to K, to `floor` at least."""
     scaling = units[:, :, None] * units[:, None]

@@ -57,6 +57,18 @@ def _round_off_cusp(
     return result
 
 
+def _part(
+    problem: Problem, start: Array, members: Array, settings: Settings, held: Array | None
+) -> tuple[Problem, Array, Settings, Array | None]:
+    """Return the solver's arguments for some members of the batch."""
+    return (
+        problem.select(members),
+        start[members],
+        settings,
+        None if held is None else held[members],
+    )
+
+
 def climb(
     problem: Problem, start: Array, settings: Settings, held: Array | None = None
 ) -> Solution:
@@ -65,14 +77,17 @@ def climb(
         solution = solve(problem, start, settings, held)
     else:
         cusp = np.all(problem.family_at(start).has_cusp(int(problem.dimensions().min())))
-        direct = replace(settings, maxiter=0 if cusp else min(settings.maxiter, 40))
+        direct = replace(settings, maxiter=0 if cusp else min(settings.maxiter, 60))
         solution = solve(problem, start, direct, held)
-        again = np.flatnonzero(np.isin(solution.status, [Status.ITERATION_LIMIT, Status.STALLED]))
+        unfinished = np.isin(solution.status, [Status.ITERATION_LIMIT, Status.STALLED])
+        if problem.space.shaped:  # the peak is sharp only where η, the last parameter, exceeds 1
+            smooth = np.flatnonzero(unfinished & (solution.theta[:, -1] <= 1))
+            if len(smooth) and settings.maxiter > direct.maxiter:
+                solution[smooth] = solve(*_part(problem, solution.theta, smooth, settings, held))
+            unfinished[smooth] = False
+        again = np.flatnonzero(unfinished)
         if len(again) and settings.maxiter >= _LABOURED:
-            normals = None if held is None else held[again]
-            solution[again] = _round_off_cusp(
-                problem.select(again), start[again], settings, normals
-            )
+            solution[again] = _round_off_cusp(*_part(problem, start, again, settings, held))
     K = solution.information
     singular = is_singular(K)
     solution.status[solution.converged & singular] = Status.SINGULAR
@@ -175,7 +190,7 @@ def maximise(problem: Problem, start: Array, settings: Settings) -> Solution:
         # A limit this low is a request for a few steps, not for a search.
         if settings.maxiter < _LABOURED:
             return climb(problem, start, settings)
-        nonlinear, thorough = problem.guesses.directions.shape[1] > 0, not settings.hasty
+        nonlinear, thorough = problem.guesses.nonlinear, not settings.hasty
         first = (
             replace(settings, maxiter=min(settings.maxiter, 50 if thorough else _LABOURED))
             if nonlinear

@@ -10,7 +10,7 @@ from .._families import Family
 from .._structures.functions import RowFunction
 from .._structures.guesses import Guesses
 from .._structures.node import Node
-from .._structures.scales import Scale
+from .._structures.scales import Matrix, Scale
 from .._structures.space import Space
 from .._typing import Array, Dimension
 
@@ -94,8 +94,9 @@ class Problem(Node):
     @cached_property
     def footprint(self) -> int:
         """Roughly how many numbers one member of the batch needs at a time."""
-        rows = sum(block.rows.size * min(len(block.rows), 50) for block in self.blocks)
-        return rows * self.space.size
+        heights = (len(b.rows) if isinstance(b.scale, Matrix) else 2 for b in self.blocks)
+        entries = sum(b.rows.size * height for b, height in zip(self.blocks, heights, strict=True))
+        return entries * self.space.size
 
     def dimensions(self) -> Array:
         """Return the dimension of each unit."""

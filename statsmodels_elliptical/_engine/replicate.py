@@ -14,7 +14,9 @@ from .solver import Settings, Solution
 
 #: Replications stop at this many standard errors, sooner than single fits.
 _TOL = 1e-5
-_MAXITER = 40
+#: Steps for a nonlinear model, whose slow replications are nearly all running off, and
+#: for any other, whose slow ones are creeping along a boundary.
+_NONLINEAR_STEPS, _STEPS = 40, 150
 
 
 class Estimates(NamedTuple):
@@ -62,9 +64,10 @@ def refit(
     problem: Problem, theta: Array, count: int, estimators: Sequence[str], tol: float = _TOL
 ) -> dict[str, Solution]:
     """Fit a batch of `count` problems whose solutions are near one (1, p) θ."""
+    steps = _NONLINEAR_STEPS if problem.guesses.nonlinear else _STEPS
     start = np.repeat(theta, count, axis=0)
-    ml = maximise(problem, start, Settings("ml", _MAXITER, tol, hasty=True))
-    return {name: adjust(problem, ml, Settings(name, _MAXITER, tol)) for name in estimators}
+    ml = maximise(problem, start, Settings("ml", steps, tol, hasty=True))
+    return {name: adjust(problem, ml, Settings(name, steps, tol)) for name in estimators}
 
 
 def simulated(problem: Problem, theta: Array, count: int, rng: np.random.Generator) -> Problem:

@@ -31,9 +31,10 @@ from .algebra import (
     make_positive,
     natural_units,
     restrict,
+    stiffen,
     times,
 )
-from .boundary import project
+from .boundary import active_normals, project
 from .likelihood import Evaluation
 from .problem import Problem
 
@@ -68,8 +69,8 @@ class Solution:
 
     Attributes
     ----------
-    theta, loglike, information, score : ndarray
-        The working parameters, and the log-likelihood, K and F there.
+    theta, loglike, information : ndarray
+        The working parameters, and the log-likelihood and K there.
     status, iterations : ndarray
         A `Status`, and the number of steps tried.
     step : ndarray
@@ -81,7 +82,6 @@ class Solution:
     theta: Array
     loglike: Array
     information: Array
-    score: Array
     status: Array
     iterations: Array
     step: Array
@@ -90,10 +90,10 @@ class Solution:
     @classmethod
     def empty(cls, count: int, size: int, status: Status) -> "Solution":
         """Return a solution in which every member has failed."""
-        shapes = [(count, size), (count,), (count, size, size), (count, size)]
-        theta, loglike, K, F = (np.full(shape, np.nan) for shape in shapes)
+        shapes = [(count, size), (count,), (count, size, size)]
+        theta, loglike, K = (np.full(shape, np.nan) for shape in shapes)
         counters = np.full(count, int(status)), np.zeros(count, dtype=int)
-        return cls(theta, loglike, K, F, *counters, *np.full((2, count), np.nan))
+        return cls(theta, loglike, K, *counters, *np.full((2, count), np.nan))
 
     @property
     def converged(self) -> Array:
@@ -156,7 +156,7 @@ class _Point(Node):
 
 
 def _measure(problem: Problem, theta: Array, estimator: str) -> _Point:
-    size = max(_IN_CACHE // problem.footprint, 1)
+    size = max(_IN_CACHE // problem.footprint, 200)  # fewer would cost more in overhead
     if len(theta) > size:
         parts = (slice(first, first + size) for first in range(0, len(theta), size))
         return _Point.join([_measure(problem.select(p), theta[p], estimator) for p in parts])
@@ -212,9 +212,8 @@ class _Run:
         """Choose each member's Newton or scoring matrix, and invert it with damping."""
         point = self.point
         newton = point.curvature + self.secant
-        if self.held is not None:  # stiffen the direction in which no step is taken
-            length = inner(self.held[:, 0], times(point.G, self.held[:, 0]))
-            newton += 100 * self.held.swapaxes(1, 2) * self.held / length[:, None, None]
+        if self.held is not None:
+            newton = stiffen(newton, point.G, self.held)
         M = newton if near.all() else np.where(near[:, None, None], newton, point.K)
         damped = M
         if not self.resting:
@@ -228,11 +227,17 @@ class _Run:
             # Scoring usually leads out of a region where the Hessian is indefinite.
             stuck = near[mend] & np.isfinite(M[mend]).all(axis=(1, 2))
             if self.passes > 4 and stuck.any():
-                mended[stuck] = make_positive(M[mend][stuck], K[stuck], units[stuck])
+                mended[stuck] = self._made_positive(M[mend][stuck], mend[stuck])
             ridge = self.damping[mend, None] * diagonal(K) * self.damped
             M[mend] = mended
             inverse[mend] = invert_information(mended + ridge[:, None] * np.eye(K.shape[1]), units)
         return M, inverse
+
+    def _made_positive(self, M: Array, at: Array) -> Array:
+        """Mend indefinite Newton matrices, changing them least along the boundary."""
+        point = self.point
+        normals = active_normals(self.problem.space.select(at), point.theta[at], point.units[at])
+        return make_positive(stiffen(M, point.G[at], normals), point.K[at], point.units[at])
 
     def propose(self) -> tuple[Array, Array, Array]:
         """Return the next trial, its quadratic model, and the squared scoring step."""
@@ -287,7 +292,6 @@ class _Run:
             theta,
             point.loglike,
             point.K,
-            point.F,
             status,
             passes,
             np.sqrt(length),

@@ -118,11 +118,12 @@ class _Form:
             for k in range(j, inputs):
                 if variables[k] in free and (second := slope.diff(variables[k])) != 0:
                     self.second[j, k] = second
-        self.proportional = [
+        proportional = [
             symbol in self.value.free_symbols and not (self.value / symbol).has(symbol)
             for symbol in variables
         ]
-        self.additive = [slope == 1 for slope in self.first]
+        #: For each input, whether the value is a multiple of it, and whether it is a term.
+        self.qualities = {"proportional": proportional, "additive": [x == 1 for x in self.first]}
         self._compiled: dict[int, Callable[..., list[Any]]] = {}
 
     def compiled(self, order: int) -> Callable[..., list[Any]]:

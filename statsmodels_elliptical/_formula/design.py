@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._errors import listing
+from .._errors import MAX_BYTES, listing
 from .._typing import Array
 from . import syntax
 from .basis import Basis, find_basis
@@ -93,6 +93,8 @@ class Design:
 
     def __init__(self, text: str, scope: Scope, what: str) -> None:
         self.text, self.what = text, what
+        if len(syntax.split(text, "|")) > 1:
+            raise syntax.misplaced_bar(text)
         try:
             codes = _term_codes(text)
         except (patsy.PatsyError, SyntaxError, RecursionError) as error:
@@ -134,6 +136,7 @@ class Design:
         for factor in self.factors.values():
             if factor.bare:
                 self._refuse_accidental_levels(table, factor)
+            self._refuse_too_many_levels(table, factor)
         self._refuse_infinities(table)
         with _explained(self.text, table, self.columns):
             (self.info,) = patsy.design_matrix_builders(
@@ -153,6 +156,20 @@ class Design:
         if without:
             kept = [k for k, name in enumerate(self.names) if name not in without]
             self.basis = find_basis(raw[kept], [self.names[k] for k in kept], self.what)
+
+    def _refuse_too_many_levels(self, table: Table, factor: Factor) -> None:
+        if not factor.bare and factor.code != "C(_column0)":
+            return
+        (name,) = factor.columns
+        values = table.columns[name]
+        if factor.declared or isinstance(values, pd.Categorical):
+            count = len(pd.unique(values))
+            if 8 * count * len(table) > MAX_BYTES:
+                raise ValueError(
+                    f"Column {name!r} has {count:,} levels, and their design would pass "
+                    f"the limit of {MAX_BYTES // 2**30} GB of memory. Make it a random "
+                    f"effect: (1 | {name})."
+                )
 
     def _refuse_infinities(self, table: Table) -> None:
         for name in self.columns:

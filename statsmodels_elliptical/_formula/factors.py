@@ -26,6 +26,15 @@ _PROVIDED = {
     "pi": np.pi,
 }
 _ABSENT = object()
+#: What to write for R's functions that patsy lacks.
+_FROM_R = {
+    "factor": "For a factor write C(x).",
+    "poly": "Write x + I(x**2).",
+    "ns": "For a natural spline write cr(x, df=3).",
+    "cbind": "For several responses write y1 + y2.",
+    "offset": "Subtract an offset on the left: I(y - offset).",
+    "Surv": "Censoring is not supported: write the time alone.",
+}
 
 
 class Scope:
@@ -82,10 +91,12 @@ class _Renamer(ast.NodeTransformer):
         self.local = {getattr(node, "id", "") for node in stored}
         self.local |= {node.arg for node in ast.walk(root) if isinstance(node, ast.arg)}
 
-    def unknown(self, name: str) -> ValueError:
-        return syntax.unknown_name(
-            name, self.text, self.scope.source.names, "If it is a parameter, give it in start=."
-        )
+    def unknown(self, name: str, called: bool = False) -> ValueError:
+        if called:
+            advice = _FROM_R.get(name, "Define or import that function first.")
+            return ValueError(f"In {self.text!r}, the function {name!r} is not known. {advice}")
+        advice = "A parameter goes in start=, and only an expression can use it."
+        return syntax.unknown_name(name, self.text, self.scope.source.names, advice)
 
     def _alias(self, column: str) -> ast.Name:
         return ast.Name(self.columns.setdefault(column, f"_column{len(self.columns)}"))
@@ -97,7 +108,7 @@ class _Renamer(ast.NodeTransformer):
             return self._alias(column)
         value = self.scope.find(node.id, called)
         if value is None or node is self.root or (data and callable(value)):
-            raise self.unknown(node.id)
+            raise self.unknown(node.id, called)
         self.objects[node.id] = value
         return node
 
@@ -125,6 +136,8 @@ class _Renamer(ast.NodeTransformer):
             raise ValueError(
                 f"In {self.text!r}, ^ is not a power: in a linear formula write I(x**2)."
             )
+        if isinstance(node.op, ast.BitOr) and node is self.root:
+            raise syntax.misplaced_bar(self.text)
         if isinstance(node.op, ast.BitAnd | ast.BitOr):
             self.bitwise = True
         return self.generic_visit(node)

@@ -176,6 +176,14 @@ def parse(code: str, text: str, names: Iterable[Any]) -> ast.expr:
         raise too_deep() from None
 
 
+def misplaced_bar(text: str) -> ValueError:
+    """Return the error for nlme's |, which Python would read as a bitwise or."""
+    return ValueError(
+        f"In {text!r}, | has no meaning. Write the terms alone, and name the groups with "
+        "groups=. For one scale in each level of g, write scale='~ C(g)'."
+    )
+
+
 def too_deep() -> ValueError:
     """Return the error for an expression beyond the limit of nesting."""
     return ValueError(

@@ -160,7 +160,7 @@ class ModelBase(GenericLikelihoodModel):
     reduceparams = expandparams
 
     def predict(
-        self, params: Any, exog: Any = None, which: str = "mean", level: str = "population"
+        self, params: Any, exog: Any = None, which: str = "location", level: str = "population"
     ) -> Array:
         """Predict at any parameters, as an array.
 

@@ -221,6 +221,9 @@ def fit(
     options: Mapping[str, Any],
 ) -> Estimate:
     """Maximise the likelihood, and raise or warn if that fails."""
+    if str(method).upper() == "REML" or "reml" in options or "REML" in options:
+        error = ValueError if method != "scoring" else TypeError
+        raise error("fit() is always maximum likelihood. For REML, use fit().bias_reduced().")
     check_choice("method", method, ("scoring", *_OPTIMISERS))
     check_probability("tol", tol)
     if maxiter is not None:

@@ -69,8 +69,11 @@ class _Flattened:
     def __call__(self, theta: Array) -> Array:
         argument = theta.copy().view(_Parameters)
         argument.names = self.names
-        result, sizes = self.function(argument), self.sizes
-        tail = (len(theta),) * self.order
+        sizes, tail = self.sizes, (len(theta),) * self.order
+        try:
+            result = self.function(argument)
+        except (ArithmeticError, np.linalg.LinAlgError):  # as NaN, this shortens the step
+            return np.full(((sizes**self.rank).sum(), *tail), np.nan)
         if (sizes == sizes[0]).all():
             return self._fitted(result, (len(sizes),), int(sizes[0])).reshape(-1, *tail)
         if (

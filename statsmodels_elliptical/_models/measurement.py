@@ -66,6 +66,11 @@ class Measurement(Recipe):
         (self.optional if len(self._outcomes) > 1 else self.required).extend(rest)
 
     def _refuse_stranger(self, name: str) -> None:
+        if name in self.mean_design.factors:
+            raise ValueError(
+                f"{name!r} is a transformation. If the error is additive on that scale, "
+                "make it a column of the data and use that column."
+            )
         for factor in self._factors:
             if name in factor.columns:
                 raise ValueError(

@@ -60,7 +60,7 @@ class Formula:
 
     def having(self, quality: str) -> list[str]:
         """Return the parameters to which it is "proportional", or which are "additive"."""
-        flags = getattr(self.rule.form, quality)
+        flags = self.rule.form.qualities[quality]
         return [name for name, flag in zip(self.parameters, flags, strict=False) if flag]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._engine.problem import Block, Problem
+from .._errors import MAX_BYTES
 from .._families import Family
 from .._formula.design import Design
 from .._formula.factors import Scope
@@ -23,8 +24,6 @@ from .._structures.scales import Matrix
 from .._typing import Array, Mask
 from .layout import Layout
 
-#: The most memory, in bytes, that the scale matrices and their derivatives may need.
-MAX_BYTES = 4 * 2**30
 #: Rows to a block, few enough that its arrays stay in the processor's cache.
 BLOCK_ROWS = 12_000
 

@@ -44,11 +44,21 @@ def adjusted(setup: "Setup", ml: Estimate, estimator: str, maxiter: int = 100) -
     solution = adjust(setup.problem, ml.solution, Settings(estimator, maxiter))
     if solution.converged[0]:
         return Estimate(estimator, solution, "scoring", True, "Converged.")
-    raise NoSolutionError(
-        _REASONS.get(solution.status[0])
-        or f"{ESTIMATORS[estimator]} estimate: no solution of the adjusted score "
-        f"equations was found from the ML fit. They can "
-        "have none when the sample is small and the mean is strongly nonlinear or an "
-        "outlier inflates the scale. Use bias_corrected(), or a family with heavier "
-        "tails, such as StudentT(4)."
+    raise NoSolutionError(_REASONS.get(solution.status[0]) or _no_root(setup, ml, estimator))
+
+
+def _no_root(setup: "Setup", ml: Estimate, estimator: str) -> str:
+    """Say that a reduction has no solution, and offer only what may work here."""
+    options = []
+    if adjust(setup.problem, ml.solution, Settings("bc")).converged[0]:
+        options.append("bias_corrected()")
+    if not setup.recipe.family.heavy_tailed:
+        options.append("a family with heavier tails, such as StudentT(4)")
+    if estimator == "br":
+        options.append("bias_reduced('median')")
+    return (
+        f"{ESTIMATORS[estimator]} estimate: no solution of the adjusted score equations was "
+        "found from the ML fit. They can have none where the bias is large beside the standard "
+        "error: with a poorly determined parameter, or an outlier that inflates the scale. "
+        f"Try {', or '.join([*options, 'a simpler model'])}."
     )

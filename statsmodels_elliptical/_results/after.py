@@ -21,10 +21,10 @@ class AfterFit(ResultsBase):
     def predict(
         self,
         exog: Any = None,
-        which: str = "mean",
+        which: str = "location",
         level: str = "population",
         *,
-        q: float | None = None,
+        q: float | Sequence[float] | None = None,
         transform: bool = True,
     ) -> Any:
         """Predict for new rows.
@@ -35,16 +35,17 @@ class AfterFit(ResultsBase):
             The new rows; by default the fitted ones. An array is the design matrix
             of a linear mean. Where the column of weights or known variances is absent,
             they are 1 and 0. Error-prone predictors are taken as true values.
-        which : {"mean", "median", "linear", "scale", "variance", "quantile"}
-            "mean" and "median" both give the location; for a log-symmetric model that
-            is the median on the original scale, and "linear" gives its logarithm.
+        which : {"location", "mean", "median", "linear", "scale", "variance", "quantile"}
+            "mean" and "median" are other names for the location, the default. For a
+            log-symmetric model that is the median on the original scale, so "mean"
+            warns, and "linear" gives its logarithm.
             "scale" is the row's entry of Σ and "variance" is ξ times it, both on the
             log scale for a log-symmetric model. "quantile" needs `q`.
         level : {"population", "group"}, default "population"
             "group" adds the group's predicted random effects to the location, and
             leaves them out of the scale. A new group gets the population's location.
-        q : float, optional
-            The probability of the quantile.
+        q : float or sequence of float, optional
+            The probability of the quantile; several give one column each.
         transform : bool, default True
             If false, `exog` is a design matrix even if it is a frame.
 

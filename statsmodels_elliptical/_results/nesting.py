@@ -166,7 +166,7 @@ def _null_point(large: ResultsBase, small: ResultsBase) -> Array:
 def ratio_test(large: ResultsBase, restricted: Any, check_nesting: bool) -> RatioTest:
     """Test the smaller of two nested models against the larger."""
     small = _unwrapped(restricted)
-    _require_same_data({"this": large, "the restricted": small})
+    _require_same_data({"full": large, "restricted": small})
     for fit in (large, small):
         require_fit(fit._ml, "A likelihood ratio test")
     df = len(large.params) - len(small.params)

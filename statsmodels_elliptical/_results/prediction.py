@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import check_choice, check_probability
+from .._errors import check_choice, check_probability, warn
 from .._formula.syntax import shown
 from .._formula.table import Source, Table
 from .._structures.jet import positions
@@ -16,6 +16,8 @@ from .record import critical_value
 
 if TYPE_CHECKING:
     from .._models.setup import Setup
+
+_LOCATIONS = ("location", "mean", "median", "linear")
 
 
 def _design_table(setup: "Setup", exog: Any) -> Table:
@@ -173,17 +175,22 @@ def predict(
     new: Any,
     which: str,
     level: str,
-    q: float | None = None,
+    q: Any = None,
     transform: bool = True,
 ) -> Any:
     """Predict one quantity; see `EllipticalResults.predict`."""
-    check_choice("which", which, ("mean", "median", "linear", "scale", "variance", "quantile"))
+    check_choice("which", which, (*_LOCATIONS, "scale", "variance", "quantile"))
+    if np.ndim(q) == 1:
+        each = {p: pd.DataFrame(predict(setup, theta, new, which, level, p, transform)) for p in q}
+        table = pd.concat(each, axis=1)
+        return table if len(setup.recipe.outcomes) > 1 else table.droplevel(1, axis=1)
     if which == "quantile" or q is not None:
         check_choice("With q, which", which, ["quantile"])
         check_probability("q", q)
-    locations = ("mean", "median", "linear")
-    rows = Rows(setup, theta, new, level, which not in locations, transform)
-    if which in locations:
+    if which == "mean" and setup.recipe.logged:
+        warn("A log-symmetric model predicts the median, not the mean; ask for which='median'.")
+    rows = Rows(setup, theta, new, level, which not in _LOCATIONS, transform)
+    if which in _LOCATIONS:
         values = rows.location()[0]
         return rows.label(values if which == "linear" else setup.to_original(values))
     own, random = rows.scales

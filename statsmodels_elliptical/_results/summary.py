@@ -220,6 +220,13 @@ def _notes(results: Any) -> list[str]:
             "The df ran off to infinity, the boundary of its range: the tails are no "
             "heavier than the normal's, and this is the normal fit."
         )
+    elif setup.space.shaped and results._names[-1] in pinned:
+        pinned = pinned[:-1]
+        notes.append(
+            f"The {results._names[-1]} ran to the boundary of the range in which it is "
+            "sought. The likelihood is irregular there and the standard errors are too "
+            f"small: fix the {results._names[-1]} at a moderate value."
+        )
     if pinned:
         notes.append(
             f"The estimate is on the boundary in {listing(pinned)}: a variance is 0, a "

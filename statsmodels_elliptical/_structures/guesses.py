@@ -65,3 +65,8 @@ class Guesses(Node):
     def overall_scale(self) -> int | None:
         """The position of the one parameter that Σ is proportional to, if there is one."""
         return self.multipliers[0] if len(self.multipliers) == 1 else None
+
+    @property
+    def nonlinear(self) -> bool:
+        """Whether some parameter needs a start from the user or from a search."""
+        return self.directions.shape[1] > 0

@@ -9,7 +9,7 @@ bias) and to be summed against weights (for the observed Hessian).
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,16 +64,6 @@ def add_slopes(slopes: Sequence[Slope]) -> Slope:
     for place, slope in zip(places, slopes, strict=True):
         values[:, place] = slope.values if disjoint else values[:, place] + slope.values
     return Slope(index, values)
-
-
-class Curvature(Protocol):
-    """One term of the second derivatives f_rs."""
-
-    def contract(self, matrix: Array) -> Array:
-        """Return the sum over r and s of matrix[r, s] f_rs, for a symmetric matrix."""
-
-    def accumulate(self, weights: Array, out: Array) -> None:
-        """Add the sum of weights times f_rs, over all entries, to out[r, s]."""
 
 
 class Cross(NamedTuple):
@@ -155,8 +145,10 @@ class Jet:
         Vectors (B, m, n) or matrices (B, d, d, n).
     slope : Slope
         First derivatives, with the parameters on axis 1. Empty at order 0.
-    curvature : sequence of Curvature
-        Terms that add up to the second derivatives. Empty below order 2.
+    curvature : sequence
+        Terms that add up to the second derivatives f_rs; empty below order 2. Each has
+        ``contract(matrix)``, the sum of matrix[r, s] f_rs for a symmetric matrix, and
+        ``accumulate(weights, out)``, which adds the weighted sum of f_rs to out[r, s].
     """
 
     value: Array

@@ -47,6 +47,12 @@ class _Batch:
     members: Array
     rows: int
 
+    @property
+    def df(self) -> int:
+        """The degrees of freedom for t: the setup's, less any rows that are not these."""
+        facts = self.setup.facts
+        return max(facts.df_inference - (facts.nobs - self.rows), 1)
+
 
 def _reader(model: type[EllipticalModel]) -> Any:
     """Return a model class whose constructors stop before learning from the rows.
@@ -140,6 +146,7 @@ def fit_by(
     model: type[EllipticalModel] = EllipticalModel,
     estimators: str | Sequence[str] = "ml",
     alpha: float = 0.05,
+    use_t: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **keywords: Any,
@@ -160,6 +167,8 @@ def fit_by(
     estimators : str or sequence of {"ml", "bc", "br", "median"}, default "ml"
     alpha : float, default 0.05
         One less the level of the Wald intervals.
+    use_t : bool, default False
+        Whether they use t, as with ``fit(use_t=True)``.
     n_jobs, progress
         As in `monte_carlo`.
 
@@ -197,10 +206,11 @@ def fit_by(
         (batch.problem.select(part), size, names)
         for (batch, part), size in zip(parts, sizes, strict=True)
     ]
-    critical, frames = critical_value(alpha, None), []
+    frames = []
     for (batch, part), found in zip(
         parts, run(_solve, tasks, sizes, n_jobs, progress), strict=True
     ):
+        critical = critical_value(alpha, batch.df if use_t else None)
         frames += [_frame(batch, part, name, found[name], critical) for name in names]
     if not frames:
         raise ValueError(f"No subset can be fitted. The first: {next(iter(failures.values()))}")

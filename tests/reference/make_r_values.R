@@ -43,20 +43,17 @@ out$gnls <- record(c(coef(fit), mean(resid(fit, "pearson")^2) * fit$sigma^2,
 
 tight <- glsControl(tolerance = 1e-12, msTol = 1e-14, maxIter = 500, msMaxIter = 500)
 natural <- function(structure) coef(structure, unconstrained = FALSE)
-for (method in c("ML", "REML")) {
-  name <- function(stem) paste(stem, method)
-  fit <- gls(volume ~ girth + height, trees, weights = varExp(form = ~girth), method = method, control = tight)
-  out[[name("gls varExp")]] <- record(c(coef(fit), log(fit$sigma^2), 2 * natural(fit$modelStruct$varStruct)), fit)
-  structures <- list(
-    AR1 = corAR1(form = ~ visit | Subject), CAR1 = corCAR1(form = ~ age | Subject),
-    Exchangeable = corCompSymm(form = ~ 1 | Subject), Unstructured = corSymm(form = ~ visit | Subject)
-  )
-  for (kind in names(structures)) {
-    fit <- gls(distance ~ Sex + age, jaw, correlation = structures[[kind]], method = method, control = tight)
-    rho <- natural(fit$modelStruct$corStruct)
-    if (kind == "Unstructured") rho <- rho[c(1, 2, 4, 3, 5, 6)]
-    out[[name(paste("gls", kind))]] <- record(c(coef(fit), fit$sigma^2, rho), fit)
-  }
+fit <- gls(volume ~ girth + height, trees, weights = varExp(form = ~girth), method = "ML", control = tight)
+out[["gls varExp ML"]] <- record(c(coef(fit), log(fit$sigma^2), 2 * natural(fit$modelStruct$varStruct)), fit)
+structures <- list(
+  AR1 = corAR1(form = ~ visit | Subject), CAR1 = corCAR1(form = ~ age | Subject),
+  Exchangeable = corCompSymm(form = ~ 1 | Subject), Unstructured = corSymm(form = ~ visit | Subject)
+)
+for (kind in names(structures)) {
+  fit <- gls(distance ~ Sex + age, jaw, correlation = structures[[kind]], method = "ML", control = tight)
+  rho <- natural(fit$modelStruct$corStruct)
+  if (kind == "Unstructured") rho <- rho[c(1, 2, 4, 3, 5, 6)]
+  out[[paste("gls", kind, "ML")]] <- record(c(coef(fit), fit$sigma^2, rho), fit)
 }
 fit <- gls(wind ~ temp, air, correlation = corAR1(), method = "ML", control = tight)
 out[["gls series"]] <- record(c(coef(fit), fit$sigma^2, natural(fit$modelStruct$corStruct)), fit)
@@ -87,6 +84,7 @@ out$survreg <- record(c(coef(fit), fit$scale^2), fit, se = errors(fit)[1:2],
 
 tight <- lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-12), calc.derivs = FALSE,
                      check.conv.singular = "ignore")
+lme_tight <- lmeControl(tolerance = 1e-12, msTol = 1e-14, niterEM = 2000, msMaxIter = 500)
 mixed <- function(fit, order = seq_along(VarCorr(fit))) {
   record(c(fixef(fit), unlist(lapply(VarCorr(fit)[order], upper)), sigma(fit)^2), fit, se = errors(fit))
 }
@@ -101,16 +99,17 @@ for (reml in c(FALSE, TRUE)) {
   out[[name("lmer correlation 1")]] <- mixed(lmer(harvest ~ nitrogen + (nitrogen | block), oats, reml, tight))
   out[[name("lmer variance 0")]] <- mixed(lmer(Reaction ~ Days + (1 | w), sleep, reml, tight))
 
-  control <- lmeControl(tolerance = 1e-12, msTol = 1e-14, niterEM = 500, msMaxIter = 500)
-  fit <- lme(Reaction ~ Days, ragged, ~ 1 | Subject, corAR1(form = ~ Days | Subject), varExp(form = ~Days),
-             method = if (reml) "REML" else "ML", control = control)
-  parts <- fit$modelStruct
-  out[[name("lme AR1 varExp")]] <- record(
-    c(fixef(fit), getVarCov(fit), log(fit$sigma^2), 2 * natural(parts$varStruct), natural(parts$corStruct)), fit)
+  fit <- lme(distance ~ age, jaw, ~ age | Subject, method = if (reml) "REML" else "ML", control = lme_tight)
+  out[[name("lme")]] <- record(c(fixef(fit), upper(getVarCov(fit)), fit$sigma^2), fit)
 
   fit <- rma(effect, v, mods = ~x, data = bcg, method = if (reml) "REML" else "ML", control = list(threshold = 1e-12))
   out[[name("rma")]] <- record(c(coef(fit), fit$tau2), fit, se = c(fit$se, fit$se.tau2))
 }
+fit <- lme(Reaction ~ Days, ragged, ~ 1 | Subject, corAR1(form = ~ Days | Subject), varExp(form = ~Days),
+           method = "ML", control = lme_tight)
+parts <- fit$modelStruct
+out[["lme AR1 varExp ML"]] <- record(
+  c(fixef(fit), getVarCov(fit), log(fit$sigma^2), 2 * natural(parts$varStruct), natural(parts$corStruct)), fit)
 fit <- lmer(Reaction ~ Days + (Days | Subject), ragged, FALSE, tight)
 out$ranef <- list(effects = unname(as.matrix(ranef(fit)$Subject)), fitted = unname(fitted(fit)),
                   variances = attr(ranef(fit, condVar = TRUE)$Subject, "postVar")[1, 1, ])

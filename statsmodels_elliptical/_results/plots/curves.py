@@ -94,23 +94,28 @@ def fit(results: Any, x: str | None, others: Any, alpha: float, ax: Any) -> "Fig
             np.asarray(results.predict(moved, "linear")).T
         )
     marked = downweighted(results, results.get_influence().weights.to_numpy())[setup.unit_of_rows]
+    of_what = ", without measurement error" if outcomes != setup.recipe.responses else ""
     figure, axes = panels(len(outcomes), ax)
     for k, (axis, outcome) in enumerate(zip(axes, outcomes, strict=True)):
         for j, level in enumerate(scene.levels()):
             grid, colour = scene.grid(level), f"C{j}"
             at, table = scene.abscissa(grid), results.get_prediction(grid).summary_frame(alpha)
             table = table[outcome] if len(outcomes) > 1 else table
-            for kind, opacity, name in (("obs", 0.1, "prediction"), ("mean", 0.25, "confidence")):
+            width = min(14, 250 / len(at))
+            for kind, opacity, name in (
+                ("obs", 0.1, f"prediction{of_what}"),
+                ("mean", 0.25, "confidence"),
+            ):
                 limits = table[f"{kind}_ci_lower"], table[f"{kind}_ci_upper"]
                 style = {"color": colour, "label": f"{1 - alpha:.0%} {name}" if j == 0 else None}
-                if scene.continuous or scene.x is None:
+                if scene.continuous:
                     axis.fill_between(at, *limits, alpha=opacity, linewidth=0, **style)
                 else:
-                    axis.vlines(at, *limits, alpha=1.5 * opacity, linewidth=14, **style)
+                    axis.vlines(at, *limits, alpha=1.5 * opacity, linewidth=width, **style)
             line = (
                 {}
-                if scene.continuous or scene.x is None
-                else {"linestyle": "", "marker": "_", "markersize": 24}
+                if scene.continuous
+                else {"linestyle": "", "marker": "_", "markersize": 1.7 * width}
             )
             label = title_of(results) if level is None else plain_text(f"{scene.by} = {level}")
             axis.plot(at, table["mean"], color=colour, label=label, **line)
@@ -136,7 +141,7 @@ def fit(results: Any, x: str | None, others: Any, alpha: float, ax: Any) -> "Fig
             )
         suffix = f", at typical {', '.join(scene.adjusted)}" if scene.adjusted else ""
         axis.set_yscale("log" if setup.recipe.logged else "linear")
-        axis.margins(x=0.05 if scene.continuous else 0.25)
+        axis.margins(x=0.25 if scene.x and not scene.continuous else 0.05)
         axis.set(xlabel=plain_text(scene.x or "row"), ylabel=plain_text(outcome + suffix))
     legend(axes[0])
     return figure

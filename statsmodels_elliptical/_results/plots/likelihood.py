@@ -52,7 +52,9 @@ def profile(results: Any, params: Any, alpha: float) -> "Figure":
         axis.axhline(cut, color="grey", linewidth=0.8)
         axis.vlines(limits[j][np.isfinite(limits[j])], 0, cut, color="grey", linestyle=":")
         axis.set(xlabel=plain_text(name), ylabel="likelihood ratio", ylim=(0, 1.7 * cut))
-        axis.set_xscale("log" if flip else "linear")
+        axis.locator_params(axis="x", nbins=4)
+        if flip:
+            axis.set_xscale("log")
     figure.suptitle(f"Profiles with {1 - alpha:.0%} limits")
     return figure
 
