@@ -35,6 +35,8 @@ import statsmodels_elliptical as sme
 formula = sme.EllipticalModel.from_formula
 T4, SLOPE = sme.StudentT(4), "y ~ x + (x | g)"
 CURVE, TRUTH = "y ~ a1 + a2/(1 + a3*x**a4)", {"a1": 50, "a2": 500, "a3": 0.5, "a4": 2}
+#: Returns the seconds that a fit took, and its log-likelihood.
+Timer = Callable[[], tuple[float, float]]
 
 
 def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
@@ -45,25 +47,23 @@ def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     ), outcome
 
 
-def to_errors(fit: Callable[[], Any], repeats: int) -> tuple[float, float]:
-    """Time a Python fit up to its standard errors; also return its log-likelihood."""
-
-    def work() -> Any:
-        results = fit()
-        return results.bse, results
-
-    seconds, (_, results) = timed(work, repeats)
-    return seconds, float(results.llf)
+def in_python(fit: Callable[[], Any], repeats: int) -> Timer:
+    """Return a timer of a Python fit, up to its standard errors."""
+    loglike = float(fit().llf)
+    return lambda: (timed(lambda: fit().bse, repeats)[0], loglike)
 
 
-def in_r(peer: str, data: pd.DataFrame, repeats: int) -> tuple[float, float]:
-    """Time one of R's peers, inside R."""
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(path := Path(folder, "data.csv"), index=False)
-        script = Path(__file__).with_name("peers.R")
-        output = subprocess.check_output(["Rscript", script, peer, path, str(repeats)], text=True)
-    seconds, loglike = map(float, output.split())
-    return seconds, loglike
+def in_r(peer: str, data: pd.DataFrame, repeats: int) -> Timer:
+    """Return a timer of one of R's peers, which is timed inside R."""
+
+    def timer() -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as folder:
+            data.to_csv(path := Path(folder, "data.csv"), index=False)
+            command = ["Rscript", Path(__file__).with_name("peers.R"), peer, path, str(repeats)]
+            seconds, loglike = map(float, subprocess.check_output(command).split())
+        return seconds, loglike
+
+    return timer
 
 
 def linear(rows: int, columns: int) -> tuple[str, pd.DataFrame]:
@@ -82,15 +82,16 @@ def grouped(groups: int, least: int, most: int) -> pd.DataFrame:
     return pd.DataFrame({"y": y, "x": x, "g": g})
 
 
-def report(work: str, peer: str, ours: tuple[float, float], theirs: tuple[float, float]) -> None:
-    """Print one comparison, and stop if the two did not reach the same maximum."""
-    gap = ours[1] - theirs[1]
+def race(work: str, peer: str, ours: Timer, theirs: Timer, rounds: int = 7) -> None:
+    """Time both in turn, so that a slow spell of the machine cannot favour one."""
+    turns = [(ours(), theirs()) for _ in range(rounds)]
+    (our_time, our_llf), (their_time, their_llf) = map(min, zip(*turns, strict=True))
     print(
-        f"{work:42} {peer:13} {1e3 * theirs[0]:8.1f} ms {1e3 * ours[0]:8.1f} ms "
-        f"{theirs[0] / ours[0]:6.1f}x   llf {gap:+.0e}",
+        f"{work:42} {peer:13} {1e3 * their_time:8.1f} ms {1e3 * our_time:8.1f} ms "
+        f"{their_time / our_time:6.1f}x   llf {our_llf - their_llf:+.0e}",
         flush=True,
     )
-    if abs(gap) > 1e-4 + 1e-8 * abs(ours[1]):
+    if abs(our_llf - their_llf) > 1e-4 + 1e-8 * abs(our_llf):
         raise SystemExit("The log-likelihoods differ.")
 
 
@@ -101,8 +102,8 @@ def t_regression(name: str, text: str, data: pd.DataFrame, repeats: int) -> None
         with contextlib.redirect_stdout(io.StringIO()):  # its constructor prints
             return TLinearModel.from_formula(text, data, fix_df=4).fit(method="bfgs", disp=0)
 
-    ours = to_errors(lambda: formula(text, data, family=T4).fit(), repeats)
-    report(f"t(4) linear, {name}", "TLinearModel", ours, to_errors(peer, repeats))
+    ours = in_python(lambda: formula(text, data, family=T4).fit(), repeats)
+    race(f"t(4) linear, {name}", "TLinearModel", ours, in_python(peer, repeats))
 
 
 def replications(reps: int = 10_000) -> None:
@@ -126,35 +127,36 @@ def replications(reps: int = 10_000) -> None:
         model = formula(CURVE, data, start=TRUTH, family=T4)
         return sme.monte_carlo(model, params, reps, rng=0, progress=False).summary()
 
-    (theirs, fits), ours = timed(loop, 3), timed(study, 3)[0]
     # The peer fits another likelihood, so agreement is checked on our normal fit.
-    squares = ((draws[0] - curve(x, *fits[0][0])) ** 2).mean()
+    squares = ((draws[0] - curve(x, *loop()[0][0])) ** 2).mean()
     normal = formula(CURVE, data.assign(y=draws[0]), start=TRUTH).fit().llf
-    peer = theirs, -10 * (np.log(2 * np.pi * squares) + 1)
-    report(f"{reps:,} replications, three estimators", "curve_fit", (ours, normal), peer)
+    race(
+        f"{reps:,} replications, three estimators",
+        "curve_fit",
+        lambda: (timed(study, 1)[0], normal),
+        lambda: (timed(loop, 1)[0], -10 * (np.log(2 * np.pi * squares) + 1)),
+    )
 
 
 def peers() -> None:
     """Time each peer beside us."""
     print(f"{'work':42} {'peer':13} {'theirs':>11} {'ours':>11}   ratio")
-    t_regression("30 x 2, standardised", *linear(30, 2), 201)
-    t_regression("trees, 31 x 2", "volume ~ girth + height", sme.datasets.load("trees"), 201)
-    t_regression("100,000 x 10", *linear(100_000, 10), 7)
-    sleep = sme.datasets.load("sleepstudy").set_axis(["y", "x", "g"], axis=1)
-    ours = to_errors(lambda: formula(SLOPE, sleep).fit(), 101)
-    for peer in ("lmer", "lme"):
-        report("random slope, sleepstudy", peer, ours, in_r(peer, sleep, 101))
-    mixed = to_errors(
-        lambda: smf.mixedlm("y ~ x", sleep, groups="g", re_formula="~x").fit(reml=False), 11
-    )
-    report("random slope, sleepstudy", "MixedLM", ours, mixed)
-    for name, data in large_groups().items():
-        ours = to_errors(lambda data=data: formula(SLOPE, data).fit(), 7)
-        report(f"random slope, {name}", "lmer", ours, in_r("lmer", data, 3))
     trees, start = sme.datasets.load("trees"), {"a": -6, "b": 2, "c": 1}
+    t_regression("trees, 31 x 2", "volume ~ girth + height", trees, 50)
+    t_regression("30 x 2, standardised", *linear(30, 2), 50)
+    t_regression("100,000 x 10", *linear(100_000, 10), 2)
+    sleep = sme.datasets.load("sleepstudy").set_axis(["y", "x", "g"], axis=1)
+    ours = in_python(lambda: formula(SLOPE, sleep).fit(), 50)
+    for peer in ("lmer", "lme"):
+        race("random slope, sleepstudy", peer, ours, in_r(peer, sleep, 50))
+    mixed = in_python(lambda: smf.mixedlm("y ~ x", sleep, "~x", groups="g").fit(reml=False), 5)
+    race("random slope, sleepstudy", "MixedLM", ours, mixed)
+    for name, data in large_groups().items():
+        ours = in_python(lambda data=data: formula(SLOPE, data).fit(), 5)
+        race(f"random slope, {name}", "lmer", ours, in_r("lmer", data, 1), rounds=3)
     text = "volume ~ exp(a + b*log(girth) + c*log(height))"
-    ours = to_errors(lambda: formula(text, trees, start=start).fit().bias_reduced(), 301)
-    report("bias-reduced, log link, 31 rows", "brglm2", ours, in_r("brglm2", trees, 301))
+    ours = in_python(lambda: formula(text, trees, start=start).fit().bias_reduced(), 100)
+    race("bias-reduced, log link, 31 rows", "brglm2", ours, in_r("brglm2", trees, 100))
     replications()
 
 
