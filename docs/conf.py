@@ -19,6 +19,8 @@ exclude_patterns = ["_build"]
 default_role = "literal"
 html_theme = "furo"
 html_title = project
+html_static_path = ["_static"]
+html_css_files = ["compact.css"]
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

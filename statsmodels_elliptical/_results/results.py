@@ -26,6 +26,7 @@ class EllipticalResults(AfterFit, WaldTests):
 
     `EllipticalModel.fit`, `bias_corrected` and `bias_reduced` each return a new and
     complete object of this class. Every quantity is at that object's own estimate.
+    As in statsmodels, it comes inside a wrapper that labels its arrays.
 
     Attributes
     ----------
