@@ -1,20 +1,15 @@
-"""The estimators: maximum likelihood with its restarts, correction and reduction."""
+"""The estimators: a maximum from one start, its correction and its reduction."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .._families import Normal
 from .._typing import Array, Mask
-from . import starts
 from .adjustments import mean_adjustment
 from .algebra import invert_information, is_singular, natural_units, times
 from .boundary import active_normals, is_outside
 from .likelihood import Evaluation
-from .problem import Problem, chunks
-from .rivals import rivals
+from .problem import Problem
 from .solver import Settings, Solution, Status, solve
 
 ESTIMATORS = {
@@ -24,7 +19,7 @@ ESTIMATORS = {
     "median": "Median bias-reduced",
 }
 #: A nonlinear fit that needs more steps than this came from a poor start.
-_LABOURED = 20
+LABOURED = 20
 
 
 def on_boundary(problem: Problem, solution: Solution, shape: bool = True) -> Mask:
@@ -86,7 +81,7 @@ def climb(
                 solution[smooth] = solve(*_part(problem, solution.theta, smooth, settings, held))
             unfinished[smooth] = False
         again = np.flatnonzero(unfinished)
-        if len(again) and settings.maxiter >= _LABOURED:
+        if len(again) and settings.maxiter >= LABOURED:
             solution[again] = _round_off_cusp(*_part(problem, start, again, settings, held))
     K = solution.information
     singular = is_singular(K)
@@ -102,110 +97,6 @@ def is_perfect(problem: Problem, solution: Solution) -> Array:
         size = np.max([block.magnitude.max(axis=(1, 2)) for block in problem.blocks], axis=0)
         perfect &= np.nanmax(np.nan_to_num(residuals) ** 2, axis=1) <= 1e-26 * size
     return perfect
-
-
-def first_start(problem: Problem, count: int) -> Array:
-    """Return the (B, p) automatic starting values."""
-    with np.errstate(all="ignore"):
-        if problem.guesses.searched:
-            return starts.searched(problem, count, 1)[:, 0]
-        given = np.broadcast_to(problem.guesses.given, (count, problem.space.size))
-        return starts.complete(problem, given)
-
-
-def _via_normal(problem: Problem, start: Array, settings: Settings) -> Array:
-    """Return the normal fit as a start, since heavy tails write off a poor start's misfit."""
-    normal = replace(problem.holding_shape(start), family=Normal(), held_shape=None)
-    theta, size = start.copy(), normal.space.size
-    theta[:, :size] = maximise(
-        normal, starts.with_fresh_scale(normal, start[:, :size]), settings
-    ).theta
-    return starts.with_fresh_scale(problem, theta)[:, None]
-
-
-class _Search:
-    """The best solution so far of each member of a batch, and the means to better it."""
-
-    def __init__(self, problem: Problem, start: Array, first: Solution) -> None:
-        self.problem, self.start, self.best = problem, start, first
-
-    def _remoteness(self, theta: Array, members: Array) -> Array:
-        """Measure, free of units, how far the nonlinear parameters are from their start."""
-        ratio = theta / self.start[members]
-        apart = np.log(np.abs(ratio)) ** 2 + 10 * (ratio < 0)
-        nonlinear = self.problem.guesses.directions.any(axis=(0, 1))
-        return np.where(np.isfinite(apart) & nonlinear, apart, 0).sum(axis=1)
-
-    def _is_better(self, new: Solution, members: Array) -> Array:
-        old, part = self.best[members], self.problem.select(members)
-        gain = new.loglike - np.nan_to_num(old.loglike, nan=-np.inf)
-        # Equal maxima differ by a relabelling; the start says which labels were meant.
-        tied = np.abs(gain) < 1e-7 + 2 * (new.noise + np.nan_to_num(old.noise))
-        nearer = self._remoteness(new.theta, members) < self._remoteness(old.theta, members) - 1e-3
-        higher = np.where(tied, nearer, gain > 0)
-        better = np.where(old.converged, higher & new.converged, higher | new.converged)
-        return (better | is_perfect(part, new)) & ~is_perfect(part, old)
-
-    def retry(
-        self, trouble: Any, candidates: Callable[[Problem, Array], Array], settings: Settings
-    ) -> None:
-        """Solve the members in trouble from (B, C, p) more starts, and keep the best."""
-        problem, best = self.problem, self.best
-        trouble = trouble & (best.status != Status.INVALID_START)
-        if not trouble.any() or not (trouble := trouble & ~is_perfect(problem, best)).any():
-            return
-        members = np.flatnonzero(trouble)
-        found = candidates(problem if trouble.all() else problem.select(members), members)
-        owner, slot = np.nonzero(np.isfinite(found).all(axis=2))
-        for part in chunks(problem, len(owner)):
-            which, slots = members[owner[part]], slot[part]
-            tried = climb(problem.select(which), found[owner[part], slots], settings)
-            for column in np.unique(slots):
-                new, at = tried[slots == column], which[slots == column]
-                better = self._is_better(new, at)
-                best[at[better]] = new[better]
-
-
-def _search_nonlinear(search: _Search, settings: Settings) -> None:
-    """Try what rescues a nonlinear model from a poor start."""
-    best, start, guesses = search.best, search.start, search.problem.guesses
-    exact, thorough = guesses.linear + guesses.multipliers, not settings.hasty
-    careful = replace(settings, settle=starts.settle, undamped=exact) if exact else settings
-    laboured = ~best.converged | (thorough & (best.iterations > _LABOURED))
-    search.retry(laboured, lambda part, at: starts.settle(part, start[at])[:, None], careful)
-    if thorough:
-        brief = replace(careful, maxiter=min(settings.maxiter, 100))
-        search.retry(~best.converged, lambda part, at: best.theta[at, None], settings)
-        search.retry(laboured, lambda part, at: starts.scattered(part, start[at], 8), brief)
-        if guesses.searched:
-            search.retry(True, lambda part, at: starts.searched(part, len(at), 12), brief)
-        if search.problem.family.heavy_tailed:
-            search.retry(True, lambda part, at: _via_normal(part, start[at], settings), settings)
-        search.retry(~best.converged, lambda part, at: best.theta[at, None], careful)
-
-
-def maximise(problem: Problem, start: Array, settings: Settings) -> Solution:
-    """Maximise the likelihood, from other starts too where there are signs of trouble."""
-    with np.errstate(all="ignore"):
-        # A limit this low is a request for a few steps, not for a search.
-        if settings.maxiter < _LABOURED:
-            return climb(problem, start, settings)
-        nonlinear, thorough = problem.guesses.nonlinear, not settings.hasty
-        first = (
-            replace(settings, maxiter=min(settings.maxiter, 50 if thorough else _LABOURED))
-            if nonlinear
-            else settings
-        )
-        search = _Search(problem, start, climb(problem, start, first))
-        best = search.best
-        if nonlinear:
-            _search_nonlinear(search, settings)
-        if len(problem.guesses.scales) > (nonlinear and settings.hasty):
-            trouble = ~best.converged | (thorough and on_boundary(problem, best))
-            search.retry(trouble, lambda part, at: starts.rescaled(part, start[at]), settings)
-        if thorough and problem.family.heavy_tailed:
-            search.retry(best.converged, lambda part, at: rivals(part, best.theta[at]), settings)
-        return best
 
 
 def bias(problem: Problem, theta: Array) -> Array:

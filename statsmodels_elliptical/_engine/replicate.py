@@ -7,9 +7,10 @@ import numpy as np
 
 from .._typing import Array, Seed
 from .covariance import uncertainty
-from .estimators import adjust, maximise, on_boundary
+from .estimators import adjust, on_boundary
 from .problem import Problem, chunks
 from .sampling import draw
+from .search import maximise
 from .solver import Settings, Solution
 
 #: Replications stop at this many standard errors, sooner than single fits.
@@ -66,7 +67,7 @@ def refit(
     """Fit a batch of `count` problems whose solutions are near one (1, p) θ."""
     steps = _NONLINEAR_STEPS if problem.guesses.nonlinear else _STEPS
     start = np.repeat(theta, count, axis=0)
-    ml = maximise(problem, start, Settings("ml", steps, tol, hasty=True))
+    ml = maximise(problem, start, Settings("ml", steps, tol, hasty=True)).solution
     return {name: adjust(problem, ml, Settings(name, steps, tol)) for name in estimators}
 
 

@@ -15,6 +15,7 @@ from .._results.results import EllipticalResults, EllipticalResultsWrapper
 from .._typing import Array, Seed
 from . import fitting
 from .clusters import prepare_inference
+from .diagnosis import refuse_invalid
 from .setup import Setup
 
 
@@ -182,7 +183,7 @@ class ModelBase(GenericLikelihoodModel):
 
     def _valid(self, params: Any) -> Array:
         theta = self._working(params)
-        fitting.refuse_invalid(self._setup, theta, "params", need_likelihood=False)
+        refuse_invalid(self._setup, theta, "params", need_likelihood=False)
         return theta
 
     def fit(
@@ -235,6 +236,8 @@ class ModelBase(GenericLikelihoodModel):
         -----
         ConvergenceWarning
             If the fit did not converge, with the likely cause.
+        EllipticalWarning
+            If it converged, but another start rose higher without converging.
         PerfectFitWarning
             If the mean reproduces the response.
 

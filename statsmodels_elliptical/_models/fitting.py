@@ -1,4 +1,4 @@
-"""Running a maximum likelihood fit, and saying in words what went wrong with it."""
+"""Running a maximum likelihood fit."""
 
 import warnings
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._engine import algebra, estimators
+from .._engine import algebra, estimators, search
 from .._engine.boundary import is_outside, project
 from .._engine.likelihood import Evaluation
 from .._engine.problem import Problem
@@ -17,57 +17,10 @@ from .._errors import PerfectFitWarning, check_choice, check_count, check_probab
 from .._families import Normal
 from .._results.record import Estimate
 from .._typing import Array
+from .diagnosis import explain, explain_local, refuse_invalid, refuse_unidentified
 from .setup import Setup
 
 _OPTIMISERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
-
-
-def _values(setup: Setup, theta: Array) -> str:
-    pairs = zip(setup.recipe.layout.names, setup.space.reported(theta)[0], strict=True)
-    return ", ".join(f"{name}={value:.6g}" for name, value in pairs if np.isfinite(value))
-
-
-def _first_fault(point: Evaluation, need_likelihood: bool) -> tuple[str, int] | None:
-    """Return what is not finite, and in which entry of the long vector."""
-    problem = point.problem
-
-    def by_unit(values: Array, rows: Array) -> Array:
-        return np.broadcast_to(values.sum(axis=tuple(range(values.ndim - 1))), rows.shape)
-
-    checks = {
-        "the mean is not finite": lambda s: s.residual[0],
-        "the scale is not positive definite": lambda s: sum(
-            by_unit(p.root, s.block.rows) for p in s.parts
-        ),
-    }
-    if need_likelihood:
-        checks["the density is zero"] = lambda s: by_unit(s.loglikeobs(), s.block.rows)
-        checks["a derivative is not finite"] = lambda s: sum(
-            by_unit(p.a**2, s.block.rows) + by_unit(p.C**2, s.block.rows) for p in s.parts
-        )
-    for fault, check in checks.items():
-        bad = problem.to_long([~np.isfinite(check(stack)) for stack in point.stacks]) == 1
-        if bad.any():
-            return fault, int(np.argmax(bad))
-    return None
-
-
-def refuse_invalid(setup: Setup, theta: Array, what: str, need_likelihood: bool = True) -> None:
-    """Raise a ValueError that names the row if the model is not valid at θ."""
-    space = setup.space
-    with np.errstate(all="ignore"):
-        fault = _first_fault(Evaluation(setup.problem, theta, 1), need_likelihood)
-        if fault is not None:
-            row = setup.table.row(fault[1] % len(setup.table))
-            raise ValueError(
-                f"At {what} ({_values(setup, theta)}), {fault[0]} in {row}: it gives NaN "
-                "or infinity. Choose other values, or check that row."
-            )
-        if is_outside(space, theta, np.ones(theta.shape))[0]:
-            raise ValueError(
-                f"At {what} ({_values(setup, theta)}), a variance, correlation or "
-                "bounded parameter is outside its range."
-            )
 
 
 class _Scaled(LikelihoodModel):
@@ -123,65 +76,6 @@ def _optimise(
     return theta, bool(found.mle_retvals["converged"])
 
 
-def _flat_names(setup: Setup, K: Array) -> list[str]:
-    flat = algebra.flat_parameters(K)
-    return [name for name, is_flat in zip(setup.recipe.layout.names, flat, strict=True) if is_flat]
-
-
-def _refuse_unidentified(setup: Setup, start: Array) -> None:
-    """Raise if the information is singular everywhere, and not just where a fit ended."""
-    rng = np.random.default_rng(0)
-    spread = np.geomspace(0.01, 1, 12)[:, None]
-    points = np.where(start == 0, 0.1 * spread, start) * np.exp(
-        spread * rng.normal(size=(12, start.shape[1]))
-    )
-    with np.errstate(all="ignore"):
-        K = np.concatenate(
-            [estimators.evaluated(setup.problem, point[None]).information for point in points]
-        )
-        K = K[np.isfinite(K).all(axis=(1, 2))]
-        if not len(K) or not algebra.is_singular(K).all():
-            return
-    raise ValueError(
-        f"The parameters {listing(_flat_names(setup, K[0]))} are not identified: other "
-        "values of them give the same distribution for these data. Remove or fix one of "
-        "them, or, if the mean is flat at the start, choose other starting values."
-    )
-
-
-def _explain(setup: Setup, start: Array, solution: Solution) -> str:
-    """Say why a fit did not converge."""
-    status, theta = solution.status[0], solution.theta
-    with np.errstate(all="ignore"):
-        before, after = (
-            Evaluation(setup.problem, at, 0).log_determinants()[0] for at in (start, theta)
-        )
-    if status == Status.COLLAPSED or (after - before).min() < -25:
-        unit = int(np.argmin(after - before))
-        row = setup.table.row(np.argmax(setup.unit_of_rows == unit))
-        return (
-            f"The likelihood is unbounded: the scale shrinks to zero at {row}, where the "
-            "mean can fit exactly. Simplify the scale or the mean, or use lighter tails."
-        )
-    K, names = solution.information, np.array(setup.recipe.layout.names)
-    with np.errstate(all="ignore"):
-        faded = np.diag(K[0]) < 1e-20 * np.diag(
-            estimators.evaluated(setup.problem, start).information[0]
-        )
-        flat = _flat_names(setup, K[0]) if algebra.is_singular(K)[0] else names[faded].tolist()
-    if flat:
-        return (
-            f"The fit did not converge: at {_values(setup, theta)} the parameters "
-            f"{listing(flat)} are not identified by these data, and "
-            "may be running off to a limit. Try other starts or a simpler model."
-        )
-    return (
-        f"The fit did not converge in {solution.iterations[0]} steps; the next would be "
-        f"{solution.step[0]:.2g} standard errors. Try other starts, a larger maxiter or "
-        "a simpler model."
-    )
-
-
 def _refinement(setup: Setup, solution: Solution) -> Array | float:
     """Win back the digits that least squares coefficients lose by cancellation in Tφ.
 
@@ -235,7 +129,7 @@ def fit(
     if start is not None:
         refuse_invalid(setup, start, "start_params")
     else:
-        start = estimators.first_start(problem, 1)
+        start = search.first_start(problem, 1)
         if (
             method != "scoring"
             or (start < setup.space.lower).any()
@@ -247,17 +141,20 @@ def fit(
         begin, content = _optimise(problem, start, method, maxiter, options)
         settings = Settings(maxiter=300 if content or maxiter is None else 0, tol=tol)
         remark = "" if content else f" The optimiser {method!r} did not converge by itself."
-    solution = estimators.maximise(problem, begin, settings)
+    solution, local = search.maximise(problem, begin, settings)
     if solution.converged[0]:
+        if local[0]:
+            warn(doubt := explain_local(setup))
+            remark += f" {doubt}"
         return Estimate(
             "ml", solution, method, True, f"Converged.{remark}", False, _refinement(setup, solution)
         )
     if solution.status[0] == Status.INVALID_START:
         refuse_invalid(setup, start, "the start")
-    _refuse_unidentified(setup, start)
+    refuse_unidentified(setup, start)
     with np.errstate(all="ignore"):
         if estimators.is_perfect(problem, solution)[0]:
             return _perfect(setup, solution)
-    message = _explain(setup, start, solution) + remark
+    message = explain(setup, start, solution) + remark
     warn(message, ConvergenceWarning)
     return Estimate("ml", solution, method, False, message)

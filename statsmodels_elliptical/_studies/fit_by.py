@@ -12,6 +12,7 @@ from .._engine import estimators as engine
 from .._engine.covariance import wald_limits
 from .._engine.problem import Problem, chunks
 from .._engine.replicate import Estimates
+from .._engine.search import first_start, maximise
 from .._engine.solver import Settings, Status
 from .._errors import check_probability, warn
 from .._formula.table import Source, Table
@@ -21,7 +22,7 @@ from .._models.recipe import Recipe
 from .._models.setup import Setup
 from .._results.base import criteria
 from .._results.record import critical_value
-from .._typing import Array
+from .._typing import Array, Mask
 from .runner import REASONS, estimator_names, run
 
 _FIELDS = [
@@ -36,6 +37,7 @@ _FIELDS = [
     "at_boundary",
     "message",
 ]
+_LOCAL = "a local maximum: another start rose higher without converging"
 
 
 @dataclass
@@ -68,14 +70,15 @@ def _reader(model: type[EllipticalModel]) -> Any:
     return type(model.__name__, (model,), {"_from_table": staticmethod(read)})
 
 
-def _solve(problem: Problem, count: int, names: list[str]) -> dict[str, Estimates]:
-    ml = engine.maximise(problem, engine.first_start(problem, count), Settings())
+def _solve(problem: Problem, count: int, names: list[str]) -> tuple[dict[str, Estimates], Mask]:
+    """Return each estimator's results, and which ML fits are only local maxima."""
+    ml, local = maximise(problem, first_start(problem, count), Settings())
     found = {name: engine.adjust(problem, ml, Settings(name, 100)) for name in names}
     if "ml" in found:  # as in a single fit, a perfect one keeps its coefficients
         with np.errstate(all="ignore"):
             perfect = engine.is_perfect(problem, ml)
         found["ml"] = replace(ml, status=np.where(perfect, Status.CONVERGED, ml.status))
-    return {name: Estimates.of(problem, solution) for name, solution in found.items()}
+    return {name: Estimates.of(problem, solution) for name, solution in found.items()}, local
 
 
 def _gathered(
@@ -117,18 +120,20 @@ def _joined(
 
 
 def _frame(
-    batch: _Batch, part: slice, name: str, found: Estimates, critical: float
+    batch: _Batch, part: slice, name: str, found: Estimates, local: Mask, critical: float
 ) -> pd.DataFrame:
     layout = batch.setup.recipe.layout
     size = len(layout.names)
     lower, upper = wald_limits(found.params, found.errors, layout.kinds, critical)
+    message = np.array([REASONS[code] for code in found.status], dtype=object)
+    message[local & (found.status == 0)] = _LOCAL
     each = {
         "member": batch.members[part],
         "llf": found.loglike,
         "aic": criteria(found.loglike, size, batch.rows)["aic"],
         "converged": found.status == 0,
         "at_boundary": found.at_boundary,
-        "message": np.array([REASONS[code] for code in found.status], dtype=object),
+        "message": message,
     }
     values = {"estimate": found.params, "se": found.errors, "lower": lower, "upper": upper}
     return pd.DataFrame(
@@ -178,7 +183,7 @@ def fit_by(
         One row for each subset, estimator and parameter: the `by` columns,
         ``estimator``, ``parameter``, ``estimate``, ``se``, ``lower``, ``upper``,
         ``nobs``, ``llf``, ``aic``, ``converged``, ``at_boundary``, and ``message``,
-        which gives the reason for a failure.
+        which gives the reason for a failure, or says that a maximum is only local.
     """
     check_probability("alpha", alpha)
     names, source = estimator_names(estimators), Source(data)
@@ -207,11 +212,11 @@ def fit_by(
         for (batch, part), size in zip(parts, sizes, strict=True)
     ]
     frames = []
-    for (batch, part), found in zip(
+    for (batch, part), (found, local) in zip(
         parts, run(_solve, tasks, sizes, n_jobs, progress), strict=True
     ):
         critical = critical_value(alpha, batch.df if use_t else None)
-        frames += [_frame(batch, part, name, found[name], critical) for name in names]
+        frames += [_frame(batch, part, name, found[name], local, critical) for name in names]
     if not frames:
         raise ValueError(f"No subset can be fitted. The first: {next(iter(failures.values()))}")
     parameters = batches[0].setup.recipe.layout.names
@@ -230,5 +235,7 @@ def fit_by(
             f"{failed} of {len(labels)} subsets lack an estimate; see the column 'message'.",
             ConvergenceWarning,
         )
+    if doubtful := table.loc[table["message"] == _LOCAL, "member"].nunique():
+        warn(f"{doubtful} of {len(labels)} subsets have a local maximum; see the column 'message'.")
     keyed = labels[table["member"].to_numpy()].to_frame(index=False).rename(columns={"(by)": "by"})
     return keyed.join(table[["estimator", "parameter", *_FIELDS]].reset_index(drop=True))

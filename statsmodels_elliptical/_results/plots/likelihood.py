@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._engine import estimators
 from ..._engine import profile as profiles
 from ..._engine.algebra import invert_information
+from ..._engine.search import maximise
 from ..._engine.solver import Settings
 from ..._engine.starts import with_fresh_scale
 from ..._errors import check_choice, listing, suggestion, warn
@@ -64,9 +64,8 @@ def _maximum(results: Any, family: Any) -> float:
     problem, theta = results._setup.problem, results._ml.theta
     held = replace(problem.holding_shape(theta), family=family, held_shape=None)
     family.check(results._setup.facts.sizes[0])
-    solution = estimators.maximise(
-        held, with_fresh_scale(held, theta[:, : held.space.size]), Settings()
-    )
+    start = with_fresh_scale(held, theta[:, : held.space.size])
+    solution = maximise(held, start, Settings()).solution
     return float(solution.loglike[0]) if solution.converged[0] else np.nan
 
 
