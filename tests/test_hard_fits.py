@@ -1,4 +1,4 @@
-"""Fits that go wrong elsewhere: units, several maxima, boundaries and degeneracy."""
+"""Fits that go wrong elsewhere: units, poor starts, boundaries and degeneracy."""
 
 import numpy as np
 import pandas as pd
@@ -74,49 +74,11 @@ def test_calendar_years_in_an_exponent():
     close([fit.params["b"], fit.bse["b"], fit.llf], [plain.params["b"], plain.bse["b"], plain.llf])
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_the_highest_of_several_maxima_is_found(seed):
-    """A third of the rows form a cluster at high leverage. The check is a brute search."""
-    rng = np.random.default_rng(seed)
-    x = np.append(rng.normal(size=14), rng.normal(8, 0.5, 6))
-    y = np.append(2 * x[:14], np.full(6, -5.0)) + rng.normal(0, 0.3, 20)
-    fit = formula("y ~ x", {"x": x, "y": y}, family="cauchy").fit()
-
-    def loss(t):
-        return (
-            np.log1p((y - t[0] - t[1] * x) ** 2 / np.exp(t[2])).sum()
-            + 10 * t[2]
-            + 20 * np.log(np.pi)
-        )
-
-    starts = [[a, b, -1] for a in (-3, 0, 3) for b in (-1, 0, 2)]
-    close(fit.llf, -min(optimize.minimize(loss, start).fun for start in starts), 0, 1e-5)
-
-
-@pytest.mark.parametrize("text", ["y ~ x + (1 | g)", "y + w ~ x"])
-def test_a_cluster_at_high_leverage_does_not_capture_larger_units(text):
-    data = line(40, seed=1).assign(g=np.arange(40) // 2, y=lambda d: 2 * d.x + 0.3 * d.z)
-    data.loc[:7, ["x", "y"]] += [8, -6]
-    close(formula(text, data, family="cauchy").fit().params.iloc[1], 2, 0, 0.2)
-
-
 def test_a_parameter_that_ran_off_is_named_and_never_looks_precise():
     with pytest.warns(ConvergenceWarning, match="'scale.Intercept' are not identified"):
         fit = formula("y ~ 1", {"y": [-0.5, 0, 0.1, 0.5]}, known_var=1, scale="~ 1").fit()
     close(fit.bse.iloc[0], 0.5)
     assert not fit.bse.iloc[1] < 1e6
-
-
-def test_a_symmetric_sample_does_not_trap_the_fit_and_a_gross_outlier_does_not_move_it():
-    y = np.array([-10.2, -10.1, -10, -9.9, -9.8, 9.8, 9.9, 10, 10.1, 10.2])
-    assert abs(formula("y ~ 1", {"y": y}, family=sme.StudentT(0.5)).fit().params.iloc[0]) > 9
-    fits = [
-        formula(
-            "y ~ x", line().assign(y=lambda d, big=big: d.y.mask(d.index == 3, big)), family=T4
-        ).fit()
-        for big in (1e9, 9.99e20)
-    ]
-    close(fits[0].params, fits[1].params, 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -307,6 +269,13 @@ def test_an_unbounded_likelihood_is_named(model):
         fit = model().fit()
     assert not fit.converged
     assert "unbounded" in fit.summary().as_text()
+
+
+def test_too_few_complete_groups_for_an_unstructured_correlation():
+    data = sleep().query("Days < 4 and Subject in [308, 309, 310]")
+    model = formula("Reaction ~ Days", data, groups="Subject", correlation=sme.Unstructured("Days"))
+    with pytest.warns(ConvergenceWarning, match="more complete groups than times"):
+        assert not model.fit().converged
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._families import Normal
+from .._families import Normal, StudentT
 from .._typing import Array, Mask
 from . import starts
 from .estimators import LABOURED, climb, is_perfect, on_boundary
@@ -18,6 +18,8 @@ from .solver import Settings, Solution, Status
 _CLEARLY = 1e-3
 #: The most times that the search for rivals is made, each from a new best solution.
 _ROUNDS = 3
+#: With no more units than this, an estimated df is also sought from the Cauchy fit.
+_FEW = 200
 
 
 class Maxima(NamedTuple):
@@ -43,6 +45,15 @@ def _via_normal(problem: Problem, start: Array, settings: Settings) -> Array:
     fresh = starts.with_fresh_scale(normal, start[:, :size])
     theta[:, :size] = maximise(normal, fresh, settings).solution.theta
     return starts.with_fresh_scale(problem, theta)[:, None]
+
+
+def _via_cauchy(problem: Problem, theta: Array, settings: Settings) -> Array:
+    """Return the fit with 1 df as a start, since a small sample may have a maximum near it."""
+    theta = np.column_stack([theta[:, :-1], np.ones(len(theta))])
+    cauchy = problem.holding_shape(theta)
+    fresh = starts.with_fresh_scale(cauchy, theta[:, :-1])
+    theta[:, :-1] = maximise(cauchy, fresh, settings).solution.theta
+    return theta[:, None]
 
 
 class _Search:
@@ -164,5 +175,10 @@ def maximise(problem: Problem, start: Array, settings: Settings) -> Maxima:
         if thorough and problem.family.heavy_tailed:
             _search_rivals(search, settings)
         if thorough and problem.space.shaped:
+            search.retry(
+                best.converged & (isinstance(problem.family, StudentT) and problem.n_units <= _FEW),
+                lambda part, at: _via_cauchy(part, best.theta[at], settings),
+                settings,
+            )
             _discard_false_shapes(search, settings)
         return Maxima(best, search.local())
