@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._families import Normal, StudentT
+from .._families import Family, Normal, ShapedFamily
 from .._typing import Array, Mask
 from . import starts
 from .estimators import LABOURED, climb, is_perfect, on_boundary
@@ -18,7 +18,7 @@ from .solver import Settings, Solution, Status
 _CLEARLY = 1e-3
 #: The most times that the search for rivals is made, each from a new best solution.
 _ROUNDS = 3
-#: With no more units than this, an estimated df is also sought from the Cauchy fit.
+#: With no more units than this, an estimated shape is also sought from the family's rival one.
 _FEW = 200
 
 
@@ -38,22 +38,24 @@ def first_start(problem: Problem, count: int) -> Array:
         return starts.complete(problem, given)
 
 
+def maximise_under(family: Family, problem: Problem, theta: Array, settings: Settings) -> Solution:
+    """Fit the same model in a family of fixed shape, from the mean of θ and a fresh scale."""
+    other = replace(problem.holding_shape(theta), family=family, held_shape=None)
+    start = starts.with_fresh_scale(other, theta[:, : other.space.size])
+    return maximise(other, start, settings).solution
+
+
 def _via_normal(problem: Problem, start: Array, settings: Settings) -> Array:
     """Return the normal fit as a start, since heavy tails write off a poor start's misfit."""
-    normal = replace(problem.holding_shape(start), family=Normal(), held_shape=None)
-    theta, size = start.copy(), normal.space.size
-    fresh = starts.with_fresh_scale(normal, start[:, :size])
-    theta[:, :size] = maximise(normal, fresh, settings).solution.theta
+    normal = maximise_under(Normal(), problem, start, settings).theta
+    theta = np.column_stack([normal, start[:, normal.shape[1] :]])
     return starts.with_fresh_scale(problem, theta)[:, None]
 
 
-def _via_cauchy(problem: Problem, theta: Array, settings: Settings) -> Array:
-    """Return the fit with 1 df as a start, since a small sample may have a maximum near it."""
-    theta = np.column_stack([theta[:, :-1], np.ones(len(theta))])
-    cauchy = problem.holding_shape(theta)
-    fresh = starts.with_fresh_scale(cauchy, theta[:, :-1])
-    theta[:, :-1] = maximise(cauchy, fresh, settings).solution.theta
-    return theta[:, None]
+def _via_shape(eta: float, problem: Problem, theta: Array, settings: Settings) -> Array:
+    """Return the fit with the shape held at η as a start."""
+    held = maximise_under(problem.family.fitted(eta), problem, theta, settings).theta
+    return np.column_stack([held, np.full(len(held), eta)])[:, None]
 
 
 class _Search:
@@ -133,6 +135,20 @@ def _search_rivals(search: _Search, settings: Settings) -> None:
         before = best.loglike.copy()
         search.retry(moved, lambda part, at: rivals(part, best.theta[at]), settings)
         moved = best.converged & (best.loglike > before + _CLEARLY)
+        if not moved.any():
+            break
+
+
+def _search_rival_shape(search: _Search, settings: Settings) -> None:
+    """Look near the shape at which the family says a small sample may have another maximum."""
+    best, family = search.best, search.problem.family
+    eta = family._eta_rival if isinstance(family, ShapedFamily) else None
+    if eta is not None and search.problem.n_units <= _FEW:
+        search.retry(
+            best.converged,
+            lambda part, at: _via_shape(eta, part, best.theta[at], settings),
+            settings,
+        )
 
 
 def _discard_false_shapes(search: _Search, settings: Settings) -> None:
@@ -175,10 +191,6 @@ def maximise(problem: Problem, start: Array, settings: Settings) -> Maxima:
         if thorough and problem.family.heavy_tailed:
             _search_rivals(search, settings)
         if thorough and problem.space.shaped:
-            search.retry(
-                best.converged & (isinstance(problem.family, StudentT) and problem.n_units <= _FEW),
-                lambda part, at: _via_cauchy(part, best.theta[at], settings),
-                settings,
-            )
+            _search_rival_shape(search, settings)
             _discard_false_shapes(search, settings)
         return Maxima(best, search.local())

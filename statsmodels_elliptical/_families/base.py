@@ -281,6 +281,8 @@ class ShapedFamily(Family):
     shape_name: str
     eta_start: float
     eta_bounds: tuple[float, float]
+    #: An η near which a small sample may have a second maximum, for the fit to try.
+    _eta_rival: float | None = None
     _eta: Any
 
     @property

@@ -111,6 +111,7 @@ class StudentT(ShapedFamily):
     shape_name = "df"
     eta_start = 1 / 6
     eta_bounds = (0.0, 5.0)
+    _eta_rival = 1.0
 
     def __init__(self, df: float | Literal["estimate"]) -> None:
         if df == "estimate":

@@ -120,15 +120,15 @@ def explain_local(setup: Setup) -> str:
 def explain(setup: Setup, start: Array, solution: Solution) -> str:
     """Say why a fit did not converge."""
     status, theta = solution.status[0], solution.theta
-    with np.errstate(all="ignore"):
-        before, after = (
-            Evaluation(setup.problem, at, 0).log_determinants()[0] for at in (start, theta)
-        )
     if _is_nearly_singular(setup, theta):
         return (
             "The fit did not converge: the correlation matrix is becoming singular, so the "
             "likelihood may be unbounded. Use a simpler correlation structure, or fewer "
             "times; an unstructured one needs more complete groups than times."
+        )
+    with np.errstate(all="ignore"):
+        before, after = (
+            Evaluation(setup.problem, at, 0).log_determinants()[0] for at in (start, theta)
         )
     if status == Status.COLLAPSED or (after - before).min() < -25:
         unit = int(np.argmin(after - before))

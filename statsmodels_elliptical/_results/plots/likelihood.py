@@ -1,15 +1,13 @@
 """The likelihood against one parameter, or against the family's shape."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._engine import profile as profiles
 from ..._engine.algebra import invert_information
-from ..._engine.search import maximise
+from ..._engine.search import maximise_under
 from ..._engine.solver import Settings
-from ..._engine.starts import with_fresh_scale
 from ..._errors import check_choice, listing, suggestion, warn
 from ..._families import Normal, PowerExponential, Slash, StudentT
 from .. import intervals
@@ -61,11 +59,8 @@ def profile(results: Any, params: Any, alpha: float) -> "Figure":
 
 def _maximum(results: Any, family: Any) -> float:
     """Return the largest log-likelihood of the same model in another family."""
-    problem, theta = results._setup.problem, results._ml.theta
-    held = replace(problem.holding_shape(theta), family=family, held_shape=None)
     family.check(results._setup.facts.sizes[0])
-    start = with_fresh_scale(held, theta[:, : held.space.size])
-    solution = maximise(held, start, Settings()).solution
+    solution = maximise_under(family, results._setup.problem, results._ml.theta, Settings())
     return float(solution.loglike[0]) if solution.converged[0] else np.nan
 
 
