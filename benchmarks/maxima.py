@@ -7,7 +7,7 @@ import sys
 
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._solver.estimators import climb
-from statsmodels_elliptical._solver.search import first_start
+from statsmodels_elliptical._solver.search.maxima import first_start
 from statsmodels_elliptical._solver.solution import Settings
 from tests.lopsided import DESIGNS
 

@@ -4,7 +4,7 @@ The general multivariate elliptical model of Melo, Ferrari and Patriota, with bi
 correction and bias reduction, on statsmodels and patsy.
 """
 
-from . import datasets
+from . import _moved, datasets
 from ._errors import EllipticalWarning, NoSolutionError, PerfectFitWarning
 from ._families import (
     Cauchy,
@@ -21,10 +21,10 @@ from ._families import (
 from ._models.errors_in_variables import ErrorsInVariablesModel
 from ._models.log_symmetric import LogSymmetricModel
 from ._models.model import EllipticalModel
-from ._results.distribution import DistributionPrediction
-from ._results.influence import Influence
-from ._results.nesting import compare
-from ._results.prediction import Prediction
+from ._results.diagnostics.influence import Influence
+from ._results.hypotheses.nesting import compare
+from ._results.predictions.distribution import DistributionPrediction
+from ._results.predictions.prediction import Prediction
 from ._results.results import EllipticalResults
 from ._storage import load
 from ._structures.correlation import AR1, CAR1, Exchangeable, Unstructured
@@ -34,6 +34,8 @@ from ._studies.fit_by import fit_by
 from ._studies.monte_carlo import MonteCarloResults, monte_carlo
 
 __version__ = "0.1.0"
+
+_moved.register()
 
 __all__ = [
     "AR1",

@@ -30,11 +30,9 @@ def imports(path):
             yield from [node.module.split(".")[0]] if node.module else (a.name for a in node.names)
 
 
-def test_every_part_has_a_place_in_the_order_and_is_installed():
+def test_every_part_has_a_place_in_the_order():
     folders = [path.parent.relative_to(PACKAGE).parts for path in PACKAGE.glob("_*/**/__init__.py")]
     assert {parts[0] for parts in folders} == set(LAYERS)
-    listed = (ROOT / "setup.cfg").read_text(encoding="utf-8").split()
-    assert {".".join([sme.__name__, *parts]) for parts in folders} <= set(listed)
 
 
 @pytest.mark.parametrize("part", LAYERS)

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._engine.censoring.unseen import UnseenLimits
-from statsmodels_elliptical._recipes import censored
+from statsmodels_elliptical._recipes.kinds import censored
 
 from .support import ROOT, close, differences, estimate, formula, line, load, same_fit
 from .zoo import FAMILIES

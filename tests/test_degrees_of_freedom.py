@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import statsmodels_elliptical as sme
-from statsmodels_elliptical._inference.sensitivity import sensitivity
+from statsmodels_elliptical._inference.wald.sensitivity import sensitivity
 
 from .contrast_cases import META, REFERENCE, field, r_oats, studies
 from .support import assay, bcg, close, formula, jaw, load, ragged, shared

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import statsmodels_elliptical as sme
-from statsmodels_elliptical._inference import deletion
+from statsmodels_elliptical._inference.resampling import deletion
 
 from .support import assay, close, estimate, formula, line, ragged
 

@@ -9,7 +9,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import statsmodels_elliptical as sme
-from statsmodels_elliptical._formula.tree import FUNCTIONS
+from statsmodels_elliptical._formula.expressions.tree import FUNCTIONS
 
 from .support import close, differences, formula, line, same_fit
 

@@ -11,11 +11,11 @@ import statsmodels_elliptical as sme
 from statsmodels_elliptical._engine.adjustments import leverage, mean_adjustment, median_shift
 from statsmodels_elliptical._engine.algebra import invert_information
 from statsmodels_elliptical._engine.likelihood import Evaluation
-from statsmodels_elliptical._formula.table import Source
-from statsmodels_elliptical._recipes import effects, group_blocks
-from statsmodels_elliptical._recipes.group_blocks import GroupBlocks
-from statsmodels_elliptical._solver.search import first_start
-from statsmodels_elliptical._structures import columns
+from statsmodels_elliptical._formula.data.table import Source
+from statsmodels_elliptical._recipes.groups import effects, group_blocks
+from statsmodels_elliptical._recipes.groups.group_blocks import GroupBlocks
+from statsmodels_elliptical._solver.search.maxima import first_start
+from statsmodels_elliptical._structures.effects import columns
 from statsmodels_elliptical._structures.jet import positions
 
 from .support import close, formula, same_fit

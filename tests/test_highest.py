@@ -8,10 +8,10 @@ from scipy import optimize, stats
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._engine.problem import Problem
 from statsmodels_elliptical._engine.sampling import simulated
-from statsmodels_elliptical._inference.replicate import refit
-from statsmodels_elliptical._solver import survey
+from statsmodels_elliptical._inference.resampling.replicate import refit
 from statsmodels_elliptical._solver.estimators import climb
-from statsmodels_elliptical._solver.search import first_start
+from statsmodels_elliptical._solver.search import survey
+from statsmodels_elliptical._solver.search.maxima import first_start
 from statsmodels_elliptical._solver.solution import Settings
 
 from . import lopsided

@@ -9,8 +9,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import statsmodels_elliptical as sme
-from statsmodels_elliptical._results import prediction
-from statsmodels_elliptical._results.survival import observed_survival, row_limits
+from statsmodels_elliptical._results.predictions import prediction
+from statsmodels_elliptical._results.predictions.censored_rows import observed_survival, row_limits
 
 from .support import close, differences, formula, line, load, same_fit, sleep
 from .test_censoring import DATA, LEFT_SIDES, SURVREG, logged

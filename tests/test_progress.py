@@ -7,7 +7,7 @@ import pytest
 
 import statsmodels_elliptical as sme
 from statsmodels_elliptical import _progress
-from statsmodels_elliptical._formula import size
+from statsmodels_elliptical._formula.linear import size
 from statsmodels_elliptical._progress import check_replications, heartbeat, progress
 
 from .support import formula, line

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import statsmodels_elliptical as sme
-from statsmodels_elliptical._results.rows import Rows
+from statsmodels_elliptical._results.predictions.rows import Rows
 
 from .support import R, close, estimate, formula, jaw, load, oats, ragged, sleep
 

@@ -9,9 +9,9 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_elliptical as sme
-from statsmodels_elliptical._solver.search import first_start
+from statsmodels_elliptical._solver.local.variants import solve
+from statsmodels_elliptical._solver.search.maxima import first_start
 from statsmodels_elliptical._solver.solution import Settings
-from statsmodels_elliptical._solver.variants import solve
 
 from .models import FITS
 from .support import close, formula, load
@@ -198,7 +198,7 @@ def test_where_the_curve_is_nearly_linear_the_draws_follow_the_family(family, co
 
 
 def test_replications_on_the_batch_axis_are_the_separate_fits():
-    from statsmodels_elliptical._inference.replicate import simulated_refits
+    from statsmodels_elliptical._inference.resampling.replicate import simulated_refits
 
     data = decay()
     fit = decaying(data).fit()

@@ -19,9 +19,9 @@ from scipy import special
 
 from .. import _stacks as st
 from .._families import Family, Normal
-from .._structures.curve_scales import CurveScale
+from .._structures.effects.curve_scales import CurveScale
+from .._structures.effects.random_inputs import Tangent
 from .._structures.jet import Jet, chain, positions
-from .._structures.random_inputs import Tangent
 from .._typing import Array
 from .likelihood import Stack, evaluate
 from .modes import Curves, modes

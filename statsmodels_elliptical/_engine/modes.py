@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _stacks as st
+from .._structures.effects.random_inputs import RandomInputs
 from .._structures.jet import Jet
 from .._structures.node import Node
-from .._structures.random_inputs import RandomInputs
 from .._structures.row_functions import Composite
 from .._structures.scales import Diagonal, Matrix
 from .._typing import EPS, Array

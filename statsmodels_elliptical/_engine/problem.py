@@ -10,11 +10,11 @@ import numpy as np
 from .._families import Family
 from .._structures.forms import Structure
 from .._structures.guesses import Guesses
-from .._structures.known import with_shape_held
 from .._structures.node import Node
 from .._structures.row_functions import RowFunction
 from .._structures.scales import Matrix, Scale
 from .._structures.space import Space
+from .._structures.true_variances import with_shape_held
 from .._typing import Array, Dimension
 
 #: Marks a row of padding in `Block.rows`.

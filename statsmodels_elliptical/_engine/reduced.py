@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .. import _stacks as st
+from .._structures.effects.random_effects import LowRank, is_independent, orthonormalised
 from .._structures.jet import positions
-from .._structures.random_effects import LowRank, is_independent, orthonormalised
 from .._structures.row_functions import Linear
 from .._typing import Array
 from .pieces import Part, PieceStack

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._errors import suggestion
-from .base import Family, Moments, ShapedFamily
+from .family import Family, Moments, ShapedFamily
 from .light import Logistic, PearsonII
 from .mixtures import ContaminatedNormal, Slash
 from .power_exponential import PowerExponential

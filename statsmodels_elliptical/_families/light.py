@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array, Dimension
-from .base import Family, Moments, positive
+from .family import Family, Moments, positive
 
 
 class Logistic(Family):

@@ -5,7 +5,7 @@ from scipy import special
 
 from .._errors import check_probability
 from .._typing import Array, Dimension
-from .base import Family, positive
+from .family import Family, positive
 
 
 class ContaminatedNormal(Family):

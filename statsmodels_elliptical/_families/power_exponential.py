@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Dimension, Mask
-from .base import Family, Moments, ShapedFamily, positive
+from .family import Family, Moments, ShapedFamily, positive
 
 _LOG_2 = float(np.log(2))
 

@@ -7,7 +7,7 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from .._typing import Array, Dimension
-from .base import Family, Moments, ShapedFamily, positive
+from .family import Family, Moments, ShapedFamily, positive
 
 _LOG_2PI = float(np.log(2 * np.pi))
 #: Below this η the F distribution's tail is taken as its normal limit. Its quantiles and the

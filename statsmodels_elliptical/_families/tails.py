@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array
-from .base import Family, ShapedFamily
+from .family import Family, ShapedFamily
 from .light import Logistic, PearsonII
 from .student import Normal
 

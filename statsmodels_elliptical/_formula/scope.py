@@ -10,13 +10,13 @@ import pandas as pd
 import patsy.builtins
 
 from .._typing import Array
-from . import habits, syntax
-from .table import Source
-from .tree import FUNCTIONS
+from . import r_spellings, syntax
+from .data.table import Source
+from .expressions.tree import FUNCTIONS
 
 PROVIDED = {
     **FUNCTIONS,
-    **habits.PROVIDED,
+    **r_spellings.PROVIDED,
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "np": np,
     "pi": np.pi,

@@ -1,3 +1,3 @@
 """Uncertainty: covariances, degrees of freedom, profiles, calibration and replication."""
 
-from . import censored_tangent  # noqa: F401  (it registers censored rows with r*)
+from .likelihood import censored_tangent  # noqa: F401  (it registers censored rows with r*)

@@ -11,14 +11,14 @@ import numpy as np
 
 from .._families import Family, Normal
 from .._typing import Array
-from .calibration import Calibrated
-from .kenward_roger import KenwardRoger
+from .likelihood.calibration import Calibrated
+from .likelihood.profile import Profile, trusts_the_model
+from .likelihood.rstar import RStar
 from .method import Fit, JointTest, Method, Test, Traits
-from .profile import Profile, trusts_the_model
 from .quantities import Linear, Quantities
-from .reduced import Reduced
-from .rstar import RStar
-from .wald import Wald
+from .wald.from_reduced_fit import Reduced
+from .wald.kenward_roger import KenwardRoger
+from .wald.plain import Wald
 
 #: Wald's intervals cover to within a point from this many replicates on, provided that there
 #: are so many values for each squared parameter: ML understates σ² by p/√(2n) standard errors.

@@ -9,7 +9,7 @@ from .._engine.algebra import diagonal, invert_information, is_undetermined, nat
 from .._engine.held import confined, firm
 from .._engine.likelihood import Evaluation
 from .._engine.problem import Problem
-from .._solver.boundary import active_normals
+from .._solver.local.boundary import active_normals
 from .._solver.solution import Solution
 from .._structures.scales import triangle
 from .._structures.space import Space, matrix_size

@@ -10,15 +10,16 @@ from statsmodels.base.model import GenericLikelihoodModel
 from .. import _storage
 from .._engine.likelihood import Evaluation
 from .._errors import listing
-from .._formula import habits
-from .._formula.frames import own_copy
+from .._formula import r_spellings
+from .._formula.data.frames import own_copy
+from .._formula.data.totals import warn_of_totals
 from .._formula.scope import Scope
-from .._formula.totals import warn_of_totals
 from .._recipes.prepared import Prepared
 from .._recipes.recipe import Recipe
-from .._results import fitting, prediction, simulation
-from .._results.clusters import prepare_inference
-from .._results.diagnosis import refuse_invalid
+from .._results.estimates import fitting
+from .._results.estimates.clusters import prepare_inference
+from .._results.estimates.failures import refuse_invalid
+from .._results.predictions import prediction, simulation
 from .._results.results import EllipticalResults, EllipticalResultsWrapper
 from .._typing import Array, Seed
 
@@ -40,7 +41,7 @@ class ModelBase(GenericLikelihoodModel):
     ) -> Self:
         """Build the model that a kind of recipe makes of these options and data."""
         scope.choose(subset)
-        recipe = kind(habits.with_dot_expanded(options, scope.source.frame.columns), scope)
+        recipe = kind(r_spellings.with_dot_expanded(options, scope.source.frame.columns), scope)
         table = recipe.read(scope.source, missing, subset)
         warn_of_totals(scope.source, table, scope.rows)
         frame = scope.source.frame

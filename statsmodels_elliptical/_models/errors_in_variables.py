@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from .._families import Family
-from .._formula.factors import Scope
-from .._formula.table import Source
-from .._recipes import arguments, error_prone
-from .._recipes.measurement import Measurement
+from .._formula.data.table import Source
+from .._formula.linear.factors import Scope
+from .._recipes import arguments
+from .._recipes.kinds import error_prone
+from .._recipes.kinds.measurement import Measurement
 from .._recipes.nonlinear_parameters import as_dict
 from .model import EllipticalModel
 

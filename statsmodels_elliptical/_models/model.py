@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from .._families import Family
-from .._formula.factors import Scope
-from .._formula.table import Source
+from .._formula.data.table import Source
+from .._formula.linear.factors import Scope
 from .._recipes import arguments
 from .._recipes.arrays import array_formulas
-from .._recipes.censored import recipe_for
-from .._recipes.expressions import Expressions
+from .._recipes.kinds.censored import recipe_for
+from .._recipes.kinds.regression import Regression
+from .._recipes.kinds.user_expressions import Expressions
+from .._recipes.kinds.user_functions import Functions, units_as_source
 from .._recipes.nonlinear_parameters import as_dict
 from .._recipes.prepared import Prepared
-from .._recipes.regression import Regression
-from .._recipes.user_functions import Functions, units_as_source
 from .._structures.correlation import Correlation
 from .._typing import Array
 from .base import ModelBase

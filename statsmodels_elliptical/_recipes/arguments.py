@@ -9,9 +9,9 @@ import patsy
 
 from .._families import as_family
 from .._formula import syntax
-from .._formula.table import Source
+from .._formula.data.table import Source
 from .._structures.correlation import Correlation
-from . import known_covariances
+from .known import known_covariances
 from .nonlinear_parameters import as_dict
 
 

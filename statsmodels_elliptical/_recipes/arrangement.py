@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from .._formula.table import Table
+from .._formula.data.table import Table
 from .._stacks import gathered
-from .._structures.random_effects import Effects
+from .._structures.effects.random_effects import Effects
 from .._structures.scales import Matrix
 from .._typing import Array
-from .grouping import Grouping
+from .groups.grouping import Grouping
 
 #: Units share a block while their padding is below this many rows, which cost about as much
 #: as one more block, or below this share of their real rows.

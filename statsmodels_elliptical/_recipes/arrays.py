@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._formula import size
-from .._formula.frames import as_frame
-from .._formula.table import Source
+from .._formula.data.frames import as_frame
+from .._formula.data.table import Source
+from .._formula.linear import size
 
 
 def _as_columns(keyword: str, values: Any, stem: str) -> pd.DataFrame:

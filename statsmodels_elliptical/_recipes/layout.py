@@ -8,8 +8,8 @@ import numpy as np
 
 from .._errors import suggestion
 from .._families import Family, ShapedFamily
-from .._formula.basis import Basis
-from .._formula.design import Design
+from .._formula.linear.basis import Basis
+from .._formula.linear.design import Design
 from .._structures.guesses import Guesses, ScaleGuess
 from .._structures.scales import symmetric_basis, triangle
 from .._structures.space import Scan, Space, diagonal_of

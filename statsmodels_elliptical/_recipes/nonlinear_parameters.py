@@ -7,14 +7,14 @@ import numpy as np
 
 from .._errors import suggestion, warn
 from .._formula import syntax
-from .._formula.basis import find_basis
-from .._formula.curves import CURVES
-from .._formula.derivatives import CompiledRule
-from .._formula.design import Design
-from .._formula.expression import Expression, Level, calls_curve, curve_parameters
+from .._formula.curves.catalogue import CURVES
+from .._formula.data.table import Table
+from .._formula.expressions.derivatives import CompiledRule
+from .._formula.expressions.expression import Expression, Level, calls_curve, curve_parameters
+from .._formula.expressions.tree import branches
+from .._formula.linear.basis import find_basis
+from .._formula.linear.design import Design
 from .._formula.scope import Scope
-from .._formula.table import Table
-from .._formula.tree import branches
 from .._structures.row_functions import Composite, Linear, Parameter, RowFunction, TheMean
 from .._typing import Array, Index
 from .layout import Layout, start_value

@@ -10,16 +10,16 @@ import pandas as pd
 
 from .._engine.problem import Problem
 from .._errors import AbsentError
-from .._formula.table import Table
+from .._formula.data.table import Table
 from .._typing import Array, Index
-from . import known_errors
-from .censored import CensoredLogRegression, CensoredRegression
-from .effects import Effects
-from .expressions import Expressions
-from .measurement import Measurement
+from .groups.effects import Effects
+from .kinds.censored import CensoredLogRegression, CensoredRegression
+from .kinds.measurement import Measurement
+from .kinds.regression import LogRegression, Regression
+from .kinds.user_expressions import Expressions
+from .kinds.user_functions import Functions
+from .known import known_errors
 from .recipe import Recipe
-from .regression import LogRegression, Regression
-from .user_functions import Functions
 
 _RECIPES: dict[str, type[Recipe]] = {
     recipe.kind: recipe

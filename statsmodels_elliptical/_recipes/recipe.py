@@ -16,18 +16,18 @@ from scipy import sparse
 from .._engine.problem import Block, Problem
 from .._errors import MAX_BYTES, AbsentError, memory_limit
 from .._families import Family
-from .._formula.design import Design
-from .._formula.factors import Scope
+from .._formula.data.table import Source, Table
+from .._formula.linear.design import Design
+from .._formula.linear.factors import Scope
 from .._formula.syntax import mentioned
-from .._formula.table import Source, Table
 from .._stacks import diagonal
 from .._structures.correlation import Correlation
 from .._structures.row_functions import RowFunction, Stacked
 from .._structures.scales import Matrix
 from .._typing import Array, Mask
-from .effects import Effects
-from .grouping import Grouping
-from .known import KnownAs
+from .groups.effects import Effects
+from .groups.grouping import Grouping
+from .known.known_as import KnownAs
 from .layout import Layout
 
 #: Rows to a block, few enough that its arrays stay in the processor's cache.

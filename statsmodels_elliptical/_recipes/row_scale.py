@@ -8,15 +8,15 @@ from scipy import sparse
 
 from .._errors import check_choice
 from .._formula import syntax
-from .._formula.design import Design
-from .._formula.factors import Scope
-from .._formula.table import Table
+from .._formula.data.table import Table
+from .._formula.linear.design import Design
+from .._formula.linear.factors import Scope
 from .._structures import row_functions as fn
 from .._structures.guesses import ScaleGuess
 from .._structures.scales import Matrix
 from .._typing import Array, Dimension, Index
-from .known import KnownAs
-from .known_covariances import POSITION, KnownCovariances
+from .known.known_as import KnownAs
+from .known.known_covariances import POSITION, KnownCovariances
 from .layout import Layout
 from .nonlinear_parameters import Formula, Named
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._inference.method import Traits
+from .kinds.regression import Regression
 from .prepared import Prepared
-from .regression import Regression
 
 
 def _has_boundary(prepared: Prepared) -> bool:

@@ -9,14 +9,14 @@ from scipy import linalg
 
 from .._errors import check_choice, check_probability, listing, warn
 from .._inference.auto import wald_holds
-from .._inference.kept import resume, state_of
 from .._inference.method import JointTest, Method, Test
-from .._inference.methods import METHODS, simulation_options, student
 from .._inference.quantities import Linear, Quantities, Smooth, Values
-from .._inference.wald import Wald
+from .._inference.registry import METHODS, simulation_options, student
+from .._inference.wald.plain import Wald
+from .._inference.wald.without_data import resume, state_of
 from .._typing import Array, Seed
-from .base import ResultsBase
-from .intervals import require_fit
+from .core import ResultsBase
+from .hypotheses.bootstrapping import require_fit
 
 #: The alpha whose intervals are kept when the data are removed.
 KEPT_ALPHA = 0.05

@@ -11,7 +11,7 @@ from scipy import special
 from .._engine.likelihood import Evaluation
 from .._families import Family
 from .._inference.covariance import Uncertainty, default_uncertainty, uncertainty
-from .._inference.methods import simulation_options
+from .._inference.registry import simulation_options
 from .._recipes.prepared import Prepared
 from .._solver.solution import Solution
 from .._typing import Array

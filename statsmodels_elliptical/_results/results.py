@@ -14,16 +14,16 @@ from .._errors import AbsentSolutionError, NoSolutionError, check_choice, check_
 from .._inference.covariance import Uncertainty
 from .._solver import estimators
 from .._typing import Array
-from . import summary as summaries
-from .adjusted import adjusted, require_regular
-from .components import Components
-from .other_tools import OtherTools, register_with_stargazer
-from .plots.methods import Plots
+from .diagnostics.components import Components
+from .estimates.adjusted import adjusted, require_regular
+from .estimates.reml import Restricted
+from .plots.plot_methods import Plots
 from .record import Estimate, Inference, Model
 from .reports.assays import Assays
-from .reports.methods import Reports
-from .restricted import Restricted
-from .typesetting import FrameReport, Report
+from .reports.report_methods import Reports
+from .summary import content as summaries
+from .summary.typesetting import FrameReport, Report
+from .tools.other_tools import OtherTools, register_with_stargazer
 
 
 class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherTools):

@@ -13,12 +13,12 @@ from .._engine.linearised import approximated
 from .._engine.problem import Problem
 from .._engine.restricted import obstacle, restricted_loglike
 from .._typing import Array, Mask
-from .boundary import active_normals, is_outside
-from .kinks import solve
-from .levels import on_levels
-from .roots import rise
+from .local.boundary import active_normals, is_outside
+from .local.kinks import solve
+from .search.root_choice import rise
+from .search.survey import elsewhere, highest_of_each
 from .solution import Settings, Solution, Status
-from .survey import elsewhere, highest_of_each
+from .starts.held_start import on_levels
 
 ESTIMATORS = {
     "ml": "Maximum likelihood",

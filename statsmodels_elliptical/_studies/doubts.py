@@ -14,10 +14,10 @@ from .._engine.held import free_inverse
 from .._engine.likelihood import Evaluation
 from .._engine.problem import Problem
 from .._recipes.prepared import Prepared
-from .._results.diagnosis import cautions, explain_corner
-from .._results.trust import Expansion
-from .._solver.kinks import has_kinks
-from .._solver.nonlinear import is_reversed_unasked
+from .._results.estimates.expansion import Expansion
+from .._results.estimates.failures import cautions, explain_corner
+from .._solver.local.kinks import has_kinks
+from .._solver.search.nonlinear import is_reversed_unasked
 from .._solver.solution import Solution
 from .._typing import Mask
 from .subsets import Batch

@@ -11,16 +11,16 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._engine.problem import Problem, chunks
 from .._errors import EllipticalWarning, NoSolutionError, check_probability, warn
-from .._formula.table import Source
+from .._formula.data.table import Source
 from .._inference.covariance import default_uncertainty, wald_limits
 from .._inference.method import Fit, Options, Traits, critical_values
-from .._inference.methods import METHODS, simulation_options
-from .._inference.replicate import Estimates
+from .._inference.registry import METHODS, simulation_options
+from .._inference.resampling.replicate import Estimates
 from .._models.model import EllipticalModel
 from .._recipes import arguments
-from .._results.base import criteria
+from .._results.core import criteria
 from .._solver import estimators as engine
-from .._solver.search import first_start, maximise
+from .._solver.search.maxima import first_start, maximise
 from .._solver.solution import Settings, Solution, Status
 from .._typing import Array
 from .doubts import doubts

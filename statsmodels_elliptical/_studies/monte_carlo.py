@@ -9,11 +9,11 @@ import pandas as pd
 
 from .._engine.sampling import simulated
 from .._errors import check_probability
-from .._inference import replicate
 from .._inference.covariance import default_uncertainty, uncertainty, wald_limits
 from .._inference.method import Fit, Options, critical_values
-from .._inference.methods import METHODS, simulation_options
-from .._inference.replicate import Estimates
+from .._inference.registry import METHODS, simulation_options
+from .._inference.resampling import replicate
+from .._inference.resampling.replicate import Estimates
 from .._models.base import ModelBase
 from .._progress import check_replications
 from .._recipes.prepared import Prepared

@@ -10,16 +10,16 @@ import numpy as np
 
 from .._engine.problem import Problem
 from .._errors import warn
-from .._formula import habits
+from .._formula import r_spellings
+from .._formula.data.table import Source, Table
+from .._formula.data.totals import EXACT_TOTAL, warn_of_totals
 from .._formula.scope import Scope
-from .._formula.table import Source, Table
-from .._formula.totals import EXACT_TOTAL, warn_of_totals
 from .._inference.method import Traits
 from .._models.model import EllipticalModel
 from .._progress import progress
+from .._recipes.kinds.regression import Regression
 from .._recipes.prepared import Prepared
 from .._recipes.recipe import Recipe
-from .._recipes.regression import Regression
 from .._recipes.traits import traits_of
 from .._structures.guesses import Guesses
 from .._typing import Array
@@ -115,7 +115,7 @@ class Subsets:
             formula, source.frame, **keywords
         )
         others = [name for name in source.frame.columns if name not in by]
-        self._recipe = kind(habits.with_dot_expanded(options, others), self._scope)
+        self._recipe = kind(r_spellings.with_dot_expanded(options, others), self._scope)
         self._kind = kind
         self._table: Table | None = None
         try:

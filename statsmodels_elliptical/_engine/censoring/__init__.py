@@ -3,8 +3,8 @@
 Importing this package registers the block with the rest of the engine.
 """
 
-from . import adjustments, sampling
+from . import censored_bias, censored_draws
 from .block import CensoredBlock
-from .stack import CensoredStack
+from .censored_stack import CensoredStack
 
-__all__ = ["CensoredBlock", "CensoredStack", "adjustments", "sampling"]
+__all__ = ["CensoredBlock", "CensoredStack", "censored_bias", "censored_draws"]

@@ -11,7 +11,7 @@ from ..algebra import diagonal
 from ..held import free_inverse
 from ..likelihood import Evaluation
 from ..problem import Problem
-from .stack import CensoredStack
+from .censored_stack import CensoredStack
 
 #: The share below which a parameter has faded. Every row that bears on it was then censored
 #: with a fitted probability above 0.9999. A Cauchy tail, the slowest to fade, gets to 1e-6.

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ..._formula.syntax import shown
-from ..._recipes.censored import CensoredRegression
+from ..._recipes.kinds.censored import CensoredRegression
 from ..._recipes.recipe import Recipe
 from ..._solver import estimators
 from ..._typing import Array
-from ..base import ResultsBase
+from ..core import ResultsBase
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,10 +8,10 @@ import pandas as pd
 
 from ..._errors import check_probability, suggestion
 from ..._typing import Array
-from ..columns import fitted_frame
-from ..predictive import Predictive
+from ..predictions.predictive import Predictive
 from ..reports.meta_analysis import between_studies
 from ..reports.meta_analysis import forest as forest_numbers
+from ..user_columns import fitted_frame
 from .canvas import GUIDE, MARKED, POINTS, Style, log_axis, panels, plain_text, title_of
 from .points import Points
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..._typing import Array
-from ..columns import is_numeric
-from ..hypotheses import Hypotheses
+from ..hypotheses.interval_methods import Hypotheses
 from ..reports.marginal_means import Labelled
+from ..user_columns import is_numeric
 from . import canvas
 from .canvas import COLOURS, GUIDE, Style, colour, plain_text
 from .lettering import finish

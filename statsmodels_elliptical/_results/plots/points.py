@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._typing import Array
-from ..predictive import Predictive
-from ..survival import row_kinds
+from ..predictions.censored_rows import row_kinds
+from ..predictions.predictive import Predictive
 from .canvas import MARKED, POINTS, Style, plain_text
 from .lettering import Name
 

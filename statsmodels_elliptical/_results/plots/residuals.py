@@ -9,12 +9,12 @@ from scipy import special
 from ..._engine.imputation import completed
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import Problem
-from ..._inference import replicate
+from ..._inference.resampling import replicate
 from ..._progress import check_replications, progress
 from ..._typing import Array, Seed
-from .. import intervals
-from ..influence import normal_scores
-from ..predictive import Predictive
+from ..diagnostics.influence import normal_scores
+from ..hypotheses import bootstrapping
+from ..predictions.predictive import Predictive
 from .canvas import GUIDE, POINTS, colour, log_axis, panels, plain_text, title_of
 from .lettering import finish
 from .points import Points
@@ -78,7 +78,7 @@ def _envelope(results: Predictive, scores: Scores, ranks: Array, reps: int, rng:
                 values = scores(batch.select(good), solution.theta[good])
                 found.extend(np.sort(values, axis=1)[:, ranks])
             bar.advance(len(solution.theta))
-    intervals.note_failures(np.arange(reps) >= len(found), "simulations for the envelope")
+    bootstrapping.note_failures(np.arange(reps) >= len(found), "simulations for the envelope")
     return np.quantile(found, [0.025, 0.975], axis=0)
 
 
@@ -130,7 +130,7 @@ def diagnostics(results: Predictive, reps: int, rng: Seed) -> "Figure":
     """Draw `EllipticalResults.plot_diagnostics`."""
     prepared = results._prepared
     check_replications("reps", reps, 19, kept=min(prepared.problem.n_values, _RANKS))
-    intervals.require_fit(results._estimate, "A diagnostic plot")
+    bootstrapping.require_fit(results._estimate, "A diagnostic plot")
     count, outcomes = len(prepared.table), prepared.recipe.outcomes
     residuals = np.reshape(results.resid_quantile, (count, -1)).T
     scores: Scores = _unit_scores

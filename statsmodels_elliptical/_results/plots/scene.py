@@ -9,8 +9,8 @@ import pandas as pd
 from ..._errors import suggestion
 from ..._formula.syntax import shown
 from ..._typing import Array
-from ..columns import factor_columns, fitted_frame, is_numeric
-from ..predictive import Predictive
+from ..predictions.predictive import Predictive
+from ..user_columns import factor_columns, fitted_frame, is_numeric
 from .canvas import COLOURS
 
 #: A factor with at most this many levels gets a curve for each without being asked.

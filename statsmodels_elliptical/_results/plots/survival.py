@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import check_probability
-from ..._formula.frames import as_frame
+from ..._formula.data.frames import as_frame
 from ..._progress import progress
 from ..._typing import Array
-from ..columns import factor_columns, fitted_frame
-from ..predictive import Predictive
-from ..survival import observed_survival, row_limits
+from ..predictions.censored_rows import observed_survival, row_limits
+from ..predictions.predictive import Predictive
+from ..user_columns import factor_columns, fitted_frame
 from . import bands
 from .canvas import COLOURS, POINTS, Style, colour, panels, plain_text, response_name, title_of
 from .lettering import finish

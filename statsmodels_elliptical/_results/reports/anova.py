@@ -17,11 +17,11 @@ import pandas as pd
 import patsy
 
 from ..._errors import warn
-from ..._formula.design import Design
+from ..._formula.linear.design import Design
 from ..._inference.method import JointTest
 from ..._recipes.prepared import Prepared
 from ..._typing import Array
-from ..hypotheses import Hypotheses
+from ..hypotheses.interval_methods import Hypotheses
 from .predictors import linear_predictors
 
 #: An entry below this share of the largest in its row is rounding error.

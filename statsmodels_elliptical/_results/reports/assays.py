@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..._errors import check_probability, warn
 from ..._typing import Array
-from ..predictive import Predictive
-from .calibration import read_off
+from ..predictions.predictive import Predictive
+from .inverse_prediction import read_off
 from .standard_curve import StandardCurve
 
 _COLUMNS = ["estimate", "lower", "upper"]

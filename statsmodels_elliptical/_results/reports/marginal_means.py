@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..._errors import check_choice, check_probability, listing, warn
 from ..._formula.syntax import shown
-from ..._inference.wald import Wald
+from ..._inference.wald.plain import Wald
 from ..._progress import progress
 from ..._typing import Array
-from ..hypotheses import Hypotheses
+from ..hypotheses.interval_methods import Hypotheses
 from .multiplicity import ADJUSTMENTS, Comparisons
 from .predictors import Predictor, linear_predictors
 from .reference_grid import Grid, check_size, column_named

@@ -10,12 +10,12 @@ from ..._engine.likelihood import Evaluation
 from ..._errors import check_probability, warn
 from ..._families import Normal
 from ..._inference.method import critical_values
-from ..._recipes.known_errors import common_effect
+from ..._recipes.known.known_errors import common_effect
 from ..._recipes.prepared import Prepared
 from ..._typing import EPS, Array
-from ..base import ResultsBase
-from ..hypotheses import Hypotheses
-from ..predictive import Predictive
+from ..core import ResultsBase
+from ..hypotheses.interval_methods import Hypotheses
+from ..predictions.predictive import Predictive
 
 
 def _sampling_covariance(prepared: Prepared, caller: str) -> sparse.csr_array:

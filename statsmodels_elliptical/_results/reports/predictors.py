@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._formula.design import Design
+from ..._formula.linear.design import Design
 from ..._recipes.prepared import Prepared
 from ..._typing import Array
 

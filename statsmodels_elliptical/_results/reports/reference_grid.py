@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import listing, suggestion
-from ..._formula.design import Design
+from ..._formula.data.table import Source
+from ..._formula.linear.design import Design
 from ..._formula.syntax import shown
-from ..._formula.table import Source
 from ..._recipes.prepared import Prepared
 from ..._typing import Array
 

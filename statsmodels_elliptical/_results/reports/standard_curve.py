@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import listing, suggestion
+from ..._formula.data.table import Table
 from ..._formula.syntax import shown
-from ..._formula.table import Table
 from ..._inference.quantities import Quantities, Smooth, Values
 from ..._recipes.prepared import Prepared
 from ..._structures.jet import positions
 from ..._typing import Array
 from ..inferences import Inferences
-from ..rows import Rows
+from ..predictions.rows import Rows
 
 #: The points at which the curve is tabulated within the data, and beyond each end of them as
 #: multiples of their range. The last are so remote that even a slow curve is on its plateau.

@@ -1,0 +1,60 @@
+"""Bias adjustments for censored rows, from Cox and Snell's formula in its general form.
+
+With U and H a row's own score and Hessian, A = ½ Σ E[U (U'GU + tr GH)]. Both are linear in
+the row's few terms, so only the expected products of those terms are needed.
+"""
+
+import numpy as np
+
+from ... import _stacks as st
+from ..._errors import NoSolutionError
+from ..._structures.jet import Slope, positions, submatrix
+from ..._typing import Array
+from ..adjustments import add_mean_adjustment, leverage, median_term
+from .censored_stack import CensoredStack
+from .expectations import Expectations
+
+
+def _expected(stack: CensoredStack) -> Expectations:
+    if stack.block.has_intervals:
+        raise NoSolutionError(
+            "Bias correction and reduction are not available with interval-censored rows: the "
+            "bias depends on all the times at which each row was inspected, and the data hold "
+            "only two. Use the ML fit, with fit(inference='auto') for a small sample."
+        )
+    return stack.expected(False)
+
+
+def _contracted(left: Slope, G: Array, right: Slope) -> Array:
+    """Return the (B, n) sums of G_rs left_r right_s."""
+    return (left.values * st.mix(G[submatrix(left.at, right.at)], right.values)).sum(axis=1)
+
+
+@leverage.register
+def _leverage(stack: CensoredStack, G: Array) -> Array:
+    a = stack.slopes(False)[0]
+    return _contracted(a, G, a) * stack.moments.d * stack.shares()
+
+
+@add_mean_adjustment.register
+def _add_mean_adjustment(stack: CensoredStack, G: Array, A: Array) -> None:
+    (square, cube, mixed), slopes = _expected(stack), stack.slopes(False)
+    coefficients = np.zeros(square.shape[1:])
+    for k, bend in enumerate(stack.bends(G)):
+        coefficients += square[:, k] * bend
+        for m, slope in enumerate(slopes):
+            coefficients += (cube[:, k, m] + mixed[:, k, m]) * _contracted(slopes[k], G, slope)
+    stack.add_linear(A, coefficients / 2)
+
+
+@median_term.register
+def _median_term(stack: CensoredStack, g: Array) -> Array:
+    """Return E[(g'U)³]/3 + E[g'U g'Hg]/2, which is what T/12 + Γ/2 stands for."""
+    square, cube, mixed = _expected(stack)
+    along = np.empty(square.shape[1:])
+    for k, (at, values) in enumerate(stack.slopes(False)):
+        along[k] = st.mix(g[:, None, positions(at)], values)[:, 0]
+    total = np.einsum("jkmbn,jbn,kbn,mbn->bn", cube / 3 + mixed / 2, along, along, along)
+    for k, bend in enumerate(stack.bends(g[:, :, None] * g[:, None])):
+        total += (square[:, k] * along).sum(axis=0) * bend / 2
+    return stack.counted(total).sum(axis=1)

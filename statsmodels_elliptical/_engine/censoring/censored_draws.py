@@ -1,0 +1,76 @@
+"""Drawing censored data sets: new responses, recorded as the data in hand were."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._families import Family
+from ..._typing import Array
+from ..problem import Problem
+from ..sampling import observing, redrawn, spherical
+from .block import CensoredBlock, limits_of, stand_in
+from .censored_stack import CensoredStack
+
+
+def _inspected(lower: Array, upper: Array, y: Array, rng: np.random.Generator) -> Array:
+    """Return (2, count, n) limits for new values of one data set that has intervals.
+
+    All the limits in the data make one calendar of visits, whose gaps and ends are filled at
+    the usual spacing. A row is seen at its own limits, and as many visits apart before and
+    after. A row that was observed stays so, and one that has an open end follows another.
+    """
+    bounded, ends = np.isfinite(upper - lower), np.array([lower, upper])
+    closed = bounded & (lower < upper)
+    if not closed.any():
+        return np.array([y, y])
+    visits = np.unique(ends[np.isfinite(ends) & (lower < upper)])
+    first, last = np.searchsorted(visits, ends)
+    spans = last - first
+    spacing = np.median((upper - lower)[closed] / spans[closed])
+    begun, ended = (np.bincount(each[closed], minlength=len(visits)) for each in (first, last))
+    in_an_interval = np.cumsum(begun - ended)[:-1] > 0
+    steps = np.where(in_an_interval, 1, np.maximum(np.round(np.diff(visits) / spacing), 1))
+    numbers = np.append(0, np.cumsum(steps))
+    own = numbers[np.minimum(np.where(np.isinf(lower), last, first), len(visits) - 1)]
+    spans = np.where(bounded, spans, rng.choice(spans[bounded], y.shape))
+    apart = np.maximum(spans, 1)
+    before = own + (_continued(y, visits, numbers, 1 / spacing) - own) // apart * apart
+    return np.where(
+        spans == 0, y, _continued(np.array([before, before + apart]), numbers, visits, spacing)
+    )
+
+
+def _continued(x: Array, knots: Array, values: Array, slope: float) -> Array:
+    """Interpolate linearly, and go on at this slope beyond the ends."""
+    return np.interp(x, knots, values) + slope * (x - np.clip(x, knots[0], knots[-1]))
+
+
+def _holding(block: CensoredBlock, lower: Array, upper: Array) -> CensoredBlock:
+    return replace(block, y=stand_in(lower, upper)[:, None], lower=lower, upper=upper)
+
+
+@redrawn.register
+def _redrawn(
+    block: CensoredBlock, family: Family, theta: Array, count: int, rng: np.random.Generator
+) -> CensoredBlock:
+    stack = CensoredStack(block, family, theta, 0)
+    y = stack.mean.value[:, 0] + spherical(block, family, count, rng)[:, 0] / stack.root
+    lower = upper = y
+    if block.has_intervals:
+        data_sets = zip(block.lower, block.upper, np.split(y, len(block.lower)), strict=True)
+        lower, upper = np.concatenate([_inspected(*each, rng) for each in data_sets], axis=1)
+    left, right = (
+        side * block.unseen[side].quantiles(rng.random(y.shape))
+        if side in block.unseen
+        else side * np.inf
+        for side in (-1, 1)
+    )
+    lower = np.where(y < left, -np.inf, np.clip(lower, left, right))
+    upper = np.where(y > right, np.inf, np.clip(upper, left, right))
+    lower, upper = np.where(y > right, right, lower), np.where(y < left, left, upper)
+    return _holding(block, lower, upper)
+
+
+@observing.register
+def _observing(block: CensoredBlock, source: Problem) -> CensoredBlock:
+    return _holding(block, *limits_of(source)[:, :, block.units])

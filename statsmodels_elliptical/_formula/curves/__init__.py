@@ -1,0 +1,1 @@
+"""The named curves, and the starting values that they find for themselves."""

@@ -1,0 +1,1 @@
+"""From the frame that a user brings to clean columns and responses."""

@@ -1,0 +1,1 @@
+"""Arithmetic expressions in named parameters, and their derivatives."""

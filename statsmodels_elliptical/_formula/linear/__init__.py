@@ -1,0 +1,1 @@
+"""Linear formulas: their terms, and the design matrices of those."""

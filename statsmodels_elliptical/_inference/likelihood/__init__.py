@@ -1,0 +1,1 @@
+"""Inference from the likelihood ratio: profiles, r* and calibration."""

@@ -1,0 +1,152 @@
+"""Maxima of the likelihood with a quantity held, and the signed roots that they give."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._engine.algebra import inner, times
+from ..._engine.held import free_inverse, holding
+from ..._engine.problem import Problem
+from ..._solver.estimators import climb
+from ..._solver.search.maxima import highest_near
+from ..._solver.solution import Settings, Solution, Status
+from ..._solver.starts.variance_ranges import axes_of
+from ..._typing import Array
+from ..quantities import Linear, Quantities
+from .curved import maximum_on_surface
+
+
+class Effort(NamedTuple):
+    """How exactly a fit is solved, and whether its variances are searched for a higher maximum."""
+
+    settings: Settings
+    searches: bool
+
+    def solve(self, problem: Problem, start: Array) -> Solution:
+        """Maximise from (M, p) starts nearby."""
+        return (highest_near if self.searches else climb)(problem, start, self.settings)
+
+
+#: How a held fit is solved. Its error, in standard errors, enters a limit only squared.
+CAREFUL = Effort(Settings(maxiter=150, tol=1e-6), searches=True)
+#: A value beyond this many standard errors is approached in stages, each twice as far.
+_ONE_LEAP = 4.0
+#: How often the way to a stage that failed is halved.
+_BISECTIONS = 8
+#: A root this large, which is a p-value below 0.001, can stand for any larger one.
+DECISIVE = 3.3
+
+
+def maximum_on(
+    problem: Problem, start: Array, normals: Array, levels: Array, effort: Effort = CAREFUL
+) -> Solution:
+    """Maximise subject to (M, k, p) ``normals @ φ = levels``, from (M, p) starts nearby."""
+    with np.errstate(all="ignore"):
+        fit = effort.solve(holding(problem, normals, levels), start)
+    # A held parameter can leave others without influence; the maximum stands.
+    fit.status[fit.status == Status.SINGULAR] = Status.CONVERGED
+    return fit
+
+
+def ascent(problem: Problem, K: Array, gradient: Array) -> tuple[Array, Array]:
+    """Return the move that raises a quantity by one standard error, and that error."""
+    direction = times(free_inverse(problem.space, K), gradient)
+    error = np.sqrt(np.abs(inner(gradient, direction)))
+    return direction / error[:, None], error
+
+
+@dataclass
+class Targets:
+    """M pairs of a data set and a quantity, with the maximum of each data set."""
+
+    problem: Problem
+    ml: Solution
+    quantities: Quantities
+    which: Array
+    effort: Effort = CAREFUL
+
+    @classmethod
+    def of(cls, problem: Problem, ml: Solution, quantities: Quantities, which: Array) -> "Targets":
+        """Return the pairs with these numbers, among B fits times k quantities."""
+        fits = which // len(quantities)
+        return cls(problem.select(fits), ml[fits], quantities, which)
+
+    def __len__(self) -> int:
+        return len(self.which)
+
+    def select(self, members: Array) -> "Targets":
+        """Keep, or repeat, these pairs."""
+        problem = self.problem.select(members)
+        return replace(self, problem=problem, ml=self.ml[members], which=self.which[members])
+
+    @property
+    def searches(self) -> bool:
+        """Whether a held fit looks for a higher maximum than the one that it climbs to."""
+        ranges = axes_of(self.problem) or self.problem.space.scans
+        return self.effort.searches and bool(ranges) and isinstance(self.quantities, Linear)
+
+    @cached_property
+    def centre(self) -> Array:
+        """The (M,) quantities at the maxima."""
+        return self.quantities.at(self.ml.theta, self.which).value
+
+    @cached_property
+    def error(self) -> Array:
+        """Their (M,) standard errors, as if there were no boundary."""
+        gradient = self.quantities.at(self.ml.theta, self.which).gradient
+        return ascent(self.problem, self.ml.information, gradient)[1]
+
+    def root(self, held: Solution, values: Array) -> Array:
+        """Return r, the signed root of the likelihood ratio, of fits held at these values."""
+        gap = np.maximum(self.ml.loglike - held.loglike, 0)
+        return np.sign(self.centre - values) * np.sqrt(2 * gap)
+
+    def held(self, values: Array, near: Solution) -> Solution:
+        """Maximise with the quantities held at (M,) values, from solutions close by."""
+        if isinstance(self.quantities, Linear):
+            normals = self.quantities.at(near.theta, self.which).gradient[:, None]
+            return maximum_on(self.problem, near.theta, normals, values[:, None], self.effort)
+        return maximum_on_surface(
+            self.problem, near, self.effort.settings, self.quantities, self.which, values
+        )
+
+    def reached(self, values: Array) -> tuple[Solution, Array]:
+        """Hold the quantities at values that may be far; also return where they were held.
+
+        A leap can land near a lower maximum, so a nonlinear model goes in stages, and leaps
+        only if these lose the way. If that fails too, a stage whose root is already decisive
+        stands for the goal.
+        """
+        best, places = self.ml[np.arange(len(self))], self.centre.copy()
+
+        def move(members: Array, goals: Array) -> Array:
+            fit = self.select(members).held(goals, best[members])
+            good = fit.converged
+            best[members[good]], places[members[good]] = fit[good], goals[good]
+            return good
+
+        pending, reach, barriers = np.arange(len(self)), _ONE_LEAP, values.copy()
+        if isinstance(self.quantities, Linear) and not self.problem.guesses.nonlinear:
+            pending = pending[~move(pending, values)]
+        while len(pending):
+            width = reach * self.error[pending]
+            stage = np.clip(
+                values[pending], self.centre[pending] - width, self.centre[pending] + width
+            )
+            short = stage != values[pending]
+            good, barriers[pending] = move(pending, stage), stage
+            if len(lost := pending[~good & short]):
+                move(lost, values[lost])
+            pending, reach = pending[good & short], 2 * reach
+        for turn in range(_BISECTIONS + 1):  # the goal may lie where the model is not defined
+            pending = np.flatnonzero(
+                (places != values) & (np.abs(self.root(best, places)) < DECISIVE)
+            )
+            if not len(pending) or turn == _BISECTIONS:
+                break
+            middle = (places + barriers)[pending] / 2
+            barriers[pending] = np.where(move(pending, middle), barriers[pending], middle)
+        best.status[pending] = Status.STALLED
+        return best, places

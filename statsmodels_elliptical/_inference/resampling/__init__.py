@@ -1,0 +1,1 @@
+"""Refitting to simulated data, or to the data without some of their units."""

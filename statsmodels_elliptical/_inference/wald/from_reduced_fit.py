@@ -1,0 +1,61 @@
+"""t and chi-squared intervals from the bias-reduced fit, whichever estimator was asked for."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ..._families import Normal
+from ..._typing import Array
+from ..method import Fit
+from ..quantities import Quantities
+from .satterthwaite import Satterthwaite
+
+
+class Reduced(Satterthwaite):
+    """Satterthwaite's method at the REML fit, or at the bias-reduced one where there is none.
+
+    A variance is taken as a multiple of chi-squared, with the degrees of freedom that match
+    its standard error. For the normal linear model all of this is exact.
+    """
+
+    @cached_property
+    def source(self) -> Fit:
+        traits = self.fit.traits
+        restricted = traits.family == Normal() and traits.linear_mean
+        return self.fit.by("reml" if restricted else "br")
+
+    def degrees(self, gradients: Array) -> Array:
+        df = super().degrees(gradients)
+        of_scale = ~gradients[:, :, self.sensitivity.mean].any(axis=2)
+        return np.where(of_scale, max(self.fit.traits.replicates - 1, 1), df)
+
+    def _chi_squared(self, quantities: Quantities) -> tuple[Array, Array]:
+        """Return the (B, k) estimates and their degrees of freedom; NaN unless of a variance."""
+        values, gradients = quantities.of_fits(self.source.solution.theta)
+        own = gradients[:, :, ~self.sensitivity.mean]
+        variances = ((own @ self.sensitivity.W) * own).sum(axis=2)
+        usable = (quantities.kinds == "positive") & np.isfinite(self.centres(quantities)[1])
+        return values, 2 * values**2 / np.where(usable & (variances > 0), variances, np.nan)
+
+    def limits(self, quantities: Quantities, alpha: float) -> Array:
+        values, df = (each[:, :, None] for each in self._chi_squared(quantities))
+        with np.errstate(all="ignore"):
+            limits = values * df / special.chdtri(df, np.array([alpha / 2, 1 - alpha / 2]))
+        return np.where(np.isnan(df), super().limits(quantities, alpha), limits)
+
+    def scores(self, quantities: Quantities, values: Array) -> Array:
+        estimates, df = self._chi_squared(quantities)
+        with np.errstate(all="ignore"):
+            scores = -special.ndtri(special.chdtrc(df, df * estimates / values))
+        return np.where(np.isnan(df), super().scores(quantities, values), scores)
+
+    def notes(self) -> list[str]:
+        origin = "REML" if self.source.estimator == "reml" else "bias-reduced"
+        note = (
+            "Tests and intervals for the mean use t with Satterthwaite's degrees of freedom. They "
+            f"come from the {origin} fit"
+        )
+        if self.source is not self.fit:
+            note += ", whose estimates and standard errors can differ from those shown here"
+        return [f"{note}.", *self._remarks.values()]

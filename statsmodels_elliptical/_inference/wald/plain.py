@@ -1,0 +1,90 @@
+"""Wald inference: an estimate, its standard error, and the normal or a t law."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ..._engine.algebra import invert_information
+from ..._typing import Array
+from ..covariance import from_line, to_line
+from ..method import Fit, JointTest, Method, Test, critical_values, delta_method, two_sided
+from ..quantities import Quantities
+
+
+def normal_score(statistic: Array, df: Array) -> Array:
+    """Return the normal deviate that has the same tail as t with these degrees of freedom."""
+    deviate = -special.ndtri(two_sided(statistic, df) / 2) * np.sign(statistic)
+    return np.where(np.isinf(df), statistic, deviate)
+
+
+class Wald(Method):
+    """Intervals on the log scale for variances and on Fisher's z scale for correlations.
+
+    Its subclasses change the fit that they start from, its covariance, or `degrees`.
+    """
+
+    key = "wald"
+
+    @property
+    def name(self) -> str:
+        return "Wald"
+
+    @cached_property
+    def source(self) -> Fit:
+        """The estimates, with their covariance, that the intervals are centred on."""
+        return self.fit
+
+    def degrees(self, gradients: Array) -> Array:
+        """Return the (B, k) degrees of freedom for functions with (B, k, p) gradients."""
+        return np.full(gradients.shape[:2], float(self.fit.options.df))
+
+    def df(self, quantities: Quantities) -> Array:
+        return self.degrees(quantities.of_fits(self.source.solution.theta)[1])
+
+    def centres(self, quantities: Quantities) -> tuple[Array, Array]:
+        """Return the (B, k) values and standard errors at `source`."""
+        return delta_method(quantities, self.source, self.source.spread)
+
+    def estimates(self, quantities: Quantities) -> tuple[Array, Array]:
+        return self.centres(quantities)
+
+    def limits(self, quantities: Quantities, alpha: float) -> Array:
+        values, errors = self.centres(quantities)
+        kinds = quantities.kinds.tolist()
+        mapped, slope = to_line(values, kinds)
+        with np.errstate(all="ignore"):
+            half = critical_values(alpha, self.df(quantities)) * errors * slope
+            return np.stack([from_line(mapped + side * half, kinds) for side in (-1, 1)], axis=2)
+
+    def scores(self, quantities: Quantities, values: Array) -> Array:
+        estimates, errors = self.centres(quantities)
+        kinds = quantities.kinds.tolist()
+        mapped, slope = to_line(estimates, kinds)
+        with np.errstate(all="ignore"):
+            statistic = (mapped - to_line(values, kinds)[0]) / (errors * slope)
+        return normal_score(statistic, self.df(quantities))
+
+    def test(self, quantities: Quantities, values: Array) -> Test:
+        (estimates, errors), df = self.centres(quantities), self.df(quantities)
+        with np.errstate(all="ignore"):
+            statistic = (estimates - values) / errors
+        return Test(statistic, df, two_sided(statistic, df))
+
+    def mean_square(self, normals: Array, values: Array) -> float:
+        """Return Wald's statistic for ``normals @ φ = values``, over the number of rows."""
+        gap = normals @ self.source.solution.theta[0] - values
+        covariance = normals @ self.source.spread.working @ normals.T
+        return float(gap @ invert_information(covariance)[0] @ gap) / len(gap)
+
+    def joint(self, normals: Array, values: Array) -> JointTest:
+        return f_test(self.mean_square(normals, values), len(normals), self.fit.options.df)
+
+
+def f_test(statistic: float, df_num: int, df_denom: float) -> JointTest:
+    """Refer a statistic to F, which with infinite `df_denom` is chi-squared over its df."""
+    if np.isinf(df_denom):
+        pvalue = special.chdtrc(df_num, df_num * statistic)
+    else:
+        pvalue = special.fdtrc(df_num, df_denom, statistic)
+    return JointTest(statistic, df_num, float(df_denom), float(pvalue))

@@ -1,0 +1,172 @@
+"""How uncertain the covariance of the mean's parameters is, because Σ was estimated.
+
+Satterthwaite's and Kenward and Roger's degrees of freedom rest on two things: the slope of
+that covariance G in each parameter of Σ, and the covariance W of those parameters, which is
+the inverse of minus the slope of the estimating function U + A. The Hessian in it is exact.
+The slopes of K and of A would need third derivatives of μ and Σ, so they are central
+differences, all taken in one batch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._engine.algebra import diagonal, invert, natural_units
+from ..._engine.likelihood import Evaluation
+from ..._engine.linearised import frozen
+from ..._engine.problem import Problem, chunks
+from ..._engine.restricted import mean_parameters
+from ..._progress import progress
+from ..._solver.local.point import measure
+from ..._structures.jet import submatrix
+from ..._structures.scales import symmetric_basis
+from ..._structures.space import as_matrix
+from ..._typing import Array, Mask
+from ..covariance import uncertainty
+
+#: The step of the differences, in standard errors. Their truncation error is below its
+#: square, and their rounding error about 1e-12.
+_STEP = 1e-4
+#: A change in K below this, in its own units, is rounding error.
+_UNMOVED = 1e-11
+#: An eigenvalue within this share of the largest is zero.
+_ZERO = 1e-9
+#: The estimator whose equations stand in for one that solves none of its own.
+_EQUATIONS = {"bc": "br"}
+
+
+class Sensitivity(NamedTuple):
+    """The covariance of a batch of estimates, and how the estimate of Σ moves it.
+
+    Attributes
+    ----------
+    G : ndarray
+        (B, p, p): the inverse of the information, with the constraints that bind held.
+    mean : ndarray
+        (p,) marks of the m parameters that move the mean. The other k belong to Σ alone,
+        a family's shape included.
+    slopes : ndarray
+        (B, k, m, m): the derivatives of the mean's block of G in those k.
+    W : ndarray
+        (B, k, k): their covariance.
+    """
+
+    G: Array
+    mean: Mask
+    slopes: Array
+    W: Array
+
+    def df(self, gradients: Array) -> Array:
+        """Return the (B, n) degrees of freedom 2s²/(g'Wg) of (B, n, p) contrasts."""
+        variance = ((gradients @ self.G) * gradients).sum(axis=2)
+        own = gradients[:, None][..., self.mean]
+        with np.errstate(all="ignore"):
+            g = ((own @ self.slopes) * own).sum(axis=3) / variance[:, None]
+            spread = ((self.W @ g) * g).sum(axis=1)
+            return np.where((spread <= 0) | (variance == 0), np.inf, 2 / spread)
+
+
+def sensitivity(problem: Problem, theta: Array, estimator: str) -> Sensitivity:
+    """Measure the sensitivity at the (B, p) estimates of an estimator."""
+    problem, estimator = frozen(problem, theta), _EQUATIONS.get(estimator, estimator)
+    with np.errstate(all="ignore"):
+        point = Evaluation(problem, theta)
+        K, slope, mean = point.information(), point.hessian(), mean_parameters(point)
+        G, units = uncertainty(problem.space, theta, K).working, natural_units(K)
+        moved = ~mean
+        if estimator != "ml" and _depends_on_mean(problem, theta, K, mean):
+            moved = np.ones(len(mean), dtype=bool)
+        centre = _equations(problem, theta, estimator)
+        changes = _differences(problem, theta, estimator, moved, centre)
+        dK, dA = changes[:, :, :-1], changes[:, :, -1]
+        slope[:, :, moved] += dA.swapaxes(1, 2)
+        F = point.score() + centre[:, -1]
+        for at in problem.space.matrices:
+            slope[submatrix(at, at)] += _face_curvature(theta[:, at], F[:, at], units[:, at])
+        if np.any(problem.family_at(theta).has_cusp(int(problem.dimensions().min()))):
+            slope = -K
+        W = _covariance_of_scale(G, -slope - K, units, ~mean)
+        rows = G[:, None, mean]
+        return Sensitivity(G, mean, -rows @ dK[:, ~mean[moved]] @ rows.swapaxes(2, 3), W)
+
+
+def _equations(problem: Problem, theta: Array, estimator: str) -> Array:
+    """Return K with A as one more row; A is zero for maximum likelihood and for a shape."""
+    both = np.zeros((len(theta), theta.shape[1] + 1, theta.shape[1]))
+    if estimator != "ml":
+        held = problem.holding_shape(theta)
+        size = held.space.size
+        point = measure(held, theta[:, :size], estimator)
+        both[:, :size, :size], both[:, -1, :size] = point.information, point.A
+    if estimator == "ml" or problem.space.shaped:
+        both[:, :-1] = Evaluation(problem, theta, 1).information()
+    return both
+
+
+def _depends_on_mean(problem: Problem, theta: Array, K: Array, mean: Mask) -> bool:
+    """Tell whether K, and so A, changes with the mean's parameters, as it seldom does."""
+    units = natural_units(K)
+    # Unequal steps, so that the changes of two parameters cannot cancel.
+    moved = theta + _STEP * units * mean * np.sqrt(np.arange(2, len(mean) + 2))
+    change = (Evaluation(problem, moved, 1).information() - K) * units[:, :, None] * units[:, None]
+    return bool((~(np.abs(change) < _UNMOVED) & np.isfinite(K)).any())
+
+
+def _differences(
+    problem: Problem, theta: Array, estimator: str, moved: Mask, centre: Array
+) -> Array:
+    """Return the (B, j, p + 1, p) slopes of `_equations` in the j `moved` parameters.
+
+    Where the model is invalid on one side, as it is beside a bound, the other side serves.
+    """
+    count, size = theta.shape
+    steps = _STEP * natural_units(centre[:, :-1])[:, moved]
+    moves = steps[:, :, None] * np.eye(size)[moved]
+    points = (theta[:, None] + np.stack([moves, -moves])).reshape(-1, size)
+    members = np.tile(np.repeat(np.arange(count), moved.sum()), 2)
+    values = np.empty((len(points), size + 1, size))
+    with progress(len(points), "Degrees of freedom", "step") as bar:
+        for chunk in chunks(problem, len(points)):
+            values[chunk] = _equations(problem.select(members[chunk]), points[chunk], estimator)
+            bar.advance(chunk.stop - chunk.start)
+    sides = values.reshape(2, *steps.shape, size + 1, size)
+    valid = np.asarray(np.isfinite(sides).all(axis=(3, 4)))
+    above, below = np.where(valid[..., None, None], sides, centre[:, None])
+    widths = steps * valid.sum(axis=0)
+    return (above - below) / np.where(widths > 0, widths, np.inf)[:, :, None, None]
+
+
+def _face_curvature(entries: Array, F: Array, units: Array) -> Array:
+    """Return what keeping the rank of a singular matrix D adds to the slope of F.
+
+    A move Δ along the face has to be followed by Δ D⁺ Δ on the null space of D, where F, as
+    a matrix S, is not zero. This gives 2 tr(S Δ D⁺ Δ), and makes W what it is for the
+    Cholesky factor that lme4 works with. The arguments hold upper triangles.
+    """
+    rows = np.sqrt(diagonal(as_matrix(np.where(units > 0, units, 1.0))))
+    basis = symmetric_basis(rows.shape[1])
+    scaling = rows[:, :, None] * rows[:, None]
+    values, vectors = np.linalg.eigh(np.nan_to_num(as_matrix(entries) / scaling))
+    null = values <= _ZERO * np.maximum(values[:, -1:], 1)
+    onto_null = vectors * null[:, None] @ vectors.swapaxes(1, 2)
+    S = onto_null @ (as_matrix(F / basis.sum(axis=(1, 2))) * scaling) @ onto_null
+    inverse = vectors / np.where(null, np.inf, values)[:, None] @ vectors.swapaxes(1, 2)
+    moves = basis / scaling[:, None]
+    return 2 * np.einsum("brij,bsji->brs", S[:, None] @ moves, inverse[:, None] @ moves)
+
+
+def _covariance_of_scale(G: Array, excess: Array, units: Array, scale: Mask) -> Array:
+    """Invert K + `excess` within the range of G, and keep the block of the parameters of Σ.
+
+    An estimate that is no maximum can make it indefinite. The block of G then serves.
+    """
+    scaling = units[:, :, None] * units[:, None]
+    inner = np.nan_to_num(G / scaling, posinf=0, neginf=0)
+    system = np.eye(len(scale)) + inner @ (excess * scaling)
+    W = (invert(system, np.ones(units.shape))[0] @ inner)[:, scale][:, :, scale]
+    W = (W + W.swapaxes(1, 2)) / 2
+    usable = np.isfinite(W).all(axis=(1, 2))
+    least = np.linalg.eigvalsh(np.where(usable[:, None, None], W, 0)).min(axis=1, initial=0)
+    usable &= least >= -_ZERO * diagonal(W).max(axis=1, initial=1)
+    block = np.ix_(np.arange(len(G)), scale, scale)
+    return np.where(usable[:, None, None], W * scaling[block], G[block])

@@ -1,0 +1,31 @@
+"""The few arrays with which a t method goes on working after the data have been removed."""
+
+from dataclasses import replace
+from typing import Any
+
+from ..covariance import Uncertainty
+from .plain import Wald
+from .satterthwaite import Satterthwaite
+from .sensitivity import Sensitivity
+
+
+def state_of(method: Wald) -> dict[str, Any]:
+    """Return what a method has learnt from the data, as plain values."""
+    source = method.source
+    return {
+        "estimator": source.estimator,
+        "theta": source.solution.theta,
+        "covariance": source.spread._asdict(),
+        "sensitivity": method.sensitivity._asdict() if isinstance(method, Satterthwaite) else None,
+    }
+
+
+def resume(method: Wald, state: dict[str, Any]) -> None:
+    """Give a method that has no data what `state_of` returned."""
+    solution = replace(method.fit.solution, theta=state["theta"])
+    spread = Uncertainty(**state["covariance"])
+    method.source = replace(
+        method.fit, estimator=state["estimator"], solution=solution, spread=spread
+    )
+    if isinstance(method, Satterthwaite):
+        method.sensitivity = Sensitivity(**state["sensitivity"])

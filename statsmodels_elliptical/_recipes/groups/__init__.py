@@ -1,0 +1,1 @@
+"""Rows in groups: random effects, correlation, and the blocks that they make."""

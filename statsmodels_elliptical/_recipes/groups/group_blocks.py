@@ -1,0 +1,232 @@
+"""Stacking groups of rows into blocks, in the cheapest form that their Σ allows.
+
+- Low rank: a few random effects in each unit, over one σ².
+- Operators: any random effects, over varying variances or first-order autoregression.
+- Dense: everything else, and whatever is small. Units with the same design share one Σ.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ... import _stacks as st
+from ..._engine.problem import PADDING, Block
+from ..._engine.reduced import ReducedBlock
+from ..._formula.data.table import Table
+from ..._structures import scales
+from ..._structures.effects.curve_scales import padded
+from ..._structures.effects.random_effects import LowRank, random_matrix
+from ..._structures.forms import Structure
+from ..._structures.row_functions import Linear, RowFunction
+from ..._typing import Array
+from ..arrangement import Arrangement, stable_order
+from ..layout import Layout
+from ..recipe import check_memory, pieces_of
+from ..row_scale import RowScale
+from .grouping import Grouping
+from .hierarchy import Hierarchy
+
+#: Matrices are quicker than operators while the sum of their sizes cubed is below this, and
+#: always if they are no larger than this.
+_LITTLE_WORK, _SMALL_MATRIX = 30_000, 6
+#: Rows to a block of operators, which take more calls than matrices to evaluate.
+_OPERATOR_ROWS = 30_000
+#: A reduced block is evaluated on a few rows for each unit, so it may hold this many units of
+#: any size, and this many rows of padding cost less than one more block.
+_REDUCED_UNITS, _REDUCED_PADDING = 6000, 20_000
+#: One more dense block costs about as much as this many entries of the derivatives of Σ.
+_WORTH_A_BLOCK = 20_000
+#: With σ² at 0, Woodbury's identity cannot take a known variance below this share of the
+#: response's. Such models stay dense while the sum of their sizes cubed is below the second.
+_TINY_KNOWN, _BEARABLE_WORK = 1e-5, 1e9
+
+
+def _cubes(sizes: Array) -> float:
+    return float((sizes.astype(float) ** 3).sum())
+
+
+def _split(units: Array, most: int) -> list[Array]:
+    """Cut units into equal runs of no more than this many."""
+    return [units] if len(units) <= most else np.array_split(units, -(-len(units) // most))
+
+
+def _is_large(sizes: Array) -> bool:
+    return sizes.max() > _SMALL_MATRIX and _cubes(sizes) > _LITTLE_WORK
+
+
+class GroupBlocks:
+    """Builds the blocks of a model whose rows come in groups."""
+
+    def __init__(self, layout: Layout, scale: RowScale, grouping: Grouping, table: Table) -> None:
+        self.layout, self.scale, self.grouping, self.table = layout, scale, grouping, table
+        self.groups = Arrangement(grouping, table)
+        self._parameters = len(layout.names) - len(layout.linear)
+
+    def of(self, y: Array, mean: RowFunction) -> Iterator[Block]:
+        """Yield the blocks for these (N,) responses and their mean."""
+        groups, correlation = self.groups, self.grouping.correlation
+        simple = self.scale.constant and correlation is None
+        if simple and self.grouping.terms and (groups.sizes > groups.widths).any():
+            subgroups = any(term.factors != self.grouping.outer for term in self.grouping.terms)
+            build = self.operators if subgroups and _is_large(groups.widths) else self.low_rank
+            return build(y, mean)
+        possible = bool(self.grouping.terms) if correlation is None else correlation.markov
+        if possible and _is_large(groups.sizes) and self._known_parts_allow_operators(y):
+            return self.operators(y, mean)
+        return self.dense(y, mean)
+
+    def _known_parts_allow_operators(self, y: Array) -> bool:
+        if (known := self.scale.known(self.table)) is None:
+            return True
+        if self.scale.has_covariances or self.grouping.correlation is not None:
+            return False
+        return known.min() > _TINY_KNOWN * y.var() or _cubes(self.groups.sizes) > _BEARABLE_WORK
+
+    def _dimension(self, units: Array) -> int | Array:
+        sizes = self.groups.sizes[units]
+        return int(sizes[0]) if (sizes == sizes[0]).all() else sizes
+
+    def low_rank(self, y: Array, mean: RowFunction) -> Iterator[Block]:
+        """Yield blocks whose Σ is split into the span of Z and the rest."""
+        groups, weights = self.groups, self.scale.weights(self.table)
+        remedy = "Use fewer random effects."
+        check_memory(groups.widths, len(self.layout.scales), remedy)
+        reduced = isinstance(mean, Linear)
+        for units in self._reduced_runs() if reduced else self._low_rank_runs():
+            sizes = groups.sizes[units]
+            # The one pass over a reduced block's rows is quickest along its longer axis.
+            tall = reduced and sizes[0] > len(units)
+            rows, real = groups.rows(units, sizes[0], layout="F" if tall else "C")
+            places, root, offset = rows, None, None
+            if weights is not None:
+                root = real * np.sqrt(weights[rows])
+                offset = np.log(np.where(real, root, 1)).sum(axis=0)[None]
+            if sizes[-1] < sizes[0]:
+                places = np.where(real, rows, PADDING)
+                root = real.astype(float) if root is None else root
+            scale = LowRank.build(groups.effects(rows, root), self.scale.at[0], sizes)
+            own = st.gathered(y, rows)[None], mean.take(rows), scale, self._dimension(units)
+            root = None if root is None else root[None]
+            yield (ReducedBlock if reduced else Block)(*own, places, units, root, offset)
+
+    def _low_rank_runs(self) -> Iterator[Array]:
+        for similar in self.groups.similar_sizes():
+            yield from pieces_of(similar, max(int(self.groups.sizes[similar[0]]) // 4, 1))
+
+    def _reduced_runs(self) -> Iterator[Array]:
+        for similar in self.groups.similar_sizes(_REDUCED_PADDING):
+            yield from _split(similar, _REDUCED_UNITS)
+
+    def operators(self, y: Array, mean: RowFunction) -> Iterator[Block]:
+        """Yield blocks whose Σ is never written out."""
+        groups, hierarchy = self.groups, Hierarchy(self.groups)
+        hierarchy.check_size(self._parameters)
+        variances = self.scale.function(self.table)
+        for similar in groups.similar_sizes():
+            step = max(_OPERATOR_ROWS // int(groups.sizes[similar[0]]), 1)
+            for units in _split(similar, step):
+                rows, real = groups.rows(units, groups.sizes[units[0]], hierarchy.order)
+                scale = hierarchy.structure(variances, rows, real)
+                yield self._block(y, mean, scale, units, rows, real)
+
+    def check_dense(self, sizes: Array | None = None) -> None:
+        """Refuse dense matrices of these sizes, by default the units', if they would not fit."""
+        remedy = (
+            "Divide the rows into smaller independent groups. No such matrices are needed for "
+            "an AR1 or CAR1 correlation, or for known_var, unless the model has both."
+        )
+        check_memory(self.groups.sizes if sizes is None else sizes, self._parameters, remedy)
+
+    @cached_property
+    def _unknown(self) -> RowFunction:
+        return self.scale.unknown_part(self.table)
+
+    @cached_property
+    def _known(self) -> RowFunction | None:
+        return self.scale.known_part(self.table)
+
+    def residual_matrix(self, rows: Array) -> scales.Matrix:
+        """Return the dense Σ of these (q, n) rows, random effects aside."""
+        terms: list[scales.Matrix] = [scales.Diagonal(self._unknown.take(rows), len(rows))]
+        if self.grouping.correlation is not None:
+            terms = [scales.Correlated(self._unknown.take(rows), self.groups.correlation(rows))]
+        if self._known is not None:
+            terms.append(scales.Diagonal(self._known.take(rows), len(rows)))
+        if self.scale.has_covariances:
+            terms.append(self.scale.known_covariances(self.table, rows))
+        return scales.MatrixSum(tuple(terms))
+
+    def _sharing(self, alike: Array) -> Iterator[Array]:
+        """Yield the sets of units of one size that share a Σ and are worth a block."""
+        groups, size = self.groups, int(self.groups.sizes[alike[0]])
+        least = 2 + _WORTH_A_BLOCK // (max(self._parameters, 1) * size**2)
+        everyone = len(alike) == len(groups.sizes)
+        if self.scale.has_covariances or (len(alike) < least and not everyone):
+            return
+        rows = groups.rows(alike, size)[0]
+        functions = [each for each in (self._unknown, self._known) if each is not None]
+        arrays = [array for function in functions for array in function.take(rows).arrays()]
+        arrays += [rows[:0], *groups.features(rows)]
+        features = np.concatenate([array.reshape(-1, len(alike)) for array in arrays], dtype=float)
+        if (features == features[:, :1]).all():
+            yield alike
+        elif len(alike) > least:
+            keys = np.ascontiguousarray(features.T).view(np.dtype((np.void, 8 * len(features))))
+            _, kinds, counts = np.unique(keys.ravel(), return_inverse=True, return_counts=True)
+            ends, order = np.cumsum(counts), alike[stable_order(kinds)]
+            yield from (
+                order[ends[k] - counts[k] : ends[k]] for k in np.flatnonzero(counts >= least)
+            )
+
+    def _padded_runs(self, units: Array) -> Iterator[Array]:
+        """Yield runs of units, largest first, whose padding costs less than another block."""
+        sizes = self.groups.sizes
+        allowed = 0 if self.scale.has_covariances else _WORTH_A_BLOCK / max(self._parameters, 1)
+        units = units[np.argsort(-sizes[units], kind="stable")]
+        while len(units):
+            own = sizes[units]
+            within = np.cumsum(own[0] ** 2 - own**2) <= allowed
+            count = len(own) if within.all() else int((own > own[np.argmin(within)]).sum())
+            yield units[:count]
+            units = units[count:]
+
+    def dense(self, y: Array, mean: RowFunction) -> Iterator[Block]:
+        """Yield blocks with a full matrix for each unit, or one for all that are alike."""
+        groups = self.groups
+        shared = [
+            units
+            for alike in groups.equal_sizes()
+            for each in self._sharing(alike)
+            for units in pieces_of(each, int(groups.sizes[each[0]]))
+        ]
+        alone = np.ones(len(groups.sizes), dtype=bool)
+        for units in shared:
+            alone[units] = False
+        self.check_dense(np.append(groups.sizes[alone], [groups.sizes[each[0]] for each in shared]))
+        yield from (self._dense_block(y, mean, units, 1) for units in shared)
+        for run in self._padded_runs(np.flatnonzero(alone)):
+            for units in pieces_of(run, int(groups.sizes[run[0]])):
+                yield self._dense_block(y, mean, units, len(units))
+
+    def _dense_block(self, y: Array, mean: RowFunction, units: Array, distinct: int) -> Block:
+        rows, real = self.groups.rows(units, self.groups.sizes[units[0]])
+        scale = self.residual_matrix(rows[:, :distinct])
+        if self.grouping.terms:
+            scale = scales.MatrixSum(
+                (scale, random_matrix(self.groups.effects(rows[:, :distinct])))
+            )
+        return self._block(y, mean, padded(scale, real[None].astype(float)), units, rows, real)
+
+    def _block(
+        self,
+        y: Array,
+        mean: RowFunction,
+        scale: scales.Scale | Structure,
+        units: Array,
+        rows: Array,
+        real: Array,
+    ) -> Block:
+        q, places = self._dimension(units), np.where(real, rows, PADDING)
+        mask = None if real.all() else real[None].astype(float)
+        return Block(y[rows][None], mean.take(rows), scale, q, places, units, mask)

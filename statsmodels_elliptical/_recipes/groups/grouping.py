@@ -1,0 +1,273 @@
+"""Rows in groups: random effects, correlation, and how the groups are stacked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..._errors import suggestion
+from ..._formula import syntax
+from ..._formula.data.table import Source, Table
+from ..._formula.linear.design import Design
+from ..._formula.linear.factors import Scope
+from ..._structures.correlation import Correlation, Limits
+from ..._structures.scales import symmetric_basis
+from ..._typing import Array, Index
+from ..layout import Layout
+from .random_parameters import VaryingParameters, parameter_names
+from .times import ORDER, learn_times, read_times
+
+#: The most effects in one term. Their covariance matrix then has 1,830 parameters.
+_MOST_EFFECTS = 60
+#: Equations that are met to this share of their largest value are met exactly.
+_ROUNDING = 1e-9
+
+
+@dataclass
+class Term:
+    """One random term: a design's coefficients, or parameters, that vary by `factors`."""
+
+    design: Design | VaryingParameters
+    factors: tuple[str, ...]
+    correlated: bool
+    name: str
+    at: Index = ()
+
+    @property
+    def pattern(self) -> Array:
+        """The derivative of the working D in each parameter."""
+        size = len(self.design.names)
+        if self.correlated:
+            return symmetric_basis(size)
+        return np.eye(size)[:, None] * np.eye(size)[:, :, None]
+
+    def can_imitate(self, table: Table, variances: Array) -> bool:
+        """Tell whether some D makes ZDZ' diagonal, with these (N,) variances."""
+        codes, size = table.codes(self.factors)[0], len(self.design.names)
+        if isinstance(self.design, VaryingParameters) or np.bincount(codes).max() > size:
+            return False
+        order = np.argsort(codes, kind="stable")
+        Z, codes = self.design.matrix(table)[0, :, 0][:, order], codes[order]
+        # An equation in the entries of D for each pair of rows of a group.
+        pairs = [(np.flatnonzero(codes[k:] == codes[: len(codes) - k]), k) for k in range(size)]
+        left, right = np.hstack([[rows, rows + k] for rows, k in pairs])
+        slopes = ((self.pattern @ Z[:, right]) * Z[:, left]).sum(axis=1).T
+        goal = variances[order][left] * (left == right)
+        return np.allclose(
+            slopes @ np.linalg.lstsq(slopes, goal, None)[0], goal, 0, _ROUNDING * goal.max()
+        )
+
+    def matrix(self, theta: Array) -> Array:
+        """Return the working D at one (1, p) θ."""
+        return np.tensordot(theta[0, list(self.at)], self.pattern, 1)
+
+
+def _alone(k: int) -> slice:
+    return slice(k, k + 1)
+
+
+def _is_nested(inner: Array, outer: Array) -> bool:
+    """Tell whether each level of one factor occurs with a single level of another."""
+    return len(np.unique(inner * len(inner) + outer)) == inner.max() + 1
+
+
+def _connected_sets(codes: list[Array]) -> Array:
+    """Return each row's set among those that a level of any factor links, directly or not."""
+    ends = np.cumsum([each.max() + 1 for each in codes])
+    others = np.concatenate([each + end for each, end in zip(codes[1:], ends, strict=False)])
+    links = (np.ones(len(others)), (np.tile(codes[0], len(codes) - 1), others))
+    graph = sparse.csr_array(links, shape=(ends[-1], ends[-1]))
+    return connected_components(graph, directed=False)[1][codes[0]].astype(int)
+
+
+class Grouping:
+    """The random terms and the correlation structure of a model.
+
+    The independent units are the levels of the outermost factor or, where the factors are
+    crossed, the sets of rows that they connect. A correlation acts within the levels of
+    the innermost factor.
+    """
+
+    def __init__(
+        self, options: dict[str, Any], bars: list[syntax.RandomTerm], scope: Scope
+    ) -> None:
+        self.correlation: Correlation | None = options["correlation"]
+        groups, re_formula = options["groups"], options["re_formula"]
+        varying = options.get("random") is not None
+        if bars and (re_formula is not None or (groups and self.correlation is None)):
+            raise ValueError(
+                f"Give random effects either {'with random=' if varying else 'in the formula'} or "
+                "with groups= and re_formula=, not both."
+            )
+        if re_formula is not None and not groups:
+            raise ValueError("re_formula needs groups=, which says whose effects they are.")
+        levels = [tuple(groups[: k + 1]) for k in range(len(groups))]
+        self._named_groups = tuple(groups)
+        if re_formula is not None or (not bars and self.correlation is None):
+            text = syntax.right_side("re_formula", re_formula or "1")
+            bars = [syntax.RandomTerm(text, factors, True) for factors in levels]
+        self.terms = []
+        for bar in bars:
+            factors = tuple(self._column(name, scope) for name in bar.factors)
+            name = ":".join(options["group_names"].get(factor, factor) for factor in factors)
+            if varying:
+                self.terms.append(
+                    Term(VaryingParameters(parameter_names(bar)), factors, bar.correlated, name)
+                )
+            elif (design := Design(bar.terms, scope, f"the random effects of {name}")).terms:
+                self.terms.append(Term(design, factors, bar.correlated, name))
+            levels.append(factors)
+        #: Every grouping; after `arrange`, from the outermost to the innermost.
+        self.levels = list(dict.fromkeys(levels))
+        #: Whether no grouping holds all the others; known after `arrange`.
+        self.crossed = False
+        #: The columns of times or coordinates.
+        self.time_columns: list[str] = []
+        if self.correlation is not None and self.correlation.ordered:
+            self.time_columns = self.correlation.columns or [ORDER]
+        self.rho: Index = ()
+
+    @staticmethod
+    def _column(name: str, scope: Scope) -> str:
+        column = scope.column(name)
+        if column is None:
+            raise ValueError(
+                f"The data have no column {name!r} to group by. "
+                f"{suggestion(name, scope.source.names)}"
+            )
+        return column
+
+    @property
+    def factors(self) -> list[str]:
+        """The columns that define the groups."""
+        return list(dict.fromkeys(name for level in self.levels for name in level))
+
+    @property
+    def design_columns(self) -> list[str]:
+        """The columns that the random terms' designs read."""
+        return [name for term in self.terms for name in term.design.columns]
+
+    def number_rows(self, source: Source) -> None:
+        """Add the order of the rows as their time, before any row is dropped."""
+        if self.time_columns == [ORDER]:
+            keys = [source[name].reset_index(drop=True) for name in self.factors]
+            order = pd.Series(np.arange(len(source.frame)))
+            if keys:
+                order = order.groupby(keys, dropna=False, observed=True).cumcount()
+            source.extras[ORDER] = source.aligned("time", order.to_numpy() + 1)
+
+    def level_codes(self, table: Table, level: int) -> Array:
+        """Return each row's group at one level: 0 is the outermost, -1 the innermost."""
+        if not self.levels:
+            return np.zeros(len(table), dtype=int)
+        return table.codes(self.levels[level])[0]
+
+    @property
+    def outer(self) -> tuple[str, ...] | None:
+        """The factors whose levels are the independent units, if there are such."""
+        return self.levels[0] if self.levels and not self.crossed else None
+
+    def units(self, table: Table) -> Array:
+        """Return the number of each row's independent unit."""
+        if not self.crossed:
+            return self.level_codes(table, 0)
+        return _connected_sets([table.codes(level)[0] for level in self.levels])
+
+    def unit_labels(self, table: Table) -> pd.Index | None:
+        """Return the names of the independent units; None for one series or crossed factors."""
+        return None if self.outer is None else table.codes(self.outer)[1]
+
+    def learn(self, table: Table) -> dict[str, Any]:
+        """Find how the factors nest and what the times allow; return it as plain values."""
+        codes = [table.codes(level)[0] for level in self.levels]
+        order = sorted(range(len(codes)), key=lambda k: codes[k].max())
+        for term in self.terms:
+            if codes[self.levels.index(term.factors)].max() == 0:
+                raise ValueError(f"Random effects need several groups, and {term.name} has one.")
+            if isinstance(term.design, Design):
+                term.design.learn(table, rotate=term.correlated)
+            if len(term.design.names) > _MOST_EFFECTS:
+                raise ValueError(
+                    f"A random term of {term.name} has {len(term.design.names):,} effects, and the "
+                    f"limit is {_MOST_EFFECTS}. To give each level of a factor f an effect with "
+                    f"one variance for all, write (1 | {term.name}:f)."
+                )
+        learnt: dict[str, Any] = {}
+        if not all(_is_nested(codes[k], codes[order[0]]) for k in order[1:]):
+            learnt["connected sets"] = int(_connected_sets(codes).max()) + 1
+            if self.correlation is not None:
+                order.sort(key=self._correlated_level().__eq__)
+        counts = {t.name: int(codes[self.levels.index(t.factors)].max()) + 1 for t in self.terms}
+        learnt["level counts"] = counts if len(self.levels) > 1 else {}
+        learnt["nesting"] = [self.levels[k] for k in order]
+        if self.correlation is not None:
+            within = codes[order[-1]] if order else np.zeros(len(table), dtype=int)
+            learnt |= learn_times(self.correlation, table, within, self.factors)
+        return learnt
+
+    def _correlated_level(self) -> int:
+        """Return the grouping within which a correlation acts, where none is innermost."""
+        if not self._named_groups or self.time_columns == [ORDER]:
+            raise ValueError(
+                "The random effects are crossed, so it is not clear within which groups and in "
+                "what order the correlation acts. Name those groups with groups=, and give the "
+                "correlation its time."
+            )
+        return self.levels.index(self._named_groups)
+
+    def times(self, table: Table) -> tuple[Array, list[Any]]:
+        """Return each row's time or place, and the distinct times if these are only labels."""
+        assert self.correlation is not None
+        return read_times(self.correlation, table)
+
+    def arrange(self, learnt: dict[str, Any]) -> None:
+        """Put the groupings and the terms in the order that was learnt, outermost first."""
+        self.levels = [tuple(level) for level in learnt["nesting"]]
+        self.crossed = "connected sets" in learnt
+        self.terms.sort(key=lambda term: self.levels.index(term.factors))
+
+    def add_effects(self, layout: Layout, learnt: dict[str, Any]) -> None:
+        """Add the random effects' parameters, outermost first."""
+        self.arrange(learnt)
+        share = 0.5 / max(sum(len(term.design.names) for term in self.terms), 1)
+        for term in self.terms:
+            labels, prefix, term.at = term.design.names, f"{term.name}.", ()
+            for own in [slice(None)] if term.correlated else map(_alone, range(len(labels))):
+                responses = [0] * len(labels[own])
+                if isinstance(term.design, VaryingParameters):
+                    # The residuals say nothing of its units, so it starts from the pooled fit.
+                    term.at += layout.add_matrix(prefix, labels[own], "random", responses, 0.0)
+                    continue
+                whole = term.design.basis
+                basis = whole._replace(
+                    matrix=whole.matrix[own, own], inverse=whole.inverse[own, own]
+                )
+                term.at += layout.add_matrix(prefix, labels[own], "random", responses, share, basis)
+
+    def add_correlation(self, layout: Layout, learnt: dict[str, Any]) -> None:
+        """Add the correlation's parameters."""
+        if self.correlation is None:
+            return
+        survey, self.rho = learnt["times"], ()
+        self.correlation = self.correlation.given(survey)
+        for name, kind, limits in self.correlation.coefficients(survey, Limits(*learnt["limits"])):
+            self.rho += layout.add([name], "correlation", kind, limits[:2], limits.start)
+        for starts in self.correlation.further_starts(survey):
+            layout.further_starts.append((self.rho[: starts.shape[1]], starts))
+
+    @property
+    def crossing(self) -> str:
+        """The names of the groupings, for a sentence about crossed effects."""
+        names = list(dict.fromkeys(":".join(level) for level in self.levels))
+        return f"{', '.join(names[:-1])} and {names[-1]}"
+
+    def row_scales(self, table: Table, theta: Array, designs: list[Array] | None = None) -> Array:
+        """Return z'Dz for each row, where z is from each term's design or from (k, N) `designs`."""
+        total = np.zeros(len(table))
+        designs = designs or [term.design.matrix(table)[0, :, 0] for term in self.terms]
+        for term, Z in zip(self.terms, designs, strict=True):
+            total += (Z * (term.matrix(theta) @ Z)).sum(axis=0)
+        return total

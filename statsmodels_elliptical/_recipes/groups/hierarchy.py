@@ -1,0 +1,110 @@
+"""Ordering the groupings of a model, so that its Σ can be built one level at a time."""
+
+import numpy as np
+
+from ..._errors import memory_limit
+from ..._structures.effects.columns import Columns, Crossed, Nested
+from ..._structures.effects.updates import Update
+from ..._structures.forms import Structure, Variances
+from ..._structures.markov import Markov
+from ..._structures.row_functions import RowFunction
+from ..._typing import Array
+from ..arrangement import Arrangement
+
+#: The most columns of Z that a unit may have in factors that cross the largest. Time grows
+#: as their cube, and at this many a fit takes minutes.
+MOST_CROSSED = 4000
+#: About how many matrices over those columns exist at once for each parameter of Σ.
+_MATRICES = 5
+
+
+def _holds(outer: Array, inner: Array) -> bool:
+    """Tell whether each level of `inner` lies within one of `outer`."""
+    owners = np.empty(inner.max() + 1, dtype=int)
+    owners[inner] = outer
+    return bool((owners[inner] == outer).all())
+
+
+class Hierarchy:
+    """The random terms as a chain of nested groupings, and the rest, which cross that chain.
+
+    The chain starts from the factor with the most levels, since nested levels cost little.
+
+    Attributes
+    ----------
+    chain : list of list of int
+        The terms of each nested grouping, from the innermost.
+    crossed : list of int
+        The other terms.
+    order : ndarray
+        The rows, with each level of the chain together and in order of time.
+    """
+
+    def __init__(self, groups: Arrangement) -> None:
+        self.groups, terms = groups, groups.grouping.terms
+        keys = [] if groups.grouping.correlation is None else [groups.times, groups.inner]
+        by_factors: dict[tuple[str, ...], list[int]] = {}
+        for k in sorted(range(len(terms)), key=lambda k: -groups.codes[k].max()):
+            by_factors.setdefault(terms[k].factors, []).append(k)
+        self.chain: list[list[int]] = []
+        self.crossed: list[int] = []
+        for own in by_factors.values():
+            if self.crossed or (keys and not _holds(groups.codes[own[0]], keys[-1])):
+                self.crossed += own
+            else:
+                self.chain.append(own)
+                keys.append(groups.codes[own[0]])
+        self._runs = keys[-1]
+        self.order = np.lexsort((*keys, groups.units))
+
+    def check_size(self, parameters: int) -> None:
+        """Refuse crossed factors that have too many levels."""
+        groups, columns = self.groups, np.zeros(len(self.groups.sizes))
+        for k in self.crossed:
+            depths = np.zeros(len(columns), dtype=int)
+            np.maximum.at(depths, groups.units, groups.slots[k] + 1)
+            columns += len(groups.designs[k]) * depths
+        needed = 8 * _MATRICES * (parameters + 1) * (columns**2).sum()
+        if columns.max() > MOST_CROSSED or needed > memory_limit():
+            names = dict.fromkeys(groups.grouping.terms[k].name for k in self.crossed)
+            raise ValueError(
+                f"The random effects of {' and '.join(names)} cross those of another factor, so "
+                f"{columns.max():,.0f} of them must be solved for together, in about "
+                f"{needed / 2**30:,.1f} GB of memory. The limits are {MOST_CROSSED:,} effects and "
+                f"{memory_limit() / 2**30:,.1f} GB. Merge or leave out rare levels, or drop "
+                "random slopes from these terms."
+            )
+
+    def _update(self, base: Structure, terms: list[int], columns: Columns) -> Update:
+        own = [self.groups.grouping.terms[k] for k in terms]
+        at, width = sum((term.at for term in own), ()), columns.design.shape[1]
+        basis, first, entry = np.zeros((1, len(at), width, width)), 0, 0
+        for pattern in (term.pattern for term in own):
+            entries = slice(entry, entry + pattern.shape[1])
+            basis[0, first : first + len(pattern), entries, entries] = pattern
+            first, entry = first + len(pattern), entries.stop
+        return Update(base, columns, at, basis)
+
+    def structure(self, variances: RowFunction, rows: Array, real: Array) -> Structure:
+        """Return Σ for (m, n) rows in `order`, given the residual variances of the table."""
+        groups, n = self.groups, rows.shape[1]
+        rows, real = rows.T.ravel(), real.T.ravel()
+        diagonal = Variances(variances.take(rows[None]), real[None, None].astype(float), n)
+        result: Structure = diagonal
+        if (correlation := groups.grouping.correlation) is not None:
+            follows = np.diff(groups.inner[rows], prepend=-1) == 0
+            gaps = np.diff(groups.times[rows], prepend=0) * follows
+            neighbours = correlation.neighbours(groups.grouping.rho, gaps[None])  # type: ignore[attr-defined]
+            result = Markov(diagonal, neighbours)
+        for terms in self.chain:
+            design = np.concatenate([groups.designs[k][:, rows] for k in terms]) * real
+            result = self._update(
+                result, terms, Nested.build(design, groups.codes[terms[0]][rows], n)
+            )
+        if self.crossed:
+            designs = [groups.designs[k][:, rows] * real for k in self.crossed]
+            slots = [groups.slots[k][rows] for k in self.crossed]
+            result = self._update(
+                result, self.crossed, Crossed.build(designs, slots, self._runs[rows], n)
+            )
+        return result

@@ -1,0 +1,71 @@
+"""The time or place of each row, as a correlation structure reads it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._formula.data.table import Table
+from ..._structures.correlation import Correlation
+from ..._typing import Array
+
+#: The column that stands in for a time that was not given.
+ORDER = "(order)"
+
+
+def read_times(correlation: Correlation, table: Table) -> tuple[Array, list[Any]]:
+    """Return each row's time or (N, d) place, and the distinct times if they are only labels."""
+    if not correlation.ordered:
+        return np.arange(len(table)), []
+    names = correlation.columns or [ORDER]
+    if correlation.spatial:
+        axes = [table.numbers(name, f"The coordinate {name!r}") for name in names]
+        return np.column_stack(axes), []
+    if correlation.labelled:
+        codes, labels = table.codes(names)
+        return codes, labels.tolist()
+    what = f"The time {names[0]!r}"
+    times = table.numbers(names[0], what)
+    if correlation.whole:
+        remedy = f"{type(correlation).__name__} needs whole numbers; use CAR1 for continuous time."
+        table.refuse(times != np.round(times), what, times, remedy)
+    return times, []
+
+
+def _tie(table: Table, correlation: Correlation, factors: Sequence[str], rows: Array) -> ValueError:
+    """Return the error for two rows of one group that have the same time or place."""
+
+    def values(names: Sequence[str]) -> list[Any]:
+        return [np.asarray(table.columns[name][rows[:1]]).tolist()[0] for name in names]
+
+    group, pair = ":".join(map(str, values(factors))), " and ".join(map(table.row, rows))
+    names = correlation.columns or [ORDER]
+    if correlation.spatial:
+        return ValueError(
+            f"The place {tuple(values(names))} repeats{f' within group {group}' if group else ''}: "
+            f"it is in {pair}, which would be perfectly correlated. Pass nugget=True, or give "
+            "groups= that separate them."
+        )
+    return ValueError(
+        f"The time {names[0]!r} repeats within {f'group {group}' if group else 'the series'}: "
+        f"{values(names)[0]!r} is in {pair}. Give groups= that separate them, or keep one row "
+        "for each time."
+    )
+
+
+def learn_times(
+    correlation: Correlation, table: Table, groups: Array, factors: Sequence[str]
+) -> dict[str, Any]:
+    """Find what the times allow within these (N,) groups; return it as plain values."""
+    times, labels = read_times(correlation, table)
+    order = np.lexsort((*np.atleast_2d(times.T), groups))
+    times, groups = times[order], groups[order]
+    rows, neighbours, gaps = correlation.nearest(times, groups)
+    if not len(gaps):
+        raise ValueError("A correlation needs groups of several rows, and each has one.")
+    if (gaps == 0).any() and not correlation.allows_ties:
+        tie = np.argmin(gaps)
+        raise _tie(table, correlation, factors, np.sort(order[[rows[tie], neighbours[tie]]]))
+    survey = correlation.survey(times, groups, labels)
+    limits = correlation.limits(gaps, int(np.bincount(groups).max()))
+    return {"times": survey, "limits": tuple(limits)}

@@ -1,0 +1,375 @@
+"""Regression from a formula: one response or several, alone or in groups."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._engine.problem import PADDING, Block, Problem
+from ..._families import Normal
+from ..._formula import syntax
+from ..._formula.data.table import Source, Table
+from ..._formula.expressions.expression import Expression
+from ..._formula.linear import size
+from ..._formula.linear.design import Design, evaluate_response, refuse_not_finite
+from ..._formula.linear.factors import Factor, Scope
+from ..._structures import scales
+from ..._structures.jet import Jet
+from ..._structures.row_functions import Linear, RowFunction
+from ..._typing import Array, Dimension, Index
+from ..groups.effects import Effects
+from ..groups.group_blocks import GroupBlocks
+from ..groups.group_curves import CurveEffects, GroupCurves
+from ..groups.grouping import Grouping
+from ..groups.random_parameters import read_random
+from ..layout import Layout
+from ..nonlinear_parameters import Formula, Named
+from ..recipe import (
+    Recipe,
+    check_memory,
+    matrix_diagonal,
+    pieces_of,
+    response_blocks,
+    with_held_starts,
+)
+from ..row_scale import RowScale
+
+
+def response_factors(left: str, scope: Scope) -> list[Factor]:
+    """Read the left side of a linear formula, where + separates responses."""
+    hint = syntax.quoting_hint(left, scope.source.names)
+    if left in scope.source.names and hint:
+        raise ValueError(f"Cannot read {left!r}. {hint}")
+    parts = syntax.split(left, "+")
+    if any(part.replace(".", "").isdigit() for part in parts):
+        raise ValueError(f"On the left, + separates responses. For a sum write I({left}).")
+    if rows := len(scope.source.frame):  # a saved model is rebuilt without rows
+        size.refuse_many_responses(len(parts), rows)
+    factors = [Factor(part, left, scope) for part in parts]
+    if len(set(factors)) < len(factors):
+        raise ValueError(f"A response is repeated in {left!r}.")
+    return factors
+
+
+class Regression(Recipe):
+    """The recipe behind `EllipticalModel.from_formula` and the array constructor."""
+
+    kind = "regression"
+    #: The groups' own curves, where the model depends on their predicted effects.
+    curves: GroupCurves | None = None
+
+    def __init__(self, options: dict[str, Any], scope: Scope) -> None:
+        super().__init__(options, scope)
+        left, right = syntax.sides(options["formula"])
+        scale = options["scale"]
+        expression = scale if isinstance(scale, str) and "~" not in scale else ""
+        start = with_held_starts(options, f"{right} + {expression}", scope.source.names)
+        self.named = Named(start, options["param_formulas"], scope, [right])
+        self.formula: Formula | None = None
+        bars: list[syntax.RandomTerm] = []
+        if self.named.is_expression(right):
+            self.formula = Formula(right, self.named, scope, scale=False, log=self.logged)
+        else:
+            right, bars = syntax.split_random(right)
+            self.mean_design = self.designs["mean"] = Design(right, scope, "the formula")
+        response_columns = self._read_responses(left, scope)
+        self.scale = RowScale(options, self.named, scope, self._unit_sizes)
+        if self.scale.known_column is not None:
+            self.known_as = self.scale.known_as
+        self.designs |= {f"parameter {k}": v for k, v in self.named.designs.items()}
+        if self.scale.design is not None:
+            self.designs["scale"] = self.scale.design
+        required = self.mean_columns() + self.scale.columns + self.scale.given_columns
+        self._group(bars, scope)
+        if (grouping := self.grouping) is not None:
+            required += grouping.factors + grouping.design_columns + grouping.time_columns
+        if len(self.responses) > 1:
+            self._refuse_for_several()
+            self.optional = [name for name in response_columns if name not in required]
+        else:
+            required += response_columns
+        self.required = list(dict.fromkeys(required))
+        self._mean_at: list[Index] = []
+        alone = len(self.responses) == 1 and self.grouping is None
+        self.ordinary = alone and self.scale.constant and not self.scale.given_columns
+        self.ordinary &= not options.get("fixed")
+
+    def _group(self, bars: list[syntax.RandomTerm], scope: Scope) -> None:
+        """Set `grouping` if the rows come in groups, and `curves` if each needs its own."""
+        options, random = self.options, self.options.get("random")
+        if random is not None:
+            bars = read_random(random, None if self.formula is None else self.formula.parameters)
+        if bars or options["groups"] or options["re_formula"] or options["correlation"]:
+            self.grouping = Grouping(options, bars, scope)
+            for k, term in enumerate(self.grouping.terms):
+                if isinstance(term.design, Design):
+                    self.designs[f"random {k}"] = term.design
+        if random is None and not self.scale.reads_group_mean:
+            return
+        if self.grouping is None or not self.grouping.terms:
+            raise ValueError(
+                "mu_group is the fitted value of a row's own group, and this model has no "
+                "random effects. Write mu, the location of the row."
+            )
+        formula = None if random is None else self.formula
+        self.curves = GroupCurves(self._mean, formula, self.scale, self.grouping)
+        self.scale.population = self._mean
+
+    def _read_responses(self, left: str, scope: Scope) -> list[str]:
+        """Set `responses` from the left side of the formula; return the columns that it reads."""
+        if self.formula is not None:
+            self._left, self.responses = (
+                Expression(left, scope.source.names),
+                [syntax.unquote(left)],
+            )
+            return self._left.names
+        self._factors = response_factors(left, scope)
+        self.responses = [syntax.unquote(factor.label) for factor in self._factors]
+        return [name for factor in self._factors for name in factor.columns]
+
+    def _refuse_for_several(self) -> None:
+        if self.grouping is not None or not self.scale.constant:
+            raise ValueError(
+                "Several responses share one unstructured Σ, which combines with "
+                "weights only. For a scale model, known_var, random effects or a "
+                "correlation, stack the responses in one column and use groups= with "
+                "correlation=Unstructured(...), or use from_expressions."
+            )
+
+    @property
+    def rowwise(self) -> bool:
+        return self.grouping is None and not self.designs and not self.scale.has_covariances
+
+    def read(self, source: Source, missing: str, subset: Any) -> Table:
+        if self.grouping is not None:
+            self.grouping.number_rows(source)
+        return super().read(source, missing, subset)
+
+    def learn(self, table: Table) -> None:
+        self.observed(table)  # a fault in the response is the first to report
+        for key, design in self.designs.items():
+            if not key.startswith("random"):
+                design.learn(table)
+        if self.grouping is not None:
+            self.learnt = self._learn_groups(self.grouping, table)
+        if self.scale.has_covariances:
+            variances = self.scale.known(table)
+            assert variances is not None
+            self.scale.covariances(table).check(variances, self._units(table))
+        self.learnt |= self.named.learn(table, self.options["bounds"])
+
+    def _learn_groups(self, grouping: Grouping, table: Table) -> dict[str, Any]:
+        learnt = grouping.learn(table)
+        grouping.arrange(learnt)
+        if learnt.get("connected sets") == 1 and self.family != Normal():
+            raise ValueError(
+                f"The random effects of {grouping.crossing} are crossed, which links all rows "
+                "into a single independent unit. Heavy tails work by giving less weight to some "
+                f"units than to others, so with one unit {self.family!r} would protect against "
+                "nothing. Use the normal family, or make one factor a fixed effect. If labels "
+                "only repeat from group to group, nest them: (1 | a/b)."
+            )
+        if self.known_as is None:
+            return learnt
+        learnt["typical size"] = int(np.median(np.bincount(self._units(table))))
+        # As in metafor's rma.mv, the random terms may leave nothing for σ² to describe.
+        plain = self.options["scale"] is None and grouping.correlation is None
+        if plain and "sigma2" not in (self.options.get("fixed") or {}):
+            weights = self.scale.weights(table)
+            variances = np.ones(len(table)) if weights is None else 1 / weights
+            for term in grouping.terms:
+                if term.can_imitate(table, variances):
+                    learnt["in place of sigma2"] = term.name
+        return learnt
+
+    def _units(self, table: Table) -> Array:
+        return np.arange(len(table)) if self.grouping is None else self.grouping.units(table)
+
+    def _unit_sizes(self, table: Table) -> Dimension:
+        """Return the size of each fitted row's unit; for new rows, that of a typical unit."""
+        if self.grouping is None or not set(self.required) <= set(table.columns):
+            return self.learnt.get("typical size", 1)
+        units = self._units(table)
+        return np.bincount(units)[units]
+
+    @property
+    def has_known_variances(self) -> bool:
+        formula = self.scale.formula
+        return self.known_as is not None or (formula is not None and not formula.inputs)
+
+    def known_covariance(self, table: Table) -> sparse.csr_array | None:
+        if self.known_as is not None or not self.has_known_variances:
+            return self.scale.known_matrix(table)
+        scales = self.scale.function(table).jet(np.zeros((1, 0)), 0).value[0, 0]
+        return sparse.csr_array(sparse.diags(np.broadcast_to(scales, len(table))))
+
+    def likely_cause(self, theta: Array) -> str | None:
+        return super().likely_cause(theta) or (self.curves.trouble() if self.curves else None)
+
+    def summary_facts(self) -> dict[str, str]:
+        counts = self.learnt.get("level counts", {})
+        return super().summary_facts() | {f"Levels of {k}:": str(n) for k, n in counts.items()}
+
+    def notes(self) -> list[str]:
+        notes = super().notes() + ([] if self.curves is None else self.curves.notes())
+        if self.grouping is not None and self.grouping.crossed:
+            count = self.learnt["connected sets"]
+            sets = f"the rows into {count} independent units" if count > 1 else "all rows together"
+            notes.append(
+                f"The random effects of {self.grouping.crossing} are crossed, and they link {sets}."
+            )
+        if "in place of sigma2" in self.learnt:
+            notes.append(
+                f"The random effects of {self.learnt['in place of sigma2']} already give each row "
+                "a variance of its own beyond the known one, so sigma2 is held at 0 and is not "
+                "counted in AIC or BIC."
+            )
+        return notes
+
+    def _add_parameters(self, layout: Layout) -> None:
+        self.named.begin(self.learnt)
+        several = len(self.responses) > 1
+        if self.mean_design is not None:
+            prefixes = [f"{name}." for name in self.responses] if several else [""]
+            self._mean_at = [layout.add_design(self.mean_design, p, "mean") for p in prefixes]
+            layout.linear = list(range(len(layout.names)))
+        elif self.formula is not None:
+            linear = self.named.linear([self.formula])
+            for name in self.formula.parameters:
+                self.named.add(layout, name, "mean", "linear" if name in linear else "nonlinear")
+        if self.grouping is not None:
+            self.grouping.add_effects(layout, self.learnt)
+        if several:
+            order = range(len(self.responses))
+            self._sigma = layout.add_matrix("", self.responses, "scale", order, semidefinite=False)
+        else:
+            self.scale.add_parameters(layout, "random" in layout.blocks)
+        if self.grouping is not None:
+            self.grouping.add_correlation(layout, self.learnt)
+        layout.add_shape(self.family)
+        if self.known_as is not None:
+            self.known_as.bound_shape(layout)
+        self.named.finish(layout)
+        layout.set_bounds(self.options["bounds"])
+        if "in place of sigma2" in self.learnt:
+            layout.set_fixed({"sigma2": 0.0})
+
+    def untransformed(self, table: Table) -> Array:
+        """Return the left side of the formula."""
+        if self.formula is None:
+            return np.array([evaluate_response(factor, table) for factor in self._factors])
+        values = self._left.evaluate({name: table.numbers(name) for name in self._left.names})
+        values = np.broadcast_to(values, len(table))
+        refuse_not_finite(table, self.responses[0], values)
+        return values[None].copy()
+
+    def observed(self, table: Table) -> Array:
+        return self.untransformed(table)
+
+    def mean_columns(self) -> list[str]:
+        own = self.mean_design if self.formula is None else self.formula
+        assert own is not None
+        return own.columns + [c for d in self.named.designs.values() for c in d.columns]
+
+    def scale_columns(self, available: Sequence[Any]) -> list[str]:
+        return self.scale.columns + [c for c in self.scale.given_columns if c in available]
+
+    def means(self, table: Table) -> list[RowFunction]:
+        if self.formula is not None:
+            return [self.formula.function(table)]
+        assert self.mean_design is not None
+        design = self.mean_design.matrix(table)
+        return [Linear(at, design) for at in self._mean_at]
+
+    def _mean(self, table: Table) -> RowFunction:
+        return self.means(table)[0]
+
+    def random_scales(self, table: Table, theta: Array) -> Array:
+        if self.curves is None or self.curves.formula is None:
+            return super().random_scales(table, theta)
+        return self.curves.random_scales(table, theta)
+
+    def effects(self, table: Table, problem: Problem, theta: Array) -> Effects:
+        if self.curves is None or self.curves.formula is None:
+            return super().effects(table, problem, theta)
+        return CurveEffects(self.curves, table, problem, theta)
+
+    def row_scales(self, table: Table, theta: Array) -> Array:
+        if len(self.responses) > 1:
+            sigma = scales.unstructured(self._sigma, len(self.responses))
+            weights = self.scale.weights(table)
+            return matrix_diagonal(sigma, theta, len(table)) / (1 if weights is None else weights)
+        return self.group_row_scales(table, theta, np.zeros(1))
+
+    def group_row_scales(self, table: Table, theta: Array, shift: Array) -> Array:
+        mean = self._mean(table).jet(theta, 0)
+        if self.scale.reads_group_mean:
+            mean = Jet.constant(mean.value + shift)
+        values = self.scale.function(table).jet(theta, 0, mean).value[0]
+        return np.broadcast_to(values, (1, len(table)))
+
+    def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
+        if len(values) == 1 and self.grouping is None:
+            return self._single_rows(table, values[0])
+        if self.curves is not None:
+            return self.curves.blocks(self.layout, table, values[0])
+        means = self.means(table)
+        if len(values) > 1:
+            check_memory(np.full(len(table), len(values)), len(self._sigma), "Use fewer responses.")
+            return response_blocks(
+                values,
+                means,
+                lambda kept, rows: scales.unstructured(self._sigma, len(values), kept),
+                self.scale.weights(table),
+            )
+        assert self.grouping is not None
+        return GroupBlocks(self.layout, self.scale, self.grouping, table).of(values[0], means[0])
+
+    def _row_structures(self, table: Table) -> tuple[RowFunction, scales.Matrix]:
+        """Return μ and Σ where every row is a unit."""
+        return self.means(table)[0], scales.Diagonal(self.scale.function(table))
+
+    def batch_block(self, table: Table, y: Array, rows: Array) -> Block:
+        """Return a batch of a `rowwise` model, with one member for each of the (B, n) `rows`."""
+        (mean, scale), units = self._row_structures(table), np.arange(rows.shape[1])
+        return Block(y[rows][:, None], mean.spread(rows), scale.spread(rows), 1, units[None], units)
+
+    def _single_rows(self, table: Table, y: Array) -> Iterator[Block]:
+        mean, scale = self._row_structures(table)
+        for units in pieces_of(np.arange(len(y)), 1):
+            rows = units[None]
+            yield Block(y[rows][None], mean.take(rows), scale.take(rows), 1, rows, units)
+
+
+class LogRegression(Regression):
+    """Regression for the log of a positive response, with the Jacobian included."""
+
+    kind = "log-symmetric"
+    logged = True
+
+    def observed(self, table: Table) -> Array:
+        values = self.untransformed(table)
+        for name, column in zip(self.responses, values, strict=True):
+            remedy = "A log-symmetric model needs a positive response."
+            table.refuse(column <= 0, f"The response {name!r}", column, remedy)
+        return np.log(values)
+
+    def notes(self) -> list[str]:
+        return [
+            *super().notes(),
+            f"The mean block models {'the log of ' if self.mean_design else ''}the median, and "
+            "the scale is that of the logarithm. The likelihood is that of the response itself.",
+        ]
+
+    @staticmethod
+    def _with_jacobian(block: Block) -> Block:
+        jacobian = -(block.y * (block.rows != PADDING)).sum(axis=1)
+        block.offset = jacobian if block.offset is None else block.offset + jacobian
+        return block
+
+    def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
+        return map(self._with_jacobian, super()._blocks(table, values))
+
+    def batch_block(self, table: Table, y: Array, rows: Array) -> Block:
+        return self._with_jacobian(super().batch_block(table, y, rows))

@@ -1,0 +1,244 @@
+"""The general model, with μ and Σ given as Python functions of the parameters."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._engine.problem import Block
+from ..._formula.data.table import Source, Table
+from ..._formula.linear.factors import Scope
+from ..._structures.callbacks import Callback, Supplied
+from ..._structures.row_functions import RowFunction
+from ..._typing import Array
+from ..layout import Layout
+from ..nonlinear_parameters import Named
+from ..recipe import Recipe, check_memory
+
+_NO_NEW_ROWS = (
+    "A model from functions cannot predict for new data, because its covariates are "
+    "inside the functions. Call them with the fitted params instead."
+)
+
+#: A supplied derivative is wrong if it misses the differences by this share of them, and by this
+#: share of the function for each relative change in the parameter.
+_DISAGREEMENT, _NOISE = 1e-3, 1e-6
+#: The most that a matrix may differ from its transpose, as a share of its largest entry.
+_ASYMMETRY = 1e-9
+
+
+def units_as_source(endog: Any) -> tuple[Source, list[str], bool]:
+    """Return the responses as a frame, their names, and whether units differ in size.
+
+    Units of one size are rows of the frame. Otherwise each value is a row.
+    """
+    ragged = isinstance(endog, list | tuple) and len({np.size(unit) for unit in endog}) > 1
+    if ragged:
+        units = np.repeat(np.arange(len(endog)), [np.size(unit) for unit in endog])
+        values = np.concatenate([np.ravel(unit) for unit in endog])
+        return Source({"y": values, "(unit)": units}), ["y"], True
+    if np.ndim(endog) not in (1, 2):
+        raise ValueError("endog must be an (n,) or (n, q) array, or a list of n vectors.")
+    frame = pd.DataFrame(endog if hasattr(endog, "iloc") else np.asarray(endog))
+    if not all(isinstance(name, str) for name in frame.columns):
+        names = [f"y{k + 1}" for k in range(frame.shape[1])]
+        frame = frame.set_axis(names if len(names) > 1 else ["y"], axis=1)
+    return Source(frame), list(frame.columns), False
+
+
+class _Parameters(np.ndarray):
+    """The parameter vector, which may also be indexed by name."""
+
+    names: Sequence[str] = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.view(np.ndarray)[self.names.index(key) if isinstance(key, str) else key]
+
+    def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array
+
+
+@dataclass(frozen=True, eq=False)
+class _Flattened:
+    """Calls a user's function and lays all units' entries out in one vector."""
+
+    function: Callable[[Array], Any]
+    keyword: str
+    names: tuple[str, ...]
+    sizes: Array
+    #: 1 for vectors and 2 for matrices; and how many parameter axes follow.
+    rank: int
+    order: int
+
+    def __call__(self, theta: Array) -> Array:
+        argument = theta.copy().view(_Parameters)
+        argument.names = self.names
+        sizes, tail = self.sizes, (len(theta),) * self.order
+        try:
+            result = self.function(argument)
+        except (ArithmeticError, np.linalg.LinAlgError):  # as NaN, this shortens the step
+            return np.full(((sizes**self.rank).sum(), *tail), np.nan)
+        if (sizes == sizes[0]).all():
+            return self._fitted(result, (len(sizes),), int(sizes[0])).reshape(-1, *tail)
+        if (
+            self.rank == 1
+            and isinstance(result, np.ndarray)
+            and result.shape == (sizes.sum(), *tail)
+        ):
+            return result.astype(float)
+        if not hasattr(result, "__len__") or len(result) != len(sizes):
+            raise ValueError(
+                f"{self.keyword} must return a list with one array for each of the "
+                f"{len(sizes)} units."
+            )
+        parts = (self._fitted(part, (), q) for part, q in zip(result, sizes, strict=True))
+        return np.concatenate([part.reshape(-1, *tail) for part in parts])
+
+    def _fitted(self, result: Any, lead: tuple[int, ...], q: int) -> Array:
+        """Broadcast over units only: a scalar never silently fills a matrix."""
+        values = np.asarray(result, dtype=float)
+        own, tail = (int(q),) * self.rank, (len(self.names),) * self.order
+        shapes = [lead + own + tail, own + tail]
+        if q == 1 and values.shape in (lead + tail, tail):
+            values = values.reshape(values.shape[: values.ndim - self.order] + own + tail)
+        if values.shape not in shapes:
+            raise ValueError(
+                f"{self.keyword} returned shape {values.shape}, where {shapes[0]} is needed"
+                + (f", or {shapes[1]} if all units are alike." if lead else ".")
+            )
+        return np.broadcast_to(values, shapes[0]) if lead else values
+
+
+class Functions(Recipe):
+    """The recipe behind `EllipticalModel.from_functions`."""
+
+    kind = "functions"
+    predicts_new_rows = False
+
+    def __init__(self, options: dict[str, Any], scope: Scope) -> None:
+        super().__init__(options, scope)
+        self.responses = list(options["responses"])
+        self.required = self.responses + (["(unit)"] if options["ragged"] else [])
+        self.named = Named(options["start"], {}, scope)
+        self._callbacks: dict[str, Callback] = {}
+
+    def read(self, source: Source, missing: str, subset: Any) -> Table:
+        table = super().read(source, "drop", subset)
+        if table.dropped:
+            first = np.setdiff1d(np.arange(table.source_rows), table.positions)[0]
+            raise ValueError(
+                f"endog is missing in row {first}. The functions return every unit, so "
+                "none can be dropped here: leave it out of endog and of the functions."
+            )
+        return table
+
+    def learn(self, table: Table) -> None:
+        """Find which parameters the mean uses, and check any supplied derivatives."""
+        start = self.options["start"]
+        if not start:
+            raise ValueError(
+                "start must name the parameters, in the order the functions take them."
+            )
+        theta = np.array([0.7 if value is None else value for value in start.values()], dtype=float)
+        nearby = theta + 1e-3 * np.where(theta == 0, 1, np.abs(theta)) * np.cos(
+            1 + np.arange(len(theta))
+        )
+        with np.errstate(all="ignore"):
+            moved = {key: self._check(table, key, nearby) for key in ("mean", "scale")}
+        self.learnt = {"in_mean": moved["mean"].tolist()}
+
+    def _check(self, table: Table, key: str, theta: Array) -> Array:
+        callback = self._callback(table, key)
+        value = callback.value(theta)
+        numerical = callback.numerical_first(theta, value)
+        pairs = []
+        if callback.first is not None:
+            pairs.append(("jac", callback.first(theta).T, numerical))
+        if callback.second is not None:
+            at = tuple(range(len(theta)))
+            bends = dict(Callback(callback.value, callback.first, None).second_rows(theta, at))
+            for r, given in callback.second_rows(theta, at) if np.isfinite(value).all() else ():
+                pairs.append(("hess", given, bends.get(r, np.zeros(given.shape))))
+        for suffix, given, found in pairs:
+            gap = np.abs(given - found).max(axis=1)
+            scale = np.abs(found).max(axis=1)
+            noise = _NOISE * np.abs(value).max() / np.abs(theta[: len(gap)])
+            noise /= abs(theta[len(gap) - 1]) if suffix == "hess" else 1
+            if (wrong := gap > _DISAGREEMENT * scale + noise).any():
+                raise ValueError(
+                    f"{key}_{suffix} disagrees with finite differences of {key} in "
+                    f"{list(self.named.start)[int(np.argmax(wrong))]!r}. Correct it, or "
+                    "leave it out."
+                )
+        if key == "scale":
+            for units, entries in self._entries(table, 2):
+                matrices = value[entries]
+                gap = np.abs(matrices - matrices.swapaxes(0, 1)).max()
+                if gap > _ASYMMETRY * np.abs(matrices).max():
+                    raise ValueError(f"scale must return symmetric matrices (see unit {units[0]}).")
+        return (numerical != 0).any(axis=1)
+
+    def _sizes(self, table: Table) -> Array:
+        if self.options["ragged"]:
+            return np.bincount(table.columns["(unit)"])
+        return np.full(len(table), len(self.responses))
+
+    def _callback(self, table: Table, key: str) -> Callback:
+        if key not in self._callbacks:
+            names, rank = tuple(self.named.start), 1 if key == "mean" else 2
+            flat: list[Any] = [
+                self.options[name]
+                and _Flattened(self.options[name], name, names, self._sizes(table), rank, order)
+                for order, name in enumerate([key, f"{key}_jac", f"{key}_hess"])
+            ]
+            self._callbacks[key] = Callback(*flat)
+        return self._callbacks[key]
+
+    def _entries(self, table: Table, rank: int) -> Iterator[tuple[Array, Array]]:
+        """Yield the units of each size, with their places in a flattened result."""
+        sizes = self._sizes(table)
+        starts = np.cumsum(sizes**rank) - sizes**rank
+        for size in np.unique(sizes):
+            units = np.flatnonzero(sizes == size)
+            yield units, np.arange(size**rank).reshape((size,) * rank + (1,)) + starts[units]
+
+    def _add_parameters(self, layout: Layout) -> None:
+        for name, in_mean in zip(self.named.start, self.learnt["in_mean"], strict=True):
+            self.named.add(layout, name, "mean" if in_mean else "scale")
+        layout.add_shape(self.family)
+        layout.set_bounds(self.options["bounds"])
+
+    def observed(self, table: Table) -> Array:
+        return np.array([table.numbers(name) for name in self.responses])
+
+    def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
+        count = len(self.named.start)
+        check_memory(self._sizes(table), count, "Use smaller units.")
+        pairs = zip(self._entries(table, 1), self._entries(table, 2), strict=True)
+        for (units, vectors), (_, matrices) in pairs:
+            q = len(vectors)
+            rows = vectors if self.options["ragged"] else np.arange(q)[:, None] * len(table) + units
+            mean = Supplied(self._callback(table, "mean"), vectors, count)
+            scale = Supplied(self._callback(table, "scale"), matrices, count)
+            yield Block(values.ravel()[rows][None], mean, scale, q, rows, units)
+
+    def mean_columns(self) -> list[str]:
+        raise ValueError(_NO_NEW_ROWS)
+
+    def scale_columns(self, available: Sequence[Any]) -> list[str]:
+        raise ValueError(_NO_NEW_ROWS)
+
+    def _by_response(self, table: Table, flat: Array) -> Array:
+        return flat.reshape(len(table), len(self.responses)).T
+
+    def means(self, table: Table) -> list[RowFunction]:
+        places = self._by_response(table, np.arange(self._sizes(table).sum()))
+        count = len(self.named.start)
+        return [Supplied(self._callback(table, "mean"), row[None], count) for row in places]
+
+    def row_scales(self, table: Table, theta: Array) -> Array:
+        flat = self._callback(table, "scale").value(theta[0, : len(self.named.start)])
+        diagonal = np.concatenate([np.eye(q, dtype=bool).ravel() for q in self._sizes(table)])
+        return self._by_response(table, flat[diagonal])

@@ -1,0 +1,1 @@
+"""Variances and covariances that are known, as those of a meta-analysis are."""

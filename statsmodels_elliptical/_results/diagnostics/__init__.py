@@ -1,0 +1,1 @@
+"""How well each unit and each row agrees with the fit."""

@@ -1,0 +1,192 @@
+"""Diagnostics for each unit, and the estimates without it."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._engine.adjustments import leverage
+from ..._engine.algebra import invert_information
+from ..._engine.held import free_inverse
+from ..._engine.imputation import completed
+from ..._engine.likelihood import Evaluation
+from ..._engine.problem import chunks
+from ..._errors import AbsentError, listing, warn
+from ..._families import Family, Normal
+from ..._inference.resampling import deletion
+from ..._typing import Array
+from ..hypotheses.bootstrapping import require_fit
+from ..predictions.rows import Rows
+
+if TYPE_CHECKING:
+    from ..predictions.predictive import Predictive
+
+#: A tail probability is raised to this, so that its normal score is finite.
+_LEAST_TAIL = 1e-300
+
+
+def normal_scores(family: Family, standardised: Array, q: Array) -> Array:
+    """Carry standardised residuals to the normal scale, through the family's own law."""
+    tail = family.sf(np.nan_to_num(np.abs(standardised)), q)
+    scores = -special.ndtri(np.maximum(tail, _LEAST_TAIL)) * np.sign(standardised)
+    # The normal's tail underflows for a gross outlier, and needs no mapping.
+    return standardised if family == Normal() else scores
+
+
+class Influence:
+    """Diagnostics of a fit. A unit is a row, or a group where rows are grouped.
+
+    Attributes
+    ----------
+    distances : Series
+        The squared Mahalanobis distance u of each unit.
+    pvalues : Series
+        The probability of a larger u under the fitted family: chi-squared for the
+        normal, and q times F(q, df) for Student t.
+    weights : Series
+        The weight v that the unit received. It is 1 throughout for the normal.
+    leverage : Series
+        The unit's share of the information on the mean. For the normal linear model
+        it is the diagonal of the hat matrix.
+    exact : bool
+        Whether `params_loo`, `dfbeta`, `cooks_distance` and `d_hat` come from a refit
+        without each unit. With thousands of units they come from one Newton step, and
+        only the most influential units are refitted.
+
+    Notes
+    -----
+    The distance, p-value and weight of a censored row are those of its conditional median.
+
+    Examples
+    --------
+    >>> stack = sme.datasets.load("stackloss")
+    >>> model = sme.EllipticalModel.from_formula("loss ~ air_flow", stack, family=sme.StudentT(4))
+    >>> model.fit().get_influence().weights.nsmallest(2).round(2)
+    20    0.15
+    3     0.29
+    Name: weight, dtype: float64
+    """
+
+    def __init__(self, results: "Predictive", exact: bool | None = None) -> None:
+        self._results, self._prepared = results, results._prepared
+        problem, theta = self._prepared.problem, results._estimate.theta
+        self.exact = not deletion.is_too_slow(problem) if exact is None else bool(exact)
+        self._asked = exact
+        with np.errstate(all="ignore"):
+            point = Evaluation(problem, theta, 1)
+            G = free_inverse(problem.space, results._estimate.solution.information)
+            shares = [leverage(stack, G) for stack in point.stacks]
+            if problem.censored:
+                point = Evaluation(completed(problem, theta), theta, 0)
+            u, sizes = point.distances()[0], problem.dimensions()
+            self.distances = self._by_unit(u, "distance")
+            self.pvalues = self._by_unit(results.family.distance_sf(u, sizes), "pvalue")
+            self.weights = self._by_unit(results.family.weight(u, sizes), "weight")
+        self.leverage = self.hat_matrix_diag = self._by_unit(
+            problem.to_units(shares)[0], "leverage"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kept = {name: value for name, value in vars(self).items() if name == "_refits"}
+        return type(self), (self._results, self._asked), kept
+
+    def _by_unit(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self._prepared.unit_labels, name=name)
+
+    @property
+    def resid_quantile(self) -> Any:
+        """The quantile residuals of the rows, as in the results."""
+        return self._results.resid_quantile
+
+    @cached_property
+    def _refits(self) -> Array:
+        """The (units, p) working estimates without each unit; NaN where there is none."""
+        estimate, problem = self._results._estimate, self._prepared.problem
+        require_fit(estimate, "Leaving units out")
+        ml, name = self._results._ml.solution, estimate.estimator
+        if problem.n_units < 2:
+            raise AbsentError(
+                "No unit can be left out, because all rows form a single independent unit."
+            )
+        if self.exact:
+            refits = deletion.refits(problem, ml.theta, name, np.arange(problem.n_units))
+        else:
+            if self._asked is None:
+                warn(
+                    f"Refitting without each of {problem.n_units:,} units would take too long, "
+                    "so the estimates without them are one-step approximations, and only the "
+                    "most influential units are refitted. Pass get_influence(exact=False) to "
+                    "accept that, or exact=True to refit them all."
+                )
+            mean = np.array(self._prepared.roles) == "mean"
+            shares = self.leverage.to_numpy()
+            refits = deletion.one_step(problem, ml, estimate.theta, name, shares, mean)
+        if len(failed := self._prepared.unit_labels[np.isnan(refits[:, 0])]):
+            warn(
+                f"The model cannot be fitted without {listing(failed.tolist())}, so those "
+                "entries are NaN."
+            )
+        return refits
+
+    @property
+    def params_loo(self) -> pd.DataFrame:
+        """The same estimator, without each unit in turn."""
+        values = self._prepared.space.reported(self._refits)
+        return pd.DataFrame(values, self._prepared.unit_labels, self._results._names)
+
+    @property
+    def dfbeta(self) -> pd.DataFrame:
+        """The estimate less the estimate without each unit."""
+        return self._results.params - self.params_loo
+
+    @property
+    def cooks_distance(self) -> pd.Series:
+        """Cook's distance for the mean parameters.
+
+        For the bias-reduced normal linear model it equals that of OLS.
+        """
+        estimate, space = self._results._estimate, self._prepared.space
+        mean = (np.array(self._prepared.roles) == "mean") & space.free
+        # Working coordinates are well conditioned, but a fixed parameter is not one of them.
+        rows = np.eye(space.size) if space.free.all() else space.basis[0]
+        rows = rows[mean if mean.any() else space.free]
+        G = rows @ free_inverse(space, estimate.solution.information) @ rows.T
+        change = (self._refits - estimate.theta) @ rows.T
+        distances = ((change @ invert_information(G)[0]) * change).sum(axis=1) / len(rows)
+        return self._by_unit(distances, "cooks_d")
+
+    @cached_property
+    def d_hat(self) -> float:
+        """The paper's D̂: the squared change in all fitted values, summed over refits."""
+        prepared = self._prepared
+        means = prepared.recipe.means(prepared.table)
+        if np.isnan(self._refits).any():
+            return np.nan
+        if not self.exact:
+            return self._linearised_d_hat()
+
+        def fitted(theta: Array) -> Array:
+            shape = (len(theta), 1, len(prepared.table))
+            with np.errstate(all="ignore"):
+                values = [np.broadcast_to(mean.jet(theta, 0).value, shape) for mean in means]
+            return prepared.to_original(np.concatenate(values, axis=1))
+
+        whole = fitted(self._results._estimate.theta)
+        parts = chunks(prepared.problem, len(self._refits))
+        return float(sum(((fitted(self._refits[part]) - whole) ** 2).sum() for part in parts))
+
+    def _linearised_d_hat(self) -> float:
+        prepared, theta = self._prepared, self._results._estimate.theta
+        location, slopes = Rows(prepared, theta, None, "population", False).location(1)
+        if prepared.recipe.logged:
+            slopes = slopes * np.exp(location)[:, None]
+        change = self._refits - theta
+        return float(((change.T @ change) * (slopes @ slopes.swapaxes(1, 2)).sum(axis=0)).sum())
+
+    def summary_frame(self, refit: bool = True) -> pd.DataFrame:
+        """Return one row for each unit; `refit` adds Cook's distance, which takes longer."""
+        columns = [self.distances, self.pvalues, self.weights, self.leverage]
+        columns += [self.cooks_distance] if refit else []
+        return pd.DataFrame({c.name: c.to_numpy() for c in columns}, self._prepared.unit_labels)

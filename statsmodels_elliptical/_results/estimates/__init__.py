@@ -1,0 +1,1 @@
+"""Running each estimator, and saying what is wrong with its answer."""

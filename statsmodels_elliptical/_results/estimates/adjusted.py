@@ -1,0 +1,135 @@
+"""The adjusted estimates of one fit, with the reasons they can fail and what to use then."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._engine.restricted import obstacle
+from ..._errors import NoSolutionError, listing, warn
+from ..._families import Normal, StudentT
+from ..._inference.covariance import uncertainty
+from ..._recipes.prepared import Prepared
+from ..._solver.estimators import adjust
+from ..._solver.search.maxima import maximise_under
+from ..._solver.solution import Settings, Solution, Status
+from ..._structures.correlation import CAR1
+from ..._structures.space import as_matrix
+from ..record import Estimate
+from .expansion import Expansion
+
+#: The steps that an adjusted estimator takes at most, unless it is told otherwise.
+_STEPS = 100
+_CALLS = {
+    "br": "bias_reduced()",
+    "median": "bias_reduced('median')",
+    "reml": "reml()",
+    "bc": "bias_corrected()",
+}
+_NOUNS = {
+    "br": "bias-reduced",
+    "median": "median bias-reduced",
+    "reml": "REML",
+    "bc": "bias-corrected",
+}
+
+
+def require_regular(prepared: Prepared, ml: Estimate) -> None:
+    """Raise unless the ML fit is one that the theory of the bias applies to."""
+    if ml.perfect:
+        raise NoSolutionError("The fit is perfect: there is no scale, and so no bias to remove.")
+    if not ml.converged:
+        raise NoSolutionError(f"The bias methods start from a converged ML fit. {ml.message}")
+    if np.any(prepared.problem.family_at(ml.theta).has_cusp(prepared.facts.sizes[0])):
+        warn(
+            "The theory of the bias needs a smooth likelihood, which for the power "
+            "exponential means shape λ > 1/2 (0.5). Treat these numbers as a heuristic."
+        )
+
+
+def adjusted(prepared: Prepared, ml: Estimate, estimator: str, maxiter: int = _STEPS) -> Estimate:
+    """Compute an adjusted estimate from the ML fit; warn if it is poor, and raise if absent."""
+    if estimator == "reml" and (reason := obstacle(prepared.problem, ml.theta)):
+        raise ValueError(reason)
+    require_regular(prepared, ml)
+    solution = adjust(prepared.problem, ml.solution, Settings(estimator, maxiter))
+    expansion = Expansion(prepared, ml.solution)
+    if not solution.converged[0]:
+        if maxiter < _STEPS and _works(expansion, estimator):
+            raise NoSolutionError(
+                f"For the {_NOUNS[estimator]} estimate, no solution was found in {maxiter} steps. "
+                f"Leave maxiter at its default of {_STEPS}."
+            )
+        raise NoSolutionError(
+            f"{_failure(expansion, estimator, solution)} {_advice(expansion, estimator)}"
+        )
+    message = "Converged."
+    if (doubt := expansion.doubt(estimator, solution)) is not None:
+        doubt = f"The {_NOUNS[estimator]} estimate cannot be trusted. {doubt} "
+        warn(doubt := doubt + _advice(expansion, estimator))
+        message += f" {doubt}"
+    if (doubt := prepared.recipe.doubt(solution.theta)) is not None:
+        warn(doubt)
+        message += f" {doubt}"
+    return Estimate(estimator, solution, "scoring", True, message)
+
+
+def _failure(expansion: Expansion, estimator: str, solution: Solution) -> str:
+    """Say why there is no estimate, and which parameter is at fault."""
+    space, ml, names = expansion.prepared.space, expansion.ml, np.array(expansion.prepared.names)
+    if solution.status[0] == Status.FROM_BOUNDARY:
+        pinned = uncertainty(space, ml.theta, ml.information).pinned[0]
+        return (
+            f"The ML estimate of {listing(names[pinned].tolist())} is on the boundary of the "
+            "parameter space, where the bias formula does not hold, so there is no corrected "
+            "estimate."
+        )
+    culprits = names[[expansion.most_skewed]].tolist()
+    if solution.status[0] == Status.LEFT_SPACE:
+        outside = ((solution.theta < space.lower) | (solution.theta > space.upper))[0]
+        for at in space.matrices:
+            outside[list(at)] |= np.linalg.eigvalsh(as_matrix(solution.theta[0, list(at)]))[0] < 0
+        return (
+            f"Subtracting the bias of {listing(names[outside].tolist() or culprits)} "
+            "leaves the parameter space, so there is no corrected estimate."
+        )
+    return (
+        f"There is no {_NOUNS[estimator]} estimate: no solution of the adjusted score equations "
+        "was found. They can have none where a parameter is poorly determined, or an outlier "
+        f"inflates the scale. Here the likelihood is furthest from quadratic in {culprits[0]!r}."
+    )
+
+
+def _works(expansion: Expansion, estimator: str) -> bool:
+    """Tell, by trying it, whether an estimator gives an estimate that can be trusted."""
+    problem, ml = expansion.prepared.problem, expansion.ml
+    if estimator == "reml" and obstacle(problem, ml.theta):
+        return False
+    solution = adjust(problem, ml, Settings(estimator, _STEPS))
+    return bool(solution.converged[0]) and expansion.doubt(estimator, solution) is None
+
+
+def _works_with_heavy_tails(expansion: Expansion, estimator: str) -> bool:
+    prepared, family = expansion.prepared, StudentT(4)
+    if prepared.problem.family != Normal() or prepared.problem.n_units < 2:
+        return False
+    ml = maximise_under(family, prepared.problem, expansion.ml.theta, Settings())
+    problem = replace(prepared.problem, family=family)
+    solution = adjust(problem, ml, Settings(estimator, _STEPS))
+    return bool(solution.converged[0]) and not Expansion(prepared, ml, problem).doubt(
+        estimator, solution
+    )
+
+
+def _advice(expansion: Expansion, failed: str) -> str:
+    """Offer only what has been tried on these data, and works."""
+    options = [call for name, call in _CALLS.items() if name != failed and _works(expansion, name)]
+    if failed == "br" and _works_with_heavy_tails(expansion, failed):
+        options.append("bias_reduced() with heavier tails, such as StudentT(4)")
+    advice = "No other adjustment works here either: use the ML fit, or a simpler model."
+    if options:
+        advice = f"What works on these data is {', or '.join(options)}."
+    prepared = expansion.prepared
+    timed = isinstance(prepared.recipe.correlation, CAR1)
+    if timed and expansion.skewness[prepared.roles.index("correlation")] > 1:
+        advice += " Or give the time in a unit near the gap between successive rows."
+    return advice

@@ -1,0 +1,71 @@
+"""The covariance options of `fit`, among them the labels of clusters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import check_choice, listing
+from ..._formula.data.table import Source
+from ..._recipes.prepared import Prepared
+from ..record import COV_TYPES, Inference, Model
+
+
+def _cluster_labels(model: Model, groups: Any) -> pd.Series:
+    """Return one label for each row that the model uses."""
+    table, frame = model._prepared.table, model.data.frame
+    whole = len(frame) == table.source_rows
+    if isinstance(groups, str):
+        source = Source(frame)
+        labels = source[str(source.column("cov_kwds['groups']", groups))]
+        return labels.iloc[table.positions] if whole else labels
+    if np.shape(groups) == (table.source_rows,) and (whole or not isinstance(groups, pd.Series)):
+        index = frame.index if whole else pd.RangeIndex(table.source_rows)
+        return Source(pd.DataFrame(index=index)).aligned("groups", groups).iloc[table.positions]
+    if isinstance(groups, pd.Series) and len(groups) == table.source_rows:
+        fitted = groups.iloc[table.positions]  # labels that repeat cannot be looked up
+        unlabelled = (
+            isinstance(groups.index, pd.RangeIndex) and not table.index.isin(groups.index).all()
+        )
+        if fitted.index.equals(table.index) or unlabelled:
+            return fitted
+    return Source(pd.DataFrame(index=table.index)).aligned("cov_kwds['groups']", groups)
+
+
+def prepare_inference(
+    model: Model, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool
+) -> tuple[Model, Inference]:
+    """Check the covariance options; return them with the model on its labelled rows."""
+    cov_type = {"nonrobust": "expected", "hc0": "HC0"}.get(cov_type, cov_type)
+    check_choice("cov_type", cov_type, COV_TYPES)
+    keywords = dict(cov_kwds or {})
+    allowed = {"groups", "use_correction"} if cov_type == "cluster" else set()
+    if keywords.keys() - allowed:
+        raise TypeError(
+            f"cov_type={cov_type!r} takes no cov_kwds {listing(keywords.keys() - allowed)}."
+        )
+    if cov_type != "cluster":
+        return model, Inference(cov_type, bool(use_t))
+    if keywords.get("groups") is None:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': column or array}.")
+    codes = pd.factorize(_cluster_labels(model, keywords["groups"]))[0]
+    if codes.max() < 1:
+        raise ValueError("cov_type='cluster' needs at least two clusters.")
+    if (codes < 0).any():
+        prepared, frame, kept = model._prepared, model.data.frame, np.flatnonzero(codes >= 0)
+        table = prepared.table.take(kept, len(codes) - len(kept))
+        frame = frame if len(frame) == table.source_rows else frame.iloc[kept]
+        prepared = Prepared.learn(prepared.recipe.fresh(), table, prepared.labelled)
+        model, codes = model._from_prepared(prepared, frame), codes[kept]
+    units = model._prepared.unit_of_rows
+    clusters = np.empty(units.max() + 1, dtype=int)
+    clusters[units] = codes
+    if (split := clusters[units] != codes).any():
+        raise ValueError(
+            f"The clusters split the group of {model._prepared.table.row(np.argmax(split))}. "
+            "Each cluster must hold whole groups, since a group is one unit."
+        )
+    return model, Inference(
+        cov_type, bool(use_t), clusters, bool(keywords.get("use_correction", True))
+    )

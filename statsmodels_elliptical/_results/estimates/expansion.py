@@ -1,0 +1,92 @@
+"""Whether the expansion behind an adjusted estimate holds, and which parameter spoils it.
+
+The bias formula takes the log-likelihood to be nearly quadratic in the parameters as they are
+reported. Two things show that it is not: an estimate with a very skewed distribution, and an
+adjustment that costs far more likelihood than a quadratic would.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._engine.adjustments import median_shift
+from ..._engine.algebra import diagonal
+from ..._engine.held import free_inverse
+from ..._engine.likelihood import Evaluation
+from ..._engine.problem import Problem
+from ..._recipes.prepared import Prepared
+from ..._solver.solution import Solution
+from ..._typing import Array
+
+#: An estimate is too skewed if its mean and its median are this many standard errors apart.
+#: A variance gets more room: with one degree of freedom they are 0.47 apart, and its
+#: correction is still exact.
+_SKEWED, _SKEWED_VARIANCE = 0.4, 0.58
+#: An adjustment strays if the log-likelihood falls by twice what a quadratic says, plus this.
+_STRAY = 2.0
+#: One that moves no parameter by this many standard errors does no harm.
+_HARMLESS = 0.1
+
+
+class Expansion:
+    """The neighbourhood of an ML estimate, as the bias formula sees it."""
+
+    def __init__(self, prepared: Prepared, ml: Solution, problem: Problem | None = None) -> None:
+        self.prepared, self.ml = prepared, ml
+        self.problem = (problem or prepared.problem).holding_shape(ml.theta)
+        self.space = self.problem.space
+        self.theta = ml.theta[:, : self.space.size]
+        self.K = ml.information[:, : self.space.size, : self.space.size]
+
+    def _in_errors(self, move: Array) -> Array:
+        """Express a (1, p) move of φ in standard errors of each reported parameter."""
+        basis = self.space.basis
+        with np.errstate(all="ignore"):
+            variances = diagonal(basis @ free_inverse(self.space, self.K) @ basis.swapaxes(1, 2))
+            sizes = np.abs(basis[0] @ move[0]) / np.sqrt(variances[0])
+        return np.where(np.isfinite(sizes) & self.space.free, sizes, 0.0)
+
+    @cached_property
+    def _point(self) -> Evaluation:
+        return Evaluation(self.problem, self.theta)
+
+    @cached_property
+    def skewness(self) -> Array:
+        """The (p,) skewness of each estimate, as a share of the most that is harmless."""
+        with np.errstate(all="ignore"):
+            shift = median_shift(self._point, free_inverse(self.space, self._point.information()))
+        variances = {k for at in self.space.variances + self.space.matrices for k in at}
+        is_variance = np.isin(np.arange(self.space.size), list(variances))
+        return self._in_errors(shift) / np.where(is_variance, _SKEWED_VARIANCE, _SKEWED)
+
+    @property
+    def most_skewed(self) -> int:
+        """The position of the parameter whose estimate is the most skewed."""
+        return int(self.skewness.argmax())
+
+    def _can_be_skewed(self) -> bool:
+        """Tell whether the model has a parameter that its units or a curve can distort."""
+        prepared = self.prepared
+        pairs = zip(prepared.roles, prepared.kinds, strict=True)
+        ranged = any(role == "correlation" and kind != "correlation" for role, kind in pairs)
+        return self.problem.guesses.nonlinear or ranged or "latent" in prepared.roles
+
+    def doubt(self, estimator: str, adjusted: Solution) -> str | None:
+        """Say why an adjusted estimate cannot be trusted, if it cannot."""
+        move = adjusted.theta[:, : self.space.size] - self.theta
+        if estimator == "reml" or self._in_errors(move).max() < _HARMLESS:
+            return None
+        fall = float(self.ml.loglike[0] - adjusted.loglike[0])
+        strays = fall > _STRAY and fall > _STRAY + 2 * self._quadratic_fall(move[0])
+        skewed = estimator != "median" and self._can_be_skewed() and self.skewness.max() > 1
+        if not (strays or skewed):
+            return None
+        name = self.prepared.names[self.most_skewed]
+        reason = f"The likelihood is too far from quadratic in {name!r} for the bias formula"
+        if strays:
+            return f"{reason}, and the adjustment has lowered the log-likelihood by {fall:.3g}."
+        return f"{reason}, so the adjustment depends on the scale on which {name!r} is written."
+
+    def _quadratic_fall(self, move: Array) -> float:
+        with np.errstate(all="ignore"):
+            return float(move @ self.K[0] @ move / 2 - self._point.score()[0] @ move)

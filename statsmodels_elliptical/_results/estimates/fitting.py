@@ -1,0 +1,201 @@
+"""Running a maximum likelihood fit."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ..._engine import algebra
+from ..._engine.likelihood import Evaluation
+from ..._engine.problem import Problem
+from ..._errors import (
+    PerfectFitWarning,
+    check_choice,
+    check_count,
+    check_probability,
+    listing,
+    warn,
+)
+from ..._families import Normal
+from ..._recipes.prepared import Prepared
+from ..._solver import estimators
+from ..._solver.local.boundary import is_outside, project
+from ..._solver.search import maxima
+from ..._solver.solution import Settings, Solution, Status
+from ..._solver.starts.held_start import on_levels
+from ..._typing import Array
+from ..record import Estimate
+from .failures import (
+    cautions,
+    explain,
+    explain_corner,
+    explain_local,
+    refuse_invalid,
+    refuse_unidentified,
+)
+
+_OPTIMISERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
+
+
+class _Scaled(LikelihoodModel):
+    """The likelihood in coordinates of one standard error, for statsmodels' optimisers."""
+
+    def __init__(self, problem: Problem, start: Array) -> None:
+        super().__init__(np.zeros(1))
+        K = estimators.evaluated(problem, start).information
+        self.problem, self.start, self.units = problem, start, algebra.natural_units(K)
+        values, vectors = np.linalg.eigh(K[0] * self.units * self.units.T)
+        self.map = self.units.T * vectors / np.sqrt(np.maximum(values, algebra.SINGULAR))
+
+    def theta(self, x: Array) -> Array:
+        return self.start + self.map @ x
+
+    def loglike(self, params: Array) -> float:
+        theta = self.theta(params)
+        value = Evaluation(self.problem, theta, 0).loglike()[0]
+        outside = is_outside(self.problem.space, theta, self.units)[0]
+        return value if np.isfinite(value) and not outside else -1e100
+
+    def score(self, params: Array) -> Array:
+        return np.nan_to_num(Evaluation(self.problem, self.theta(params), 1).score()[0] @ self.map)
+
+    def hessian(self, params: Array) -> Array:
+        """Return the observed Hessian, made negative definite: Newton has no safeguard."""
+        point = Evaluation(self.problem, self.theta(params))
+        K, H = np.nan_to_num(point.information()), np.nan_to_num(point.hessian())
+        return -self.map.T @ algebra.make_positive(-H, K, self.units, 0.5)[0] @ self.map
+
+
+def _optimise(
+    problem: Problem, start: Array, method: str, maxiter: int | None, options: Mapping[str, Any]
+) -> tuple[Array, bool]:
+    """Run a statsmodels optimiser; return where it ended, and whether it was content."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # its trials outside the space
+        scaled = _Scaled(problem, start)
+        found = scaled.fit(
+            np.zeros(start.shape[1]),
+            method,
+            maxiter or (20 if method == "basinhopping" else 2000),
+            disp=False,
+            skip_hessian=True,
+            warn_convergence=False,
+            **options,
+        )
+        if not scaled.loglike(found.params) >= scaled.loglike(0 * found.params):
+            return start, False
+        theta = project(
+            problem.space, scaled.theta(found.params), scaled.map @ scaled.map.T[None], scaled.units
+        )
+    return theta, bool(found.mle_retvals["converged"])
+
+
+def _refinement(prepared: Prepared, solution: Solution) -> Array | float:
+    """Win back the digits that least squares coefficients lose by cancellation in Tφ.
+
+    This is one step of iterative refinement, with residuals in extended precision.
+    """
+    recipe, space, theta = prepared.recipe, prepared.space, solution.theta
+    design = recipe.mean_design
+    if design is None or recipe.family != Normal() or not recipe.ordinary or space.fixed:
+        return 0.0
+    params = space.reported(theta)[0]
+    if (np.abs(space.basis[0]) @ np.abs(theta[0]) < 100 * np.abs(params)).all() or len(
+        prepared.table
+    ) > 10_000:
+        return 0.0
+    residuals = prepared.observed[0] - params[:-1].astype(np.longdouble) @ design.raw(
+        prepared.table
+    )
+    working = design.matrix(prepared.table)[0, :, 0]
+    step = np.linalg.solve(working @ working.T, (working @ residuals).astype(float))
+    return np.append(design.basis.matrix @ step, 0.0)
+
+
+def _perfect(prepared: Prepared, solution: Solution) -> Estimate:
+    message = (
+        "Perfect fit: the mean reproduces the response to rounding error. The "
+        "coefficients are returned, but the scale is zero in effect, so the standard "
+        "errors, the log-likelihood and the criteria mean nothing."
+    )
+    warn(message, PerfectFitWarning)
+    return Estimate("ml", solution, "scoring", True, message, True, _refinement(prepared, solution))
+
+
+def _checked_start(prepared: Prepared, given: Array | None, method: str) -> Array:
+    """Return the user's start or the automatic one, refusing what the solver would not notice."""
+    problem, space = prepared.problem, prepared.space
+    start = maxima.first_start(problem, 1) if given is None else on_levels(problem, given)
+    if space.fixed and np.isnan(start).all():
+        raise ValueError(
+            "No valid model has the values in fixed=: at them the scale is not positive "
+            "definite, or the mean is not finite. Choose other values, or give start_params."
+        )
+    if given is not None:
+        refuse_invalid(prepared, start, "start_params")
+    elif method != "scoring" or (start < space.lower).any() or (start > space.upper).any():
+        refuse_invalid(prepared, start, "the start")
+    return start
+
+
+def fit(
+    prepared: Prepared,
+    start: Array | None,
+    method: str,
+    maxiter: int | None,
+    tol: float,
+    options: Mapping[str, Any],
+) -> Estimate:
+    """Maximise the likelihood, and raise or warn if that fails."""
+    if str(method).upper() == "REML" or "reml" in options or "REML" in options:
+        error = ValueError if method != "scoring" else TypeError
+        raise error(
+            "fit() is always maximum likelihood. For REML, use fit().reml(). Under heavier "
+            "tails, fit().bias_reduced() takes its place."
+        )
+    check_choice("method", method, ("scoring", *_OPTIMISERS))
+    check_probability("tol", tol)
+    if maxiter is not None:
+        check_count("maxiter", maxiter, 0)
+    if method == "scoring" and options:
+        raise TypeError(f"fit() got an unexpected keyword argument {listing(options)}.")
+    problem, remark = prepared.problem, ""
+    settings = Settings(tol=tol) if maxiter is None else Settings(maxiter=maxiter, tol=tol)
+    begin = start = _checked_start(prepared, start, method)
+    if method != "scoring":
+        begin, content = _optimise(problem, start, method, maxiter, options)
+        settings = Settings(maxiter=300 if content or maxiter is None else 0, tol=tol)
+        remark = "" if content else f" The optimiser {method!r} did not converge by itself."
+    solution, local = maxima.maximise(problem, begin, settings)
+    if solution.converged[0]:
+        if local[0]:
+            warn(doubt := explain_local(prepared))
+            remark += f" {doubt}"
+        for caution in cautions(prepared, solution.theta):
+            warn(caution)
+            remark += f" {caution}"
+        corner, serious = explain_corner(prepared, solution)
+        if serious:
+            warn(corner)
+        remark += f" {corner}" if corner else ""
+        return Estimate(
+            "ml",
+            solution,
+            method,
+            True,
+            f"Converged.{remark}",
+            False,
+            _refinement(prepared, solution),
+        )
+    if solution.status[0] == Status.INVALID_START:
+        refuse_invalid(prepared, start, "the start")
+    refuse_unidentified(prepared, start)
+    with np.errstate(all="ignore"):
+        if estimators.is_perfect(problem, solution)[0]:
+            return _perfect(prepared, solution)
+    message = explain(prepared, start, solution) + remark
+    warn(message, ConvergenceWarning)
+    return Estimate("ml", solution, method, False, message)

@@ -1,0 +1,1 @@
+"""Predicted, fitted and simulated responses."""

@@ -1,0 +1,109 @@
+"""The censoring of the fitted rows: their limits, residuals and nonparametric survival curve."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+
+from ..._engine.imputation import completed
+from ..._recipes.kinds.censored import CensoredRegression, kinds_of
+from ..._recipes.prepared import Prepared
+from ..._typing import Array
+
+#: Turnbull's iteration stops when no probability moves by this much, or after so many rounds.
+_SETTLED, _ROUNDS = 1e-9, 5000
+#: Sums of limits that agree to this share come from the same limits.
+_SAME = 1e-10
+
+
+def row_limits(prepared: Prepared) -> Array:
+    """Return the (2, N) limits of the first response, on its original scale.
+
+    They are equal where it was observed, and infinite at an open end.
+    """
+    if isinstance(prepared.recipe, CensoredRegression):
+        return prepared.recipe.original_limits(prepared.table)
+    return prepared.to_original(prepared.observed[[0, 0]])
+
+
+def row_kinds(prepared: Prepared) -> Array:
+    """Name the kind of each row: "observed", "right", "left" or "interval"."""
+    if not prepared.recipe.censored:
+        return np.full(len(prepared.table), "observed")
+    return kinds_of(*row_limits(prepared))
+
+
+def completed_responses(prepared: Prepared, theta: Array, spread: bool = False) -> Array:
+    """Return `Prepared.observed`, with a value for each censored row as `completed` gives it."""
+    if not prepared.recipe.censored:
+        return prepared.observed
+    problem = completed(prepared.problem, theta, spread)
+    return problem.to_long([block.y for block in problem.blocks])
+
+
+def require_same_censoring(fits: Mapping[Hashable, Prepared]) -> None:
+    """Refuse to compare fits whose likelihoods are the probabilities of different events."""
+
+    def described(prepared: Prepared) -> tuple[Array, str]:
+        learnt = prepared.recipe.learnt
+        rows = learnt.get("rows", {})
+        counts = [f"{n} {kind}-censored" for kind, n in rows.items() if n and kind != "observed"]
+        return np.array(learnt.get("censoring", 0.0)), " and ".join(counts) or "no censored"
+
+    (first, (sums, counts)), *others = ((name, described(fit)) for name, fit in fits.items())
+    for name, (other_sums, other_counts) in others:
+        if counts != other_counts:
+            cause = f"the first has {counts} rows, and the second has {other_counts} rows"
+        elif not np.allclose(sums, other_sums, _SAME, 0):
+            cause = "they have as many censored rows, but at other limits"
+        else:
+            continue
+        raise ValueError(
+            f"{first!r} and {name!r} are fits to different data, since their censoring differs: "
+            f"{cause}. Give both the same Surv(...) on the left side."
+        )
+
+
+def _kaplan_meier(times: Array, events: Array) -> tuple[Array, Array]:
+    from statsmodels.duration.survfunc import SurvfuncRight
+
+    with np.errstate(all="ignore"):  # its standard errors divide by zero where the curve ends
+        curve = SurvfuncRight(times, events.astype(int))
+    return curve.surv_times, curve.surv_prob
+
+
+def _turnbull(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Return Turnbull's (1976) estimate, with each step at the end of the interval it is in."""
+    ends = np.unique(upper)
+    # Row i can lie at ends[first[i]:last[i]]: an interval does not hold its lower limit.
+    last = np.searchsorted(ends, upper, side="right")
+    first = np.where(lower == upper, last - 1, np.searchsorted(ends, lower, side="right"))
+    (first, last), counts = np.unique([first, last], axis=1, return_counts=True)
+    size = len(ends) + 1
+    mass = np.full(len(ends), 1 / len(ends))
+    for _ in range(_ROUNDS):
+        below = np.append(0, np.cumsum(mass))
+        shares = counts / (below[last] - below[first]) / len(lower)
+        claims = np.cumsum(np.bincount(first, shares, size) - np.bincount(last, shares, size))
+        mass, before = mass * claims[:-1], mass
+        if np.abs(mass - before).max() < _SETTLED:
+            break
+    finite = np.isfinite(ends)
+    return ends[finite], np.maximum(1 - np.cumsum(mass), 0)[finite]
+
+
+def observed_survival(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Return the times at which the nonparametric survival curve steps, and its value after each.
+
+    It is the Kaplan-Meier curve for right censoring, its mirror image for left censoring, and
+    Turnbull's estimate otherwise. It is 1 before the first time, and has no steps without events.
+    """
+    events = lower == upper
+    if np.isinf(upper).all():
+        return np.empty(0), np.empty(0)
+    if (events | np.isinf(upper)).all():
+        return _kaplan_meier(lower, events)
+    if events.any() and (events | np.isinf(lower)).all():
+        negated, below = _kaplan_meier(-upper, events)
+        # What lies below the smallest observed value is put at the smallest limit.
+        return np.append(upper.min(), -negated[::-1]), np.append(1 - below[::-1], 0)
+    return _turnbull(lower, upper)

@@ -1,0 +1,349 @@
+"""Quantiles and survival probabilities of a new response, with confidence intervals.
+
+A quantile is μ + cσ, and a survival probability is a function of z = (t - μ)/σ. The intervals
+are those of these two quantities, by the result's own method of inference, carried over to the
+response's units or to a probability.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._engine.algebra import inner
+from ..._errors import check_probability
+from ..._families import Family, Normal, ShapedFamily
+from ..._families.tails import upper_tail
+from ..._inference.method import Method
+from ..._inference.quantities import Smooth, Values
+from ..._recipes.kinds.regression import Regression
+from ..._structures.jet import Jet, positions
+from ..._structures.row_functions import RowFunction
+from ..._structures.scales import Matrix
+from ..._typing import Array
+from ..diagnostics.influence import normal_scores
+from .rows import Rows
+
+#: The relative step of central differences, at which their two kinds of error are both 1e-10.
+_STEP = 1e-5
+#: Two ways to compute one scale agree to this share.
+_SAME = 1e-10
+
+
+def _survival(family: Family, z: Array, sizes: Array) -> Array:
+    """Return the probability that one standardised coordinate of a unit exceeds z."""
+    with np.errstate(all="ignore"):
+        if family.closed_under_marginals or (sizes == 1).all():
+            return np.exp(upper_tail(family, z.reshape(-1, 1)).log_sf).reshape(z.shape)
+        return family.sf(z, np.broadcast_to(sizes, z.shape))
+
+
+def _points(keyword: str, values: Any) -> Array:
+    """Return a number or a sequence of numbers as a vector."""
+    points = np.atleast_1d(values)
+    if (
+        points.dtype.kind not in "fiu"
+        or points.ndim > 1
+        or not points.size
+        or np.isnan(points).any()
+    ):
+        raise ValueError(f"{keyword} must be a number or a list of numbers, not {values!r}.")
+    return points.astype(float)
+
+
+def _modelled_times(rows: Rows, t: Any) -> Array:
+    if t is None:
+        raise ValueError("A survival probability needs t=, the time or value to be exceeded.")
+    times = _points("t", t)
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(times, 0)) if rows.recipe.logged else times
+
+
+def _require_population(rows: Rows) -> None:
+    if rows.effects is not None:
+        raise ValueError(
+            "Survival probabilities, and intervals for quantiles, are for a new group. Use "
+            "level='population', or predict(which='quantile', level='group')."
+        )
+
+
+def _by_row(rows: Rows, values: Array) -> Array:
+    """Turn (points, outcomes, N) values into (rows, points, outcomes); incomplete rows get NaN."""
+    whole = np.full((len(rows.index), *values.shape[:2]), np.nan)
+    whole[rows.kept] = np.moveaxis(values, -1, 0)
+    return whole
+
+
+def _label(rows: Rows, points: Any, values: Array) -> Any:
+    """Label (points, outcomes, N) values, with a column for each of several points."""
+    if np.ndim(points) == 0:
+        return rows.label(values[0])
+    levels = [list(points), rows.recipe.outcomes]
+    columns = pd.MultiIndex.from_product(levels) if values.shape[1] > 1 else pd.Index(levels[0])
+    table = _by_row(rows, values).reshape(len(rows.index), len(columns))
+    return pd.DataFrame(table, rows.index, columns)
+
+
+def survival_probabilities(rows: Rows, t: Any) -> Any:
+    """Return the probability that each row's response exceeds t; a column for each of several."""
+    _require_population(rows)
+    times = _modelled_times(rows, t)[:, None, None]
+    with np.errstate(all="ignore"):
+        z = (times - rows.location()[0]) / np.sqrt(sum(rows.scales))
+    return _label(rows, t, _survival(rows.family, z, rows.dimensions))
+
+
+def _dense(jet: Jet, shape: tuple[int, ...]) -> Values:
+    """Return a jet of one value for each member of a batch, with its whole gradient."""
+    gradient = np.zeros(shape)
+    gradient[:, positions(jet.slope.at)] = jet.slope.values.reshape(jet.slope.values.shape[:2])
+    return Values(np.broadcast_to(jet.value.ravel(), shape[0]), gradient)
+
+
+def _exact_moments(
+    mean: RowFunction, scale: Matrix, added: Array, theta: Array, which: Array
+) -> tuple[Values, Values]:
+    """Evaluate a regression of one response, to whose scale random effects add `added` @ θ."""
+    location = mean.spread(which[:, None]).jet(theta, 1)
+    own = _dense(scale.spread(which[:, None]).jet(theta, 1, location), theta.shape)
+    whole = Values(own.value + inner(added[which], theta), own.gradient + added[which])
+    return _dense(location, theta.shape), whole
+
+
+def _differenced_moments(
+    rows: Rows, steps: Array, theta: Array, which: Array
+) -> tuple[Values, Values]:
+    """Evaluate any model, with gradients by differences of (p,) steps."""
+    recipe, table = rows.recipe, rows.table
+    means = recipe.means(table)
+
+    def at(point: Array) -> Array:
+        locations = [np.broadcast_to(f.jet(point, 0).value[0, 0], len(table)) for f in means]
+        scales = recipe.row_scales(table, point) + recipe.random_scales(table, point)
+        return np.array([locations, scales]).reshape(2, -1)
+
+    values, gradients = np.empty((2, len(theta))), np.zeros((2, *theta.shape))
+    points, owner = np.unique(theta, axis=0, return_inverse=True)
+    for k, point in enumerate(points[:, None]):
+        mine = np.flatnonzero(owner.ravel() == k)
+        values[:, mine] = at(point)[:, which[mine]]
+        for j in np.flatnonzero(steps):
+            move = steps[j] * np.eye(1, len(steps), int(j))
+            change = at(point + move) - at(point - move)
+            gradients[:, mine, j] = change[:, which[mine]] / (2 * steps[j])
+    return Values(values[0], gradients[0]), Values(values[1], gradients[1])
+
+
+def _moments(rows: Rows, errors: Array) -> Callable[[Array, Array], tuple[Values, Values]]:
+    """Return a function that gives the location and the scale of responses, each at its own θ.
+
+    It takes (M, p) θ and the (M,) numbers of the responses, which run along the rows of one
+    outcome after another. `errors` holds the standard errors of θ.
+    """
+    recipe, table = rows.recipe, rows.table
+    if isinstance(recipe, Regression) and len(recipe.responses) == 1:
+        added = np.zeros((len(table), len(errors)))
+        with np.errstate(all="ignore"):
+            for j in np.flatnonzero(np.array(rows.prepared.roles) == "random"):
+                added[:, j] = recipe.random_scales(table, np.eye(1, len(errors), int(j)))
+        # That is the scale of the random effects unless they are inside a nonlinear mean.
+        if np.allclose(added @ rows.theta[0], rows.scales[1][0], _SAME, 0):
+            return partial(_exact_moments, *recipe._row_structures(table), added)
+    return partial(_differenced_moments, rows, _STEP * np.nan_to_num(errors))
+
+
+def _with_shape(
+    family: Family, theta: Array, function: Callable[[Family, Array], Array]
+) -> tuple[Array, Array]:
+    """Evaluate a function of the family at each θ's shape; also return its slope in η.
+
+    The function is given a family of one shape, and the members that have it.
+    """
+    everyone = np.arange(len(theta))
+    if not isinstance(family, ShapedFamily) or not family.estimates_shape:
+        return function(family, everyone), np.zeros(len(theta))
+    values, slopes = np.empty((2, len(theta)))
+    for eta in np.unique(theta[:, -1]):
+        mine, lowest = everyone[theta[:, -1] == eta], max(eta - _STEP, family.eta_bounds[0])
+        down, values[mine], up = (
+            function(family.fitted(float(at)), mine) for at in (lowest, eta, eta + _STEP)
+        )
+        slopes[mine] = (up - down) / (eta + _STEP - lowest)
+    return values, slopes
+
+
+class DistributionPrediction(ABC):
+    """Predicted quantiles or survival probabilities, with their confidence intervals.
+
+    Attributes
+    ----------
+    predicted, se : Series or DataFrame
+        The estimates and their standard errors, with a column for each of several `q` or `t`.
+
+    Examples
+    --------
+    >>> motors = sme.datasets.load("motors")
+    >>> res = sme.LogSymmetricModel.from_formula("Surv(time, cens) ~ temp", motors).fit()
+    >>> res.get_prediction({"temp": [170]}, t=3000).summary_frame().round(2)
+       survival  survival_se  survival_ci_lower  survival_ci_upper
+    0      0.82         0.06               0.68               0.91
+    """
+
+    _name: str
+    _keyword: str
+    #: 1 if what is reported rises with the quantity, and -1 if it falls.
+    _direction: int
+
+    def __init__(self, rows: Rows, method: Method, given: Any, points: Array) -> None:
+        _require_population(rows)
+        self._rows, self._method, self._given = rows, method, given
+        spread = method.spread
+        self._moments = _moments(rows, np.sqrt(np.abs(np.diag(spread.working[0]))))
+        # The quantities run over the points, then the outcomes, then the rows.
+        self._shape = len(points), len(rows.recipe.outcomes), len(rows.table)
+        responses = self._shape[1] * self._shape[2]
+        self._points, self._responses = (
+            points.repeat(responses),
+            np.tile(np.arange(responses), len(points)),
+        )
+        self._sizes = np.tile(rows.dimensions, len(points) * self._shape[1])
+        # Nothing is uncertain about surviving to time 0.
+        self._open = np.flatnonzero(np.isfinite(self._points))
+        uses = np.broadcast_to(~spread.pinned[0], (len(self._open), spread.pinned.shape[1]))
+        self._quantities = Smooth(self._at_open, uses)
+        centre, error = self._points.copy(), np.zeros(len(self._points))
+        if len(self._open):
+            centre[self._open], error[self._open] = (
+                each[0] for each in method.estimates(self._quantities)
+            )
+        self._estimates = self._carried(centre).reshape(self._shape)
+        self._errors = np.where(error == 0, 0, error * self._slope(centre)).reshape(self._shape)
+        self.predicted = self.predicted_mean = _label(rows, given, self._estimates)
+        self.se = self.se_mean = _label(rows, given, self._errors)
+
+    def _at_open(self, theta: Array, which: Array) -> Values:
+        return self._at(theta, self._open[which])
+
+    @abstractmethod
+    def _at(self, theta: Array, which: Array) -> Values:
+        """Evaluate the quantities that inference is made on."""
+
+    @abstractmethod
+    def _carried(self, values: Array) -> Array:
+        """Carry values of the quantities over to what is reported."""
+
+    @abstractmethod
+    def _slope(self, values: Array) -> Array:
+        """Return the size of the slope of `_carried`."""
+
+    def _limits(self, alpha: float) -> list[Array]:
+        check_probability("alpha", alpha)
+        limits = np.array([self._points, self._points])
+        if len(self._open):
+            limits[:, self._open] = self._method.limits(self._quantities, alpha)[0].T
+        return [self._carried(limit).reshape(self._shape) for limit in limits[:: self._direction]]
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Return limits of shape (N, 2), with axes between for several points or responses."""
+        if obs:
+            raise ValueError(
+                f"A {self._name} has a confidence interval only. For a prediction interval, call "
+                f"get_prediction without {self._keyword}=."
+            )
+        limits = np.stack([_by_row(self._rows, limit) for limit in self._limits(alpha)], axis=-1)
+        single = (1,) * (np.ndim(self._given) == 0) + (2,) * (self._shape[1] == 1)
+        return limits.squeeze(single)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates, standard errors and limits.
+
+        With several values of `q` or `t`, each row is repeated for each, and a first column
+        gives the value. With several responses, the columns stand under each one's name.
+        """
+        columns = [self._estimates, self._errors, *self._limits(alpha)]
+        table = np.stack([_by_row(self._rows, each) for each in columns], axis=-1)
+        names = pd.Index([self._name + end for end in ("", "_se", "_ci_lower", "_ci_upper")])
+        if self._shape[1] > 1:
+            names = pd.MultiIndex.from_product([self._rows.recipe.outcomes, names])
+        index = self._rows.index.repeat(self._shape[0])
+        frame = pd.DataFrame(table.reshape(len(index), len(names)), index, names)
+        if np.ndim(self._given):
+            frame.insert(0, self._keyword, np.tile(self._given, len(table)))
+        return frame
+
+
+class QuantilePrediction(DistributionPrediction):
+    """Quantiles of the response, in its own units."""
+
+    _name, _keyword, _direction = "quantile", "q", 1
+
+    def __init__(self, rows: Rows, method: Method, q: Any) -> None:
+        for probability in (points := _points("q", q)).tolist():
+            check_probability("q", probability)
+        super().__init__(rows, method, q, points)
+
+    def _at(self, theta: Array, which: Array) -> Values:
+        def standard(family: Family, members: Array) -> Array:
+            cases = np.array([self._points[which[members]], self._sizes[which[members]]])
+            distinct, place = np.unique(cases, axis=1, return_inverse=True)
+            return np.array([family.quantile(q, int(size)) for q, size in distinct.T])[
+                place.ravel()
+            ]
+
+        mean, scale = self._moments(theta, self._responses[which])
+        (c, by_shape), sigma = (
+            _with_shape(self._rows.recipe.family, theta, standard),
+            np.sqrt(scale.value),
+        )
+        gradient = mean.gradient + scale.gradient * (c / sigma / 2)[:, None]
+        gradient[:, -1] += sigma * by_shape
+        return Values(mean.value + c * sigma, gradient)
+
+    def _carried(self, values: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return self._rows.prepared.to_original(values)
+
+    def _slope(self, values: Array) -> Array:
+        return self._carried(values) if self._rows.recipe.logged else np.ones(len(values))
+
+
+class SurvivalPrediction(DistributionPrediction):
+    """Probabilities that the response exceeds a value.
+
+    Inference is on z. With an estimated shape, it is on the normal deviate of the same tail.
+    """
+
+    _name, _keyword, _direction = "survival", "t", -1
+
+    def __init__(self, rows: Rows, method: Method, t: Any) -> None:
+        self._law = Normal() if rows.recipe.family.estimates_shape else rows.family
+        super().__init__(rows, method, t, _modelled_times(rows, t))
+
+    def _at(self, theta: Array, which: Array) -> Values:
+        mean, scale = self._moments(theta, self._responses[which])
+        sigma = np.sqrt(scale.value)
+        z = (self._points[which] - mean.value) / sigma
+        gradient = -(mean.gradient + scale.gradient * (z / sigma / 2)[:, None]) / sigma[:, None]
+        family = self._rows.recipe.family
+        if not family.estimates_shape:
+            return Values(z, gradient)
+
+        def deviates(at: Array) -> tuple[Array, Array]:
+            sizes = self._sizes[which]
+            return _with_shape(family, theta, lambda law, k: normal_scores(law, at[k], sizes[k]))
+
+        (value, by_shape), step = deviates(z), _STEP * (1 + np.abs(z))
+        gradient *= ((deviates(z + step)[0] - deviates(z - step)[0]) / (2 * step))[:, None]
+        gradient[:, -1] += by_shape
+        return Values(value, gradient)
+
+    def _carried(self, values: Array) -> Array:
+        return _survival(self._law, values, self._sizes)
+
+    def _slope(self, values: Array) -> Array:
+        size = np.abs(np.where(np.isinf(values), 0, values))
+        step = _STEP * (1 + size)
+        return (self._carried(size - step) - self._carried(size + step)) / (2 * step)

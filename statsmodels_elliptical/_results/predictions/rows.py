@@ -1,0 +1,154 @@
+"""The model on the fitted rows, or on new ones."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ... import _storage
+from ..._errors import check_choice, warn
+from ..._formula.data.table import Table
+from ..._recipes.groups.effects import Conditional
+from ..._recipes.prepared import Prepared
+from ..._structures.jet import positions
+from ..._typing import Array
+from . import new_rows
+
+
+class Rows:
+    """The model at θ on a set of rows; arrays have shape (outcomes, N).
+
+    Rows that lack a value are left out of `table`, and `label` gives them NaN.
+    """
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        theta: Array,
+        new: Any,
+        level: str,
+        scale: bool,
+        transform: bool = True,
+    ) -> None:
+        check_choice("level", level, ("population", "group"))
+        self.prepared, self.theta, self.recipe = prepared, theta, prepared.recipe
+        self.family = self.recipe.family.fitted(float(theta[0, -1]))
+        self.effects = prepared.effects(theta) if level == "group" else None
+        self._arguments = (theta, new, level, scale, transform)
+        if new is None:
+            self.table, self.index = prepared.table, prepared.table.index
+            self.labelled, self.kept = prepared.labelled, np.arange(len(self.index))
+            return
+        found = new_rows.read(prepared, new, lambda names: self._columns(names, scale), transform)
+        if isinstance(found, Table):
+            self.table, self.index, self.labelled = found, found.index, hasattr(new, "columns")
+            if absent := self._columns([], scale, mean=False):
+                raise ValueError(
+                    f"This needs the columns {absent}, so pass a DataFrame that has them."
+                )
+        else:
+            self.table, self.index, self.labelled, responses = found
+            self._warn_of_new_groups(responses)
+        self.kept = self.table.positions
+
+    def _warn_of_new_groups(self, responses: dict[str, Array]) -> None:
+        """Warn if the responses of a new group were given, as if to predict its effects."""
+        if self.conditional is None:
+            return
+        for name, present in responses.items():
+            if (ignored := present & (self.conditional.units < 0)).any():
+                warn(
+                    f"The group of {self.table.row(np.argmax(ignored))} was not in the fit, so it "
+                    f"gets the population's prediction, and its values of {name!r} are not used. "
+                    "To predict its own effects, add its rows to the data and fit again."
+                )
+                return
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (_storage.Packed(self.prepared.describe()), *self._arguments)
+
+    def _columns(self, available: list[Any], scale: bool, mean: bool = True) -> list[str]:
+        columns = self.recipe.mean_columns() if mean else []
+        if scale:
+            columns = columns + self.recipe.scale_columns(available)
+        if scale or self.effects is not None:
+            columns = columns + self.recipe.effect_columns()
+        if self.effects is not None:
+            columns = columns + self.recipe.group_columns()
+        return list(dict.fromkeys(columns))
+
+    @cached_property
+    def conditional(self) -> Conditional | None:
+        """What each row's group says about it, at group level."""
+        return (
+            None
+            if self.effects is None or not len(self.table)
+            else self.effects.conditional(self.table)
+        )
+
+    def location(self, order: int = 0) -> tuple[Array, Array]:
+        """Return the location and, at order 1, its (outcomes, p, N) derivatives."""
+        count = len(self.table)
+        with np.errstate(all="ignore"):
+            jets = [function.jet(self.theta, order) for function in self.recipe.means(self.table)]
+        values = np.array([np.broadcast_to(jet.value[0, 0], count) for jet in jets])
+        slopes = np.zeros((len(jets), self.theta.shape[1] * order, count))
+        if order:
+            for slope, jet in zip(slopes, jets, strict=True):
+                slope[positions(jet.slope.at)] = jet.slope.values[0, :, 0]
+        if self.conditional is not None:
+            values += self.conditional.shift
+            slopes += self.conditional.slope[: slopes.shape[1]]
+        return values, slopes
+
+    @cached_property
+    def scales(self) -> tuple[Array, Array]:
+        """The scale of the row's own error, and that of its unknown random effects."""
+        with np.errstate(all="ignore"):
+            if self.conditional is None:
+                own = self.recipe.row_scales(self.table, self.theta)
+            else:
+                own = self.recipe.group_row_scales(self.table, self.theta, self.conditional.shift)
+        random = np.zeros(own.shape) + self.recipe.random_scales(self.table, self.theta)
+        if self.conditional is not None:
+            random = np.maximum(random - self.conditional.explained, 0)
+        return own, random
+
+    @cached_property
+    def dimensions(self) -> Array:
+        """The size of each row's unit; for a new row, that of a typical unit."""
+        if self.prepared.has_data and self.table is self.prepared.table:
+            return self.prepared.problem.dimensions()[self.prepared.unit_of_rows]
+        return np.full(len(self.table), self.prepared.facts.sizes[1])
+
+    def by_dimension(self, function: Callable[[int], float]) -> Array:
+        """Evaluate a function of q for each row."""
+        sizes, which = np.unique(self.dimensions, return_inverse=True)
+        return np.array([function(int(q)) for q in sizes], dtype=float)[which]
+
+    def quantile(self, probability: float) -> Array:
+        """Return the quantile of each row's standardised error."""
+        values = self.by_dimension(lambda q: self.family.quantile(probability, q))
+        if self.effects is not None and self.conditional is not None:
+            units = self.conditional.units
+            seen, which = np.unique(units[units >= 0], return_inverse=True)
+            sizes = self.effects.sizes[seen]
+            given = self.family.conditional_quantile(
+                probability, self.effects.distances[seen], sizes
+            )
+            values[units >= 0] = given[which]
+        return values
+
+    def label(self, values: Array) -> Any:
+        """Label values with the rows' index, leaving incomplete rows empty."""
+        whole = np.full((len(self.index), len(values)), np.nan)
+        whole[self.kept] = values.T
+        if len(values) == 1:
+            return pd.Series(whole[:, 0], self.index) if self.labelled else whole[:, 0]
+        return pd.DataFrame(whole, self.index, self.recipe.outcomes) if self.labelled else whole
+
+
+def _restored(description: dict[str, Any], *arguments: Any) -> Rows:
+    return Rows(Prepared.restore(description), *arguments)

@@ -1,0 +1,161 @@
+"""The methods of the results that make the tables of a trial or a meta-analysis."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..hypotheses.interval_methods import Hypotheses
+from ..predictions.predictive import Predictive
+from .anova import anova
+from .marginal_means import marginal_means
+from .meta_analysis import heterogeneity
+
+
+class Reports(Predictive, Hypotheses):
+    """Tables for a report. Their tests and intervals are made by the result's own method."""
+
+    def marginal_means(
+        self,
+        factors: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        contrast: str | None = None,
+        adjust: str | None = None,
+        *,
+        control: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Estimate marginal means (least-squares means), or compare them, as emmeans does.
+
+        A marginal mean is the model's mean for one level, averaged with equal weights over the
+        levels of the other factors. Each covariate is held at its mean over the fitted rows,
+        before any transformation; one that takes only two values counts as a factor. The
+        result does not depend on how the factors are coded. If the method of inference starts
+        from the REML or bias-reduced fit, as the summary then says, so do these estimates.
+
+        Parameters
+        ----------
+        factors : str or list of str, optional
+            The columns whose levels, or combinations of levels, get a mean each. By default
+            there is one overall mean.
+        by : str or list of str, optional
+            Columns within whose levels the means are given and compared.
+        at : dict, optional
+            One or several values for a covariate, or the levels of a factor to keep.
+        contrast : {"pairwise", "control"}, optional
+            Give differences in place of the means: each level less each later one, or each
+            level less the control.
+        adjust : {"tukey", "dunnett", "holm", "bonferroni"}, optional
+            Make the p-values and intervals hold for all comparisons within each level of `by`.
+            Tukey's method is for "pairwise" and Dunnett's for "control". Holm's has no
+            intervals of its own, and gives Bonferroni's. By default nothing is adjusted.
+        control : optional
+            The control level, or a tuple of levels for several factors; by default the first.
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The factors' columns, then ``estimate``, ``se``, ``df``, ``lower`` and ``upper``.
+            With `contrast`, the column ``contrast`` replaces those of `factors`, and ``pvalue``
+            comes last. A log-symmetric model gives medians and their ratios. With several
+            responses, or with `param_formulas`, a first column says whose means they are.
+
+        Warns
+        -----
+        EllipticalWarning
+            If a row involves a combination of levels that has no data; it is left as NaN.
+
+        Examples
+        --------
+        >>> res = sme.EllipticalModel.from_formula(
+        ...     "harvest ~ variety + nitrogen + (1 | block/variety)", sme.datasets.load("oats")
+        ... ).fit(inference="satterthwaite").reml()
+        >>> res.marginal_means("variety", contrast="pairwise", adjust="tukey").round(2)
+                           contrast  estimate    se    df  lower  upper  pvalue
+        0  Golden Rain - Marvellous     -5.29  7.08  10.0 -24.70  14.11    0.74
+        1     Golden Rain - Victory      6.88  7.08  10.0 -12.53  26.28    0.61
+        2      Marvellous - Victory     12.17  7.08  10.0  -7.24  31.57    0.25
+        """
+        options = {"contrast": contrast, "adjust": adjust, "control": control, "alpha": alpha}
+        tables = marginal_means(self, factors, by, at, **options)
+        return pd.concat([table.frame() for table in tables], ignore_index=True)
+
+    def anova(self, typ: int | str = 3) -> pd.DataFrame:
+        """Test each term of the mean, whatever the coding of its factors, as lmerTest does.
+
+        A factor is tested for differences between its levels, even in a formula without an
+        intercept such as ``0 + arm``, where lmerTest tests whether all their means are 0.
+
+        Parameters
+        ----------
+        typ : {3, 2}, default 3
+            Type 3 tests a term averaged equally over the factors that it interacts with. Type
+            2 tests it after all the terms that do not contain it. As in SAS, both types test a
+            factor that interacts with a covariate where that covariate is 0, so centre it.
+
+        Returns
+        -------
+        DataFrame
+            For each term, ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``. The statistic
+            is F; where `df_denom` is infinite, that is a chi-squared statistic over `df_num`.
+            A term with a coefficient that is fixed, or on a bound, is left as NaN. So is one,
+            with a warning, whose likelihood ratio cannot be found. Under r* or calibration, the
+            p-value of a term with several df is simulated, and so cannot be less than
+            1/(reps + 1), which by default is 0.001.
+
+        Examples
+        --------
+        >>> res = sme.EllipticalModel.from_formula(
+        ...     "harvest ~ variety * C(nitrogen) + (1 | block/variety)", sme.datasets.load("oats")
+        ... ).fit(inference="satterthwaite").reml()
+        >>> res.anova().round(3)
+                             statistic  df_num  df_denom  pvalue
+        term
+        variety                  1.485       2      10.0   0.272
+        C(nitrogen)             37.686       3      45.0   0.000
+        variety:C(nitrogen)      0.303       6      45.0   0.932
+        """
+        return anova(self, typ)
+
+    def heterogeneity(self, alpha: float = 0.05) -> pd.Series:
+        """Describe how much the true effects of a meta-analysis differ, as metafor does.
+
+        With moderators, every figure is of the heterogeneity that they leave.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the interval for τ².
+
+        Returns
+        -------
+        Series
+            ``tau2``, the variance between studies by this result's estimator, summed over the
+            levels of a multilevel model; its limits ``tau2_lower`` and ``tau2_upper``; its
+            root ``tau``; ``I2``, its percentage of a typical study's whole variance; ``H2``,
+            that whole variance over the sampling variance; and Cochran's test that τ² is 0,
+            as ``Q``, ``Q_df`` and ``Q_pvalue``.
+
+        Notes
+        -----
+        The interval is the Q-profile one, which is exact for normal errors and one level. For
+        other models it comes from the likelihood: by the result's own method if that is
+        "rstar" or "calibrated", and otherwise from the profile.
+
+        Under another family, τ² is of the same kind as the known values. By default these are
+        parts of the scale, and τ² is the scale ``sigma2``. With ``known_as="variance"`` it is
+        a variance, which under t(4) is twice ``sigma2``. I² and H² compare like with like in
+        both cases. Q does not depend on the family, and its p-value assumes normal sampling
+        errors with the known variances.
+
+        Examples
+        --------
+        >>> trials = sme.datasets.load("bcg_trials")
+        >>> res = sme.EllipticalModel.from_formula("yi ~ 1", trials, known_var="vi").fit().reml()
+        >>> res.heterogeneity()[["tau2", "tau2_lower", "tau2_upper", "I2", "Q"]].round(2).tolist()
+        [0.31, 0.12, 1.11, 92.22, 152.23]
+        """
+        return heterogeneity(self, alpha)

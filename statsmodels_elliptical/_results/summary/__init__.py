@@ -1,0 +1,1 @@
+"""The summary of a fit: what it says, and how it is set."""

@@ -1,0 +1,114 @@
+"""What the summary of a fit says."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..._solver.estimators import ESTIMATORS
+from ..diagnostics.components import random_effects_table
+from ..hypotheses.interval_methods import Hypotheses
+from ..record import COV_TYPES
+from ..reports.meta_analysis import between_studies
+from .notes import notes
+from .typesetting import Content
+
+_HEADINGS = {
+    "mean": "Mean",
+    "latent": "Latent covariates",
+    "random": "Random effects",
+    "scale": "Scale",
+    "correlation": "Correlation",
+    "shape": "Shape",
+}
+
+
+def _number(value: float) -> str:
+    return f"{value:.3f}" if abs(value) < 1e9 else f"{value:.6g}"
+
+
+def _facts(results: Hypotheses, yname: str | None) -> list[list[str]]:
+    recipe, facts = results._prepared.recipe, results._prepared.facts
+    left = {
+        "Dep. Variable:": yname or ", ".join(recipe.outcomes),
+        "Family:": ("log-" if recipe.logged else "") + repr(recipe.family),
+        "Estimator:": ESTIMATORS[results.estimator],
+        "Std. errors:": COV_TYPES[results.cov_type],
+        "Converged:": "yes" if results.converged else "NO",
+    }
+    right = {
+        "No. Observations:": str(facts.nobs),
+        "Log-Likelihood:": _number(results.llf),
+        "AIC:": _number(results.aic),
+        "BIC:": _number(results.bic),
+        "AICc:": _number(results.aicc),
+    }
+    if results.estimator == "reml":
+        right["Restricted log-lik.:"] = _number(results.llf_restricted)
+    if 1 < facts.units < facts.nobs:
+        least, _, most = facts.sizes
+        left["No. Groups:"] = str(facts.units)
+        right["Group size:"] = str(least) if least == most else f"{least} to {most}"
+    if results.inference != "wald":
+        left["Inference:"] = results._inference_name()
+    left |= recipe.summary_facts()
+    if (spread := between_studies(results)) is not None:
+        right |= {"τ²:": f"{spread[0]:#.4g}" if spread[0] else "0", "I²:": f"{spread[1]:.1f}%"}
+    if results.use_t and results.inference == "wald":
+        right["Df for t:"] = str(results.df_resid_inference)
+    if facts.dropped:
+        right["Rows dropped (missing):"] = str(facts.dropped)
+    pairs = itertools.zip_longest(left.items(), right.items(), fillvalue=("", ""))
+    return [[*first, *second] for first, second in pairs]
+
+
+def _parameters(results: Hypotheses, names: list[str], alpha: float) -> dict[str, pd.DataFrame]:
+    """Return a table for each part of the model, under its heading."""
+    limits, tests = results.conf_int(alpha), results._own_tests()
+    tested, by_t = ~np.isnan(tests.pvalue), np.isfinite(tests.df)
+    columns = {"coef": results.params, "std err": results.bse}
+    if results.inference != "wald" and by_t.any():
+        columns["df"] = np.where(tested & by_t, tests.df, np.nan)
+    columns |= {"z": np.where(tested, tests.statistic, np.nan), "P>|z|": tests.pvalue}
+    columns |= {f"[{alpha / 2:g}": limits[:, 0], f"{1 - alpha / 2:g}]": limits[:, 1]}
+    table, recipe, sections = pd.DataFrame(columns, names), results._prepared.recipe, {}
+    for role, heading in _HEADINGS.items():
+        if not (own := np.array(results._prepared.roles) == role).any():
+            continue
+        if role == "scale" and "scale" in recipe.designs:
+            heading += f" ({recipe.options['scale_link']} link)"
+        # One method can use t for the mean and z for the rest.
+        uses_t = by_t[own & tested].any() if tested[own].any() else results.use_t
+        sections[heading] = table[own].rename(
+            columns={"z": "t", "P>|z|": "P>|t|"} if uses_t else {}
+        )
+    return sections
+
+
+def _components(results: Hypotheses) -> dict[str, pd.DataFrame]:
+    """Return the random effects as standard deviations and correlations, as lme4 prints them."""
+    if not results._prepared.recipe.has_random_effects:
+        return {}
+    table = random_effects_table(results._prepared, results.params)
+    table.index = [f"{group}: {name}" if name else group for group, name in table.index]
+    if "scale" in table:  # and the root of a scale is no standard deviation
+        return {"Sources of variation": table.rename(columns={"sd": "root of scale"})}
+    return {"Sources of variation": table.rename(columns={"sd": "std dev"})}
+
+
+def content(
+    results: Hypotheses,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+) -> Content:
+    """Gather what the summary of these results says."""
+    names = results._names if xname is None else list(xname)
+    if len(names) != len(results.params):
+        raise ValueError(f"xname must name all {len(results.params)} parameters.")
+    sections = _parameters(results, names, alpha) | _components(results)
+    title = title or f"{type(results.model).__name__} Results"
+    held = frozenset(np.array(names)[~results._prepared.space.free])
+    return Content(title, _facts(results, yname), sections, notes(results), held)

@@ -1,0 +1,125 @@
+"""The sentences at the foot of a summary."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._errors import listing
+from ..._families import Normal
+from ..estimates.failures import is_local
+from ..hypotheses.interval_methods import Hypotheses
+
+
+def _shape(results: Hypotheses) -> Iterator[str]:
+    """Say what became of an estimated df or shape."""
+    space, name = results._prepared.space, results._names[-1]
+    if not space.shaped or not space.free[-1]:
+        return
+    if np.isinf(results.params[-1]) and is_local(results._ml):
+        yield (
+            "At this local maximum the df ran off to infinity, so these are the estimates of the "
+            "normal fit. The likelihood is higher at a small df, so this is no evidence that the "
+            "tails are light."
+        )
+    elif np.isinf(results.params[-1]):
+        yield (
+            "The estimated df ran off to infinity, the boundary of its range. Student's t is "
+            "then the normal distribution, so this is the normal fit."
+        )
+    elif results._spread.pinned[0, -1]:
+        yield (
+            f"The estimated {name} is on the boundary of the range in which it is sought. The "
+            "likelihood is irregular there, and the standard errors are too small. Refit with "
+            f"the {name} fixed at a moderate value."
+        )
+    if results.estimator != "ml":
+        yield f"The {name} is held at its ML estimate while the other parameters are adjusted."
+
+
+def _boundary(results: Hypotheses) -> Iterator[str]:
+    """Name the parameters, other than a shape, that are at an end of their range."""
+    entries = zip(results._names, results._prepared.roles, results._spread.pinned[0], strict=True)
+    if pinned := [name for name, role, is_pinned in entries if is_pinned and role != "shape"]:
+        yield (
+            f"The estimate is on the boundary in {listing(pinned)}, which means that a variance "
+            "is 0, a correlation is 1 or -1, or a bound has been reached. No standard error is "
+            "given there, and the other standard errors treat the boundary value as known."
+        )
+
+
+def _held(results: Hypotheses) -> Iterator[str]:
+    """Name the parameters that the user has fixed."""
+    names = [results._names[position] for position, _ in sorted(results._prepared.space.fixed)]
+    if not results._prepared.recipe.options.get("fixed"):  # the recipe explains what it holds
+        return
+    if len(names) == 1:
+        yield f"{listing(names)} is held at the value given, and is not counted in AIC or BIC."
+    elif names:
+        yield f"{listing(names)} are held at the values given, and are not counted in AIC or BIC."
+
+
+def _restricted(results: Hypotheses) -> Iterator[str]:
+    """Say which likelihood the criteria of a REML fit belong to."""
+    if results.estimator != "reml":
+        return
+    yield (
+        "The log-likelihood, AIC and BIC are those of the ordinary likelihood at the REML "
+        "estimate. R computes its criteria from the restricted likelihood, so they differ."
+    )
+    if results._prepared.recipe.mean_design is None:
+        yield "REML treats the mean as linear in its parameters near the estimate."
+
+
+def _missing(results: Hypotheses) -> Iterator[str]:
+    """Say what was done with rows that lack one of several responses."""
+    recipe, facts = results._prepared.recipe, results._prepared.facts
+    if facts.partial:
+        rows = "1 row" if facts.partial == 1 else f"{facts.partial} rows"
+        yield f"In {rows} some responses are missing, and the fit uses those that were observed."
+    if facts.dropped and len(recipe.outcomes) > 1 and not recipe.family.closed_under_marginals:
+        yield (
+            "Rows that lack any response are dropped, because the remaining responses of such a "
+            f"row do not follow {recipe.family!r}."
+        )
+
+
+def _scale(results: Hypotheses) -> Iterator[str]:
+    """Say how the scale parameters of a family other than the normal give variances."""
+    family, facts = results.family, results._prepared.facts
+    if family == Normal() or not results.converged or results._estimate.perfect:
+        return
+    least, typical, most = facts.sizes
+    factor = family.variance_factor(typical)
+    if np.isinf(factor):
+        yield (
+            "This family has no finite variance, so the scale parameters describe the spread of "
+            "the errors but cannot be turned into variances."
+        )
+    elif factor != 1:
+        same = least == most or family.closed_under_marginals
+        where = "" if same else f" in a group of {typical} values"
+        yield (
+            "Under this family a scale is not a variance. To get the variance of the errors"
+            f"{where}, multiply their scale by {factor:.4g}."
+        )
+    if facts.units == 1:
+        yield (
+            "All rows form one correlated series, which gets a single weight, so this family "
+            "cannot downweight an outlying row."
+        )
+
+
+def notes(results: Hypotheses) -> list[str]:
+    """Return all the notes on a fit, beginning with any doubt about its convergence."""
+    message = results._estimate.message
+    return [
+        *([] if message == "Converged." else [message]),
+        *_shape(results),
+        *_boundary(results),
+        *_held(results),
+        *_restricted(results),
+        *_missing(results),
+        *results._prepared.recipe.notes(),
+        *_scale(results),
+        *results._inference_notes(),
+    ]

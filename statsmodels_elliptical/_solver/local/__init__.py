@@ -1,0 +1,1 @@
+"""Steps from one start: the plain path, boundaries, corners and linearised curves."""

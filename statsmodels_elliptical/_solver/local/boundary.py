@@ -1,0 +1,194 @@
+"""Keeping to the parameter space: bounds, and matrices that must be semidefinite.
+
+A step that would leave the space is replaced by the point inside it that is nearest in
+the step's own metric. That point maximises the step's quadratic model over the space,
+so the solver's fixed points are exactly the constrained solutions, and a variance of 0
+or a correlation of 1 is reached in finitely many steps and can be left again.
+
+The nearest point is Π(y), where Π clips values and eigenvalues, and y solves
+Π(y) - target = G (Π(y) - y). This is solved by Newton's method, which converges
+although Π has kinks.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from ..._engine.algebra import times
+from ..._structures.jet import submatrix
+from ..._structures.scales import symmetric_basis, triangle
+from ..._structures.space import Space, as_matrix, diagonal_of, matrix_size
+from ..._typing import Array, Index, Mask
+
+#: An eigenvalue this small, in standard errors or beside the largest, is zero.
+_ZERO = 1e-11
+#: A constraint with less than this share of its slope in the free parameters binds only
+#: because the user holds the others.
+_IMPLIED = 1e-9
+#: The most steps of the search for the nearest point.
+_NEWTON_STEPS = 30
+
+
+@cache
+def _pairs(size: int) -> tuple[Array, Array]:
+    """Return the row and the column of each parameter of a matrix."""
+    down, across = np.array(triangle(size)).T
+    return down, across
+
+
+@cache
+def _orthonormal_basis(size: int) -> Array:
+    basis = symmetric_basis(size)
+    return basis / np.sqrt(basis.sum(axis=(1, 2), keepdims=True))
+
+
+def _row_units(units: Array, at: Index) -> Array:
+    """Return the scaling of a matrix's rows that makes its variances comparable."""
+    variances = units[:, diagonal_of(at)]
+    return np.sqrt(np.where(variances > 0, variances, 1.0))
+
+
+def _scaled_matrix(theta: Array, units: Array, at: Index) -> Array:
+    rows = _row_units(units, at)
+    return np.nan_to_num(as_matrix(theta[:, at]) / (rows[:, :, None] * rows[:, None]))
+
+
+def is_outside(space: Space, theta: Array, units: Array) -> Mask:
+    """Tell which members of the batch lie outside the space."""
+    outside = ((theta < space.lower) | (theta > space.upper)).any(axis=1)
+    for at in space.matrices:
+        values = np.linalg.eigvalsh(_scaled_matrix(theta, units, at))
+        outside |= values[:, 0] < -1e-14 * values[:, -1]
+    return outside
+
+
+def _clip_matrix(y: Array) -> tuple[Array, Array]:
+    """Clip the eigenvalues of matrices in orthonormal coordinates; also return Π'."""
+    basis = _orthonormal_basis(int(np.sqrt(2 * y.shape[1])))
+    values, vectors = np.linalg.eigh(np.tensordot(y, basis, 1))
+    turned = vectors.swapaxes(1, 2)[:, None] @ basis @ vectors[:, None]
+    kept, size = np.maximum(values, 0), np.abs(values)
+    ratio = (kept[:, :, None] + kept[:, None]) / (size[:, :, None] + size[:, None] + 1e-300)
+    flat = turned.reshape(*y.shape, -1)
+    slope = (flat * ratio.reshape(len(y), 1, -1)) @ flat.swapaxes(1, 2)
+    return np.einsum("bkii,bi->bk", turned, kept), slope
+
+
+def _constrained(space: Space) -> Array:
+    """Return the positions of the parameters that have a bound or belong to a matrix."""
+    limited = np.array((np.isfinite(space.lower) | np.isfinite(space.upper)).any(axis=0))
+    for at in space.matrices:
+        limited[list(at)] = True
+    return np.flatnonzero(limited)
+
+
+def _clipped(y: Array, lower: Array, upper: Array, matrices: list[Array]) -> tuple[Array, Array]:
+    """Return Π(y) and its derivative."""
+    x = np.clip(y, lower, upper)
+    slope = np.eye(y.shape[1]) * (x == y)[:, None]
+    for at in matrices:
+        x[:, at], slope[:, at[:, None], at] = _clip_matrix(y[:, at])
+    return x, slope
+
+
+def _push(
+    goal: Array, G: Array, lower: Array, upper: Array, matrices: list[Array]
+) -> tuple[Array, Array]:
+    """Solve for y; return Π(y) and Π(y) - y, which is how hard the boundary pushes."""
+    y, nearest, eye = goal.copy(), goal.copy(), np.eye(goal.shape[1])
+    push, at = np.zeros(goal.shape), np.arange(len(goal))
+    for _ in range(_NEWTON_STEPS):
+        x, slope = _clipped(y, lower[at], upper[at], matrices)
+        nearest[at], push[at] = x, x - y
+        gap = x - goal - times(G, x - y)
+        moving = (np.abs(gap) > 1e-13 * (1 + np.abs(goal) + np.abs(y))).any(axis=1)
+        if not moving.all():
+            if not moving.any():
+                break
+            at, y, goal, G, gap, slope = (a[moving] for a in (at, y, goal, G, gap, slope))
+        jacobian = slope + (G + 1e-12 * eye) @ (eye - slope)
+        try:
+            step = np.linalg.solve(jacobian, gap[:, :, None])
+        except np.linalg.LinAlgError:
+            step = np.linalg.pinv(jacobian) @ gap[:, :, None]
+        y = np.fmax(np.fmin(y - step[:, :, 0], 1e100), -1e100)
+    return nearest, push
+
+
+def _nearest(space: Space, target: Array, G: Array, units: Array) -> Array:
+    scale = np.where(units > 0, units, 1.0)
+    for at in space.matrices:
+        i, j = _pairs(matrix_size(at))
+        rows = _row_units(units, at)
+        scale[:, at] = rows[:, i] * rows[:, j] / np.where(i == j, 1, np.sqrt(2))
+    # Only the constrained parameters enter the search, and the others follow them.
+    own = _constrained(space)
+    scale, follow = scale[:, own], G[:, :, own] / scale[:, None, own]
+    lower, upper = space.lower[:, own], space.upper[:, own]
+    matrices = [np.searchsorted(own, at) for at in space.matrices]
+    least, most, metric = lower / scale, upper / scale, follow[:, own] / scale[:, :, None]
+    x, push = _push(target[:, own] / scale, metric, least, most, matrices)
+    nearest, inside = target + times(follow, push), np.clip(x * scale, lower, upper)
+    nearest[:, own] = np.where(x <= least, lower, np.where(x >= most, upper, inside))
+    return nearest
+
+
+def project(space: Space, target: Array, G: Array, units: Array) -> Array:
+    """Move (B, p) targets into the space, by the shortest way in the metric G⁻¹."""
+    outside = is_outside(space, target, units)
+    if not np.count_nonzero(outside):
+        return target
+    outside &= np.isfinite(target).all(axis=1) & np.isfinite(G).all(axis=(1, 2))
+    target, members = target.copy(), np.flatnonzero(outside)
+    target[members] = _nearest(space.select(members), target[members], G[members], units[members])
+    return target
+
+
+def _null_vectors(theta: Array, units: Array, at: Index, slack: float = 0.0) -> tuple[Array, Array]:
+    """Return a matrix's null vectors, with zero columns for the others, and its inverse."""
+    values, vectors = np.linalg.eigh(_scaled_matrix(theta, units, at))
+    null = values <= slack + _ZERO * np.maximum(values[:, -1:], 1)
+    vectors = vectors / _row_units(units, at)[:, :, None]
+    inverse = (vectors / np.where(null, np.inf, values)[:, None]) @ vectors.swapaxes(1, 2)
+    return vectors * null[:, None], inverse
+
+
+def active_normals(space: Space, theta: Array, units: Array, slack: float = 0.0) -> Array:
+    """Return (B, k, p) normals of the constraints; zeros for those that do not bind.
+
+    A constraint within `slack` standard errors counts as binding. The matrices' come last.
+    """
+    on_bound = np.minimum(theta - space.lower, space.upper - theta) <= slack * units
+    on_bound &= space.free  # what the user holds at a bound is no estimate on the boundary
+    bounded = np.flatnonzero(on_bound.any(axis=0))
+    normals = [on_bound[:, bounded, None] * np.eye(space.size)[bounded]]
+    for at in space.matrices:
+        vectors = _null_vectors(theta, units, at, slack)[0].swapaxes(1, 2)
+        i, j = _pairs(matrix_size(at))
+        products = vectors[:, i, :, None] * vectors[:, j, None, :]
+        found = np.zeros((len(theta), len(at), space.size))
+        found[:, :, at] = products[:, :, i, j] + products[:, :, j, i] * (i != j)
+        if space.fixed:
+            found *= np.abs(found @ space.free_directions()).max(2, keepdims=True, initial=0) > (
+                _IMPLIED * np.abs(found @ space.inverse).max(axis=2, keepdims=True)
+            )
+        normals.append(found)
+    return np.concatenate(normals, axis=1)
+
+
+def bending(space: Space, theta: Array, units: Array, pressures: Array) -> Array:
+    """Return the (B, p, p) curvature that the singular matrices add to the likelihood on them.
+
+    To stay singular, a matrix D that moves by Δ must also move by ΔD⁺Δ in its null space. That
+    works against the (B, k) `pressures`, one for each of the `active_normals`.
+    """
+    curvature = np.zeros((*theta.shape, space.size))
+    first = pressures.shape[1] - sum(map(len, space.matrices))
+    for at in space.matrices:
+        (i, j), basis = _pairs(matrix_size(at)), symmetric_basis(matrix_size(at))
+        null, inverse = _null_vectors(theta, units, at)
+        own = pressures[:, first : first + len(at)] / np.where(i == j, 1, 2)
+        left = (null @ as_matrix(own) @ null.swapaxes(1, 2))[:, None] @ basis @ inverse[:, None]
+        curvature[submatrix(at, at)] = 2 * np.tensordot(left, basis, ((2, 3), (1, 2)))
+        first += len(at)
+    return curvature

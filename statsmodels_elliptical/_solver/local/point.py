@@ -1,0 +1,72 @@
+"""An estimator's equations, F = U + A, evaluated for the solver."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._engine.adjustments import adjustment
+from ..._engine.algebra import diagonal, inner, invert_information, natural_units
+from ..._engine.held import confined, firm
+from ..._engine.likelihood import Evaluation
+from ..._engine.problem import Problem
+from ..._engine.restricted import restricted_adjustment
+from ..._structures.node import Node
+from ..._typing import Array
+
+#: The `Problem.footprint` that is evaluated at a time, so that it stays in the cache, and
+#: the fewest members for which that is worth the overhead.
+_IN_CACHE, _FEWEST_MEMBERS = 120_000, 200
+
+
+@dataclass
+class Point(Node):
+    """What one evaluation tells the solver.
+
+    `curvature` is minus the known slope of F. K is the `information` made firm along the
+    held directions, and G is its whole inverse.
+    """
+
+    theta: Array
+    loglike: Array
+    F: Array
+    A: Array
+    K: Array
+    G: Array
+    curvature: Array
+    units: Array
+    resolution: Array
+    information: Array
+
+    def valid(self) -> Array:
+        """Tell for which members the model is defined here."""
+        return np.isfinite(self.loglike + inner(self.F, diagonal(self.G)))
+
+
+def _adjustment(estimator: str, point: Evaluation, K: Array, G: Array) -> Array:
+    if estimator == "ml":
+        return np.zeros(point.theta.shape)
+    if estimator == "reml":
+        return restricted_adjustment(point, K)
+    return adjustment(estimator, point, K, confined(point.problem.space, G))
+
+
+def measure(problem: Problem, theta: Array, estimator: str) -> Point:
+    """Evaluate an estimator's equations at a (B, p) array."""
+    size = max(_IN_CACHE // problem.footprint, _FEWEST_MEMBERS)
+    if len(theta) > size:
+        parts = (slice(first, first + size) for first in range(0, len(theta), size))
+        return Point.join([measure(problem.select(p), theta[p], estimator) for p in parts])
+    point = Evaluation(problem, theta)
+    loglike, U, information, H, resolution = point.everything(keep=estimator != "ml")
+    K = firm(problem.space, information)
+    units = natural_units(K)
+    G = invert_information(K, units)
+    A = _adjustment(estimator, point, K, G)
+    curvature = -H
+    if (s := problem.guesses.overall_scale) is not None:
+        # F is far from linear in an overall scale s, but GF is nearly so: Newton's method
+        # is applied to that. K falls as 1/s for the mean and 1/s² for s, and A as 1/s.
+        bend = U + A
+        bend[:, s] += U[:, s]
+        curvature[:, :, s] -= bend / theta[:, s, None]
+    return Point(theta, loglike, U + A, A, K, G, curvature, units, resolution, information)

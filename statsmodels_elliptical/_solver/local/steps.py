@@ -1,0 +1,268 @@
+"""The solver's plain path: maximum likelihood from one start.
+
+It solves F = U + A = 0 within the parameter space, where A is 0 for maximum likelihood.
+
+- Far from the solution it takes Fisher scoring steps. Near it, it takes Newton steps
+  with the observed Hessian.
+- A step must raise the log-likelihood. One that does not, or that lands where the model
+  is invalid, is damped as by Marquardt.
+- It stops when the scoring step is negligible in standard errors, whatever the units.
+
+Each pass evaluates every unfinished member of the batch once. Members have their own
+damping and leave the batch as they finish, so a hard one does not hold up the rest.
+Lengths of steps are squared, and in standard errors. `variants.py` holds the departures
+from this path, and chooses among them.
+"""
+
+import numpy as np
+
+from ..._engine.algebra import (
+    diagonal,
+    inner,
+    invert,
+    invert_information,
+    make_positive,
+    stiffen,
+    times,
+)
+from ..._engine.held import confined, shifted
+from ..._engine.problem import Problem
+from ..._typing import EPS, Array, Mask
+from ..solution import Settings, Solution, Status
+from .boundary import project
+from .faces import Model, along, faces
+from .point import Point, measure
+
+#: The status of a member that has not finished.
+RUNNING = -1
+
+#: Newton steps begin below this length, or below this much for each response value: in a
+#: large sample the quadratic model holds over many standard errors.
+_NEAR, _NEAR_PER_VALUE = 2.0, 0.02
+#: Scoring usually leads out of a region where the Hessian is indefinite. After this many
+#: passes it has not, and the Hessian is mended instead.
+_SCORING_PASSES = 4
+
+#: Σ has collapsed when rounding error is this large a share of it.
+_COLLAPSED = 1e-3
+#: Rounding error excuses no step longer than this, which would be a visible error.
+_MOST_ROUNDING = 0.02
+#: Passes without progress after which a member is tired, and a step near rounding level is
+#: accepted: one within so many times that level, and between these two lengths.
+_PATIENCE, _TIRED_MARGIN, _TIRED_LEAST, _TIRED_MOST = 6, 1e3, 1e-11, 0.1
+#: A damped step this many times shorter than rounding level can no longer move the point.
+_STALLED = 100
+#: A final step shorter than this changes nothing that was evaluated, so it is taken unseen.
+_UNSEEN = 1e-6
+
+#: A gain within this many rounding errors of the log-likelihood cannot be read from it.
+_FAINT = 20
+#: A step shorter than this cannot be judged even by the slope, and is accepted.
+_UNJUDGED = 1e-13
+#: A step is good if it gains this share of what the quadratic model promised.
+_GOOD = 0.25
+#: Damping rises by these multiples of what would halve the step: after a poor gain, and
+#: after a loss. After a good step it is divided by `_RELAX`.
+_AFTER_POOR, _AFTER_LOSS, _RELAX = 0.5, 2.0, 3
+#: Damping below this share of what would halve the step is dropped. The cap keeps it finite.
+_NEGLIGIBLE_DAMPING, _MOST_DAMPING = 0.05, 1e100
+
+
+class Run:
+    """The unfinished members of a batch, with what each has learnt so far."""
+
+    def __init__(self, problem: Problem, start: Array, settings: Settings) -> None:
+        count, size = start.shape
+        self.problem, self.settings = problem, settings
+        self.result = Solution.empty(count, size, Status.INVALID_START)
+        self.members = np.arange(count)
+        self.point = measure(problem, start, settings.estimator)
+        self.damping, self.idle = np.zeros(count), np.zeros(count)
+        self.shortest = np.full(count, np.inf)
+        self.damped = np.ones(size)
+        self.damped[list(settings.undamped)] = 0
+        self.values = sum(block.rows.size for block in problem.blocks)
+        self.passes = 0
+        self.resting = True  # whether no member is damped
+
+    def finish(self) -> Solution:
+        """Take steps until every member has converged or failed."""
+        while True:
+            target, model, length = self._propose()
+            floor = self._rounding()
+            status = self._verdict(target, length, floor)
+            if np.count_nonzero(status != RUNNING):
+                self._record(status, target, length, floor)
+                left = np.flatnonzero(status == RUNNING)
+                if not len(left):
+                    return self.result
+                self._keep(left)
+                target, floor = target[left], floor[left]
+                model = Model(model.F[left], model.M[left])
+            self._advance(target, model, floor)
+
+    # Choosing a step.
+
+    def _propose(self) -> tuple[Array, Model, Array]:
+        """Return the next trial, its quadratic model, and the length of the scoring step."""
+        point = self.point
+        scoring, pressed = self._target(point.G, point.F)
+        length = self._length(scoring)
+        near = self._is_near(length)
+        if self.resting and not np.count_nonzero(near):
+            return scoring, Model(point.F, point.K), length
+        model = self._model(near, scoring, pressed & near)
+        return self._target(self._inverse(model.M, near), model.F)[0], model, length
+
+    def _is_near(self, length: Array) -> Array:
+        return length < max(_NEAR, _NEAR_PER_VALUE * self.values)
+
+    def _target(self, inverse: Array, F: Array) -> tuple[Array, Mask]:
+        """Return where a step ends, and whether the boundary has turned it."""
+        point, space = self.point, self.problem.space
+        inverse = confined(space, inverse)
+        free = point.theta + times(inverse, F)
+        target = project(space, free, inverse, point.units)
+        return target, np.zeros(len(F), dtype=bool) if target is free else (target != free).any(1)
+
+    def _length(self, target: Array) -> Array:
+        step = target - self.point.theta
+        return np.abs(inner(step, times(self.point.K, step)))
+
+    def _newton_matrix(self) -> Array:
+        return self.point.curvature.copy()
+
+    def _model(self, near: Mask, scoring: Array, pressed: Mask) -> Model:
+        """Choose for each member the scoring model, Newton's, or Newton's along a face."""
+        point, space = self.point, self.problem.space
+        F, M = point.F, self._newton_matrix()
+        if space.normals is not None:
+            M = stiffen(M, point.G, space.normals)
+        if not near.all():
+            M = np.where(near[:, None, None], M, point.K)
+        if len(at := np.flatnonzero(pressed)):
+            staying, normals = faces(space.select(at), point.select(at), scoring[at])
+            if len(at := at[staying]):
+                F, whole, damped = F.copy(), Model(F[at], M[at]), self.damping[at] > 0
+                F[at], M[at] = along(space.select(at), point.select(at), normals, whole, damped)
+        return Model(F, M)
+
+    def _inverse(self, M: Array, near: Mask) -> Array:
+        """Invert matrices with damping, having mended in place any that are indefinite."""
+        point = self.point
+        damped = M
+        if not self.resting:
+            weights = self.damping[:, None] * diagonal(point.K) * self.damped
+            damped = M + weights[:, None] * np.eye(M.shape[1])
+        inverse, positive = invert(damped, point.units)
+        if not positive.all():
+            mend = np.flatnonzero(~positive)
+            K, units = point.K[mend], point.units[mend]
+            mended = K.copy()
+            stuck = near[mend] & np.isfinite(M[mend]).all(axis=(1, 2))
+            if self.passes > _SCORING_PASSES and stuck.any():
+                mended[stuck] = make_positive(M[mend][stuck], K[stuck], units[stuck])
+            ridge = self.damping[mend, None] * diagonal(K) * self.damped
+            M[mend] = mended
+            inverse[mend] = invert_information(mended + ridge[:, None] * np.eye(K.shape[1]), units)
+        return inverse
+
+    # Deciding who has finished.
+
+    def _rounding(self) -> Array:
+        """Return the length of the step that rounding error alone would cause."""
+        point = self.point
+        own = EPS**2 * inner(point.theta**2, diagonal(point.K))
+        return 4 * (own + point.theta.shape[1] * point.resolution)
+
+    def _noise(self, floor: Array) -> Array:
+        return EPS * (np.abs(self.point.loglike) + self.values) + np.sqrt(floor * self.values)
+
+    def _verdict(self, target: Array, length: Array, floor: Array) -> Array:
+        """Return the status of each member."""
+        self.idle = np.where(length < self.shortest / 2, 0, self.idle + 1)
+        self.shortest = np.minimum(length, self.shortest)
+        spent = self.passes >= self.settings.maxiter
+        status = np.full(len(length), int(Status.ITERATION_LIMIT) if spent else RUNNING)
+        converged = length <= self.settings.tol**2 + np.minimum(floor, _MOST_ROUNDING)
+        if self.passes >= _PATIENCE and (not self.resting or self.idle.max() >= _PATIENCE):
+            stalled = ~(self._length(target) > floor / _STALLED) & (self.damping > 0)
+            status[stalled] = Status.STALLED
+            enough = _TIRED_LEAST + np.minimum(_TIRED_MARGIN * floor, _TIRED_MOST)
+            converged |= (stalled | (self.idle >= _PATIENCE)) & (length < enough)
+        status[converged] = Status.CONVERGED
+        status[self.point.resolution > _COLLAPSED] = Status.COLLAPSED
+        if self.passes == 0:
+            status[~self.point.valid()] = Status.INVALID_START
+        return status
+
+    def _record(self, status: Array, target: Array, length: Array, floor: Array) -> None:
+        """Write down the members that have finished."""
+        point, done = self.point, status != RUNNING
+        # The last step is too small to be worth an evaluation, but it lands on a bound.
+        last = (status == Status.CONVERGED) & (self._length(target) < _UNSEEN)
+        theta = np.where(last[:, None], target, point.theta)
+        passes = np.full(len(status), self.passes)
+        self.result[self.members[done]] = Solution(
+            theta,
+            point.loglike,
+            point.information,
+            status,
+            passes,
+            np.sqrt(length),
+            self._noise(floor),
+        )[done]
+
+    def _keep(self, left: Array) -> None:
+        """Drop all members but these."""
+        self.problem, self.point = self.problem.select(left), self.point.select(left)
+        self.members, self.damping = self.members[left], self.damping[left]
+        self.idle, self.shortest = self.idle[left], self.shortest[left]
+
+    # Taking a step.
+
+    def _advance(self, target: Array, model: Model, floor: Array) -> None:
+        """Try the targets, move the members that gain, and damp the others."""
+        old, settings = self.point, self.settings
+        step = target - old.theta
+        bend = inner(step, times(model.M, step))
+        promised = inner(model.F, step) - bend / 2
+        if settings.settle is not None:
+            target = shifted(self.problem.space, settings.settle(self.problem, target), old.G)
+        new = measure(self.problem, target, settings.estimator)
+        self.passes += 1
+        gain = self._judged_gain(new, promised, bend, self._noise(floor))
+        accepted = new.valid() & (gain > 0)
+        self._learn(new, accepted)
+        good = accepted & (gain > _GOOD * promised)
+        if not self.resting or np.count_nonzero(~good):
+            self._redamp(step, bend, accepted, good)
+            stay = np.flatnonzero(~accepted)
+            for name, value in vars(new).items():
+                value[stay] = getattr(old, name)[stay]
+        self.point = new
+
+    def _gain(self, new: Point) -> Array:
+        return new.loglike - self.point.loglike
+
+    def _judged_gain(self, new: Point, promised: Array, bend: Array, noise: Array) -> Array:
+        """Return the gain; one too small to show in the log-likelihood shows in its slope."""
+        old, gain = self.point, self._gain(new)
+        faint = (np.abs(gain) < _FAINT * noise) & (promised < _FAINT * noise)
+        if np.count_nonzero(faint):
+            gain = np.where(faint, inner(old.F + new.F, new.theta - old.theta) / 2, gain)
+            gain[faint & (bend < _UNJUDGED)] = np.inf
+        return gain
+
+    def _learn(self, new: Point, accepted: Array) -> None:
+        """Take note of a step. The plain path knows its Hessian, so it has nothing to learn."""
+
+    def _redamp(self, step: Array, bend: Array, accepted: Array, good: Array) -> None:
+        # Damping by this much more would halve the step.
+        stiffness = np.abs(bend) / inner(step**2, diagonal(self.point.K) * self.damped)
+        stiffness = np.where(np.isfinite(stiffness), stiffness, 1.0) + self.damping
+        raised = self.damping + np.where(accepted, _AFTER_POOR, _AFTER_LOSS) * stiffness
+        negligible = self.damping < _NEGLIGIBLE_DAMPING * stiffness
+        lowered = np.where(negligible, 0.0, self.damping / _RELAX)
+        self.damping = np.where(good, lowered, np.minimum(raised, _MOST_DAMPING))
+        self.resting = not self.damping.any()

@@ -1,0 +1,137 @@
+"""The solver's departures from its plain path, and the choice among them.
+
+Each class changes one thing about `Run`, and they combine.
+"""
+
+import numpy as np
+
+from ..._engine.algebra import inner, is_singular, times
+from ..._engine.linearised import is_linearised
+from ..._engine.problem import Problem
+from ..._typing import Array
+from ..solution import Settings, Solution, Status
+from .alternation import alternate
+from .faces import Model
+from .point import Point
+from .steps import RUNNING, Run
+
+#: The longest step of bias reduction, in standard errors. A grows so fast away from the
+#: ML estimate that a long step can seem to gain, and leap over the root nearby.
+_REACH = 1.5
+#: The reach grows by that much again after every so many passes, for a root that is far.
+_PASSES_PER_REACH = 8
+#: A secant over a squared step shorter than this would be rounding error.
+_SHORTEST_SECANT = 1e-14
+#: A cautious run takes whole Newton steps only below this squared length.
+_VERY_NEAR = 1e-3
+#: Until then it divides each step by at least this, and takes this share of the reach.
+_CAUTIOUS_DIVISOR, _CAUTIOUS_REACH = 1.5, 1 / 3
+
+_UNCONVERGED = (RUNNING, Status.ITERATION_LIMIT, Status.STALLED)
+
+
+class _Hasty(Run):
+    """Gives up at a singular information: from a close start, it means running off."""
+
+    def _verdict(self, target: Array, length: Array, floor: Array) -> Array:
+        status = super()._verdict(target, length, floor)
+        singular = is_singular(self.point.K, self.point.G)
+        if np.count_nonzero(singular):
+            status[singular & np.isin(status, _UNCONVERGED)] = Status.SINGULAR
+        return status
+
+
+class Adjusted(_Hasty):
+    """Solves U + A = 0 from the ML estimate.
+
+    The gain of a step includes the integral of A along it, and secant updates add the
+    unknown slope of A to the Hessian.
+    """
+
+    def __init__(self, problem: Problem, start: Array, settings: Settings) -> None:
+        super().__init__(problem, start, settings)
+        self.secant = np.zeros(self.point.K.shape)
+
+    def _keep(self, left: Array) -> None:
+        super()._keep(left)
+        self.secant = self.secant[left]
+
+    def _newton_matrix(self) -> Array:
+        return self.point.curvature + self.secant
+
+    def _excess(self, size: Array) -> Array:
+        """Return how many times too long steps of so many standard errors are."""
+        return size / (_REACH * (1 + self.passes // _PASSES_PER_REACH))
+
+    def _advance(self, target: Array, model: Model, floor: Array) -> None:
+        theta, excess = self.point.theta, self._excess(np.sqrt(self._length(target))[:, None])
+        shortened = theta + (target - theta) / np.maximum(excess, 1)
+        super()._advance(np.where(excess > 1, shortened, target), model, floor)
+
+    def _gain(self, new: Point) -> Array:
+        old = self.point
+        return super()._gain(new) + inner(old.A + new.A, new.theta - old.theta) / 2
+
+    def _learn(self, new: Point, accepted: Array) -> None:
+        """Update the estimate of minus the slope of A, by Broyden's rule."""
+        old = self.point
+        step, change = new.theta - old.theta, old.A - new.A
+        if (s := self.problem.guesses.overall_scale) is not None:  # `measure` knows this part
+            change[:, s] -= old.A[:, s] * step[:, s] / new.theta[:, s]
+        direction = times(old.K, step)
+        length = inner(direction, step)
+        miss = (change - times(self.secant, step)) / length[:, None]
+        usable = (accepted & (length > _SHORTEST_SECANT))[:, None, None]
+        self.secant += np.where(usable, miss[:, :, None] * direction[:, None], 0.0)
+
+
+class _Cautious(Adjusted):
+    """Follows the scoring direction in short steps, and trusts no gain until the end.
+
+    U + A is no gradient, so the gain can mislead where the model is far from linear.
+    """
+
+    def _is_near(self, length: Array) -> Array:
+        return length < _VERY_NEAR
+
+    def _excess(self, size: Array) -> Array:
+        far = np.maximum(_CAUTIOUS_DIVISOR, size / (_CAUTIOUS_REACH * _REACH))
+        return np.where(size**2 < _VERY_NEAR, 1.0, far)
+
+    def _judged_gain(self, new: Point, promised: Array, bend: Array, noise: Array) -> Array:
+        gain = super()._judged_gain(new, promised, bend, noise)
+        return np.where(bend > _VERY_NEAR / 4, np.inf, gain)  # of a halved step, still not near
+
+
+class _Newton(Run):
+    """Takes, and stops on, Newton steps throughout, as a rounded cusp needs."""
+
+    def _is_near(self, length: Array) -> Array:
+        return np.ones(len(length), dtype=bool)
+
+    def _propose(self) -> tuple[Array, Model, Array]:
+        target, model, length = super()._propose()
+        return target, model, np.where(self.damping == 0, self._length(target), length)
+
+
+_WITH_NEWTON_STEPS = {
+    run: type(f"_Newton{run.__name__}", (_Newton, run), {})
+    for run in (Run, _Hasty, Adjusted, _Cautious)
+}
+
+
+def _run_for(settings: Settings) -> type[Run]:
+    run: type[Run]
+    if settings.estimator == "ml":
+        run = _Hasty if settings.hasty else Run
+    else:
+        run = _Cautious if settings.cautious else Adjusted
+    return _WITH_NEWTON_STEPS[run] if settings.newton else run
+
+
+def solve(problem: Problem, start: Array, settings: Settings) -> Solution:
+    """Solve a batch of problems from (B, p) starts, which must meet whatever is held."""
+    with np.errstate(all="ignore"):
+        if is_linearised(problem):
+            return alternate(solve, problem, start, settings)
+        return _run_for(settings)(problem, np.array(start, dtype=float), settings).finish()

@@ -1,0 +1,100 @@
+"""Short runs from many starts, which look for a solution other than the one in hand.
+
+A scout first keeps the variances of its start and fits the other parameters to them, since
+a mean that suits other variances would send it straight back. Then it is let go. Nearly all
+head for the known solution, and are dropped as soon as a step would land close to it.
+"""
+
+import numpy as np
+
+from ..._engine.algebra import inner, invert_information, natural_units, times
+from ..._engine.held import confined
+from ..._engine.problem import Problem, chunks
+from ..._typing import Array, Mask
+from ..local.boundary import project
+from ..local.faces import Model
+from ..local.steps import RUNNING, Run
+from ..local.variants import Adjusted
+from ..solution import Settings, Solution, Status
+from ..starts.held_start import on_levels
+
+#: The status of a scout that has reached the known solution.
+_RETURNED = -2
+#: It has done so within this squared distance in standard errors, by its own information
+#: and by the solution's.
+_CLOSE = 0.25
+#: It is let go when its step in the other parameters has a squared length below this, or
+#: after so many passes.
+_SETTLED, _SETTLING_PASSES = 0.3, 4
+#: Scouts stop at this many standard errors, or after so many passes.
+_TOL, _PASSES = 3e-3, 40
+
+
+class _Scout(Run):
+    """Settles with some parameters kept, and stops on coming close to a known solution."""
+
+    known: Solution
+    kept: Mask
+    settling: Mask
+
+    def explore(self, known: Solution, kept: Mask) -> Solution:
+        """Run, given each member's known solution and the (B, p) parameters to keep at first."""
+        self.known, self.kept, self.settling = known, kept, kept.any(axis=1)
+        return self.finish()
+
+    def _keep(self, left: Array) -> None:
+        super()._keep(left)
+        self.known, self.kept = self.known[left], self.kept[left]
+        self.settling = self.settling[left]
+
+    def _propose(self) -> tuple[Array, Model, Array]:
+        point, at = self.point, np.flatnonzero(self.settling)
+        if not len(at) or self.passes >= _SETTLING_PASSES:
+            self.settling[:] = False
+            return super()._propose()
+        space, K = self.problem.space.select(at), point.K[at]
+        G = confined(space, invert_information(K, natural_units(K) * ~self.kept[at]))
+        step = times(G, point.F[at])
+        unsettled = inner(step, point.F[at]) > _SETTLED
+        self.settling[at] = unsettled
+        trial = point.theta[at] + step / (1 + self.damping[at, None])
+        trial = project(space, trial, G, point.units[at])
+        if self.settling.all():
+            return trial, Model(point.F, point.K), np.full(len(at), np.inf)
+        target, model, length = super()._propose()
+        at = at[unsettled]
+        target[at], length[at] = trial[unsettled], np.inf
+        model.F[at], model.M[at] = point.F[at], point.K[at]
+        return target, model, length
+
+    def _verdict(self, target: Array, length: Array, floor: Array) -> Array:
+        status = super()._verdict(target, length, floor)
+        gap = target - self.known.theta
+        theirs, own = (inner(gap, times(K, gap)) for K in (self.known.information, self.point.K))
+        close = (np.maximum(theirs, own) < _CLOSE) & ~self.settling & self.known.converged
+        status[close & np.isin(status, (RUNNING, Status.CONVERGED))] = _RETURNED
+        return status
+
+
+class _AdjustedScout(_Scout, Adjusted):
+    """A scout for the roots of U + A."""
+
+
+def scouted(
+    problem: Problem, known: Solution, starts: Array, kept: Mask, estimator: str
+) -> tuple[Array, Solution]:
+    """Send scouts from (B, C, p) starts, each of which keeps the (C, p) `kept` at first.
+
+    Returns the member that each scout belongs to, and where it ended, for those that did not
+    come back to the `known` solution.
+    """
+    owner, slot = np.nonzero(np.isfinite(starts).all(axis=2))
+    found = Solution.empty(len(owner), problem.space.size, Status.INVALID_START)
+    settings = Settings(estimator, _PASSES, _TOL)
+    run = _Scout if estimator == "ml" else _AdjustedScout
+    for part in chunks(problem, len(owner)):
+        copies = problem.select(owner[part])
+        begin = on_levels(copies, starts[owner[part], slot[part]])
+        found[part] = run(copies, begin, settings).explore(known[owner[part]], kept[slot[part]])
+    away = ~np.isin(found.status, (_RETURNED, Status.INVALID_START))
+    return owner[away], found[away]

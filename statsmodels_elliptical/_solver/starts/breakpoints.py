@@ -1,0 +1,113 @@
+"""Starts for a mean with breakpoints, whose likelihood may peak between any two rows.
+
+Each breakpoint is put on every row and between every two, and the other parameters are
+fitted to it in a few steps. Where the rows are too many, those near the present solution
+are taken, with an even sample of the rest, and the search is repeated from any gain.
+"""
+
+import numpy as np
+
+from ..._engine.algebra import inner, natural_units, times
+from ..._engine.held import free_inverse, shifted
+from ..._engine.likelihood import Evaluation
+from ..._engine.problem import Problem, chunks
+from ..._typing import Array
+from ..local import variants
+from ..local.kinks import NO_SWITCH, Switches, all_switches, each_switch
+from ..solution import Settings, Solution
+from . import initial
+from .held_start import on_levels
+
+#: The most rows that one breakpoint is put on, and the most joint placings of several.
+_ROWS, _JOINT = 200, 600
+#: The Newton steps that place a breakpoint where its switch is not linear.
+_PLACING_STEPS = 12
+#: Relative differences below which two gradients are one, and a placing has come to rest.
+_ALIKE, _PLACED = 1e-9, 1e-12
+#: The fit at each place, and how many places go to the solver.
+_ROUGH_FIT, _KEPT = Settings(maxiter=3, tol=0.01), 12
+
+
+def _places(switch: Switches, most: int) -> tuple[Array, Array]:
+    """Return (B, C) rows, and the value that the switch is to have at each.
+
+    The rows are `NO_SWITCH` where a member has fewer places than another.
+    """
+    members = np.arange(len(switch.values))[:, None]
+    # Rows with equal switches are one place, unless different parameters move them.
+    kind = switch.normals @ np.random.default_rng(0).normal(size=switch.normals.shape[2])
+    order = np.lexsort((kind, switch.values))
+    values, kind = switch.values[members, order], kind[members, order]
+    gaps = np.diff(values, axis=1, append=np.inf)
+    distinct = (gaps > 0) | ~np.isclose(kind, np.roll(kind, -1, axis=1), _ALIKE, 0)
+    beyond = np.minimum.accumulate(np.where(gaps > 0, values + gaps, np.inf)[:, ::-1], 1)[:, ::-1]
+    rank, total = distinct.cumsum(axis=1), distinct.sum(axis=1, keepdims=True)
+    here = rank[members, np.abs(values).argmin(axis=1)[:, None]]
+    remoteness = np.where(rank % (2 * total // most + 1) == 0, 0, np.abs(rank - here))
+    chosen = np.argsort(np.where(distinct, remoteness, np.inf), axis=1)[:, : min(most, total.max())]
+    rows = np.where(distinct[members, chosen], order[members, chosen], NO_SWITCH)
+    between = (values - beyond)[members, chosen] / 2
+    interior = np.where(np.isfinite(between), rows, NO_SWITCH)
+    return np.hstack([rows, interior]), np.hstack([np.zeros(rows.shape), between])
+
+
+def _placings(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    """Return (B, C, S) switches to place and their values: one at a time, then all at once."""
+    switches, rng = each_switch(problem, theta), np.random.default_rng(0)
+    singly, jointly, first = [], [], 0
+    for alone, switch in zip(np.eye(len(switches), dtype=bool), switches, strict=True):
+        rows, values = _places(switch, initial.affordable(problem, 2 * _ROWS) // 2)
+        rows = np.where(rows == NO_SWITCH, NO_SWITCH, rows + first)
+        first += switch.values.shape[1]
+        singly.append((np.where(alone, rows[:, :, None], NO_SWITCH), alone * values[:, :, None]))
+        drawn = rng.integers(rows.shape[1], size=initial.affordable(problem, _JOINT))
+        jointly.append((rows[:, drawn], values[:, drawn]))
+    if len(switches) > 1:
+        rows, values = (np.stack(each, axis=2) for each in zip(*jointly, strict=True))
+        singly.append((rows, values))
+    rows, values = (np.hstack(each) for each in zip(*singly, strict=True))
+    return rows, np.where(rows == NO_SWITCH, 0, values)
+
+
+def _gain_within(problem: Problem, found: Solution, normals: Array, values: Array) -> Array:
+    """Estimate what a breakpoint between two rows would gain by moving within that interval."""
+    G, U = (
+        free_inverse(problem.space, found.information),
+        Evaluation(problem, found.theta, 1).score(),
+    )
+    slope = np.sqrt(inner(U, times(G, U)))
+    room = np.abs(values) / np.sqrt(((normals @ G) * normals).sum(axis=2))
+    move = np.minimum(slope, np.nan_to_num(room).max(axis=1))
+    return np.nan_to_num(move * (slope - move / 2))
+
+
+def _fitted_at(problem: Problem, theta: Array, rows: Array, values: Array) -> tuple[Array, Array]:
+    """Give (B, S) switches their values and fit the rest; return θ and its promise."""
+    units = natural_units(Evaluation(problem, theta, 1).information())
+    metric = np.where(units > 0, units, 1.0)[:, None] ** 2 * np.eye(theta.shape[1])
+    for _ in range(_PLACING_STEPS):
+        now = all_switches(problem, theta).only(rows)
+        held = Switches(now.values - values, now.normals).held_in(problem, theta)
+        theta, before = shifted(held.space, theta, metric), theta
+        if np.allclose(theta, before, _PLACED, 0, equal_nan=True):
+            break
+    placed = np.isfinite(theta).all(axis=1) & ~(theta < problem.space.lower).any(axis=1)
+    placed &= ~(theta > problem.space.upper).any(axis=1)
+    found = variants.solve(held, on_levels(held, initial.refreshed(problem, theta)), _ROUGH_FIT)
+    promise = found.loglike + _gain_within(problem, found, now.normals, values)
+    return found.theta, np.where(placed, promise, np.nan)
+
+
+def breakpoints(problem: Problem, theta: Array) -> Array:
+    """Return (B, C, p) starts with the breakpoints at their most likely places."""
+    rows, values = _placings(problem, theta)
+    owner, slot = np.nonzero((rows != NO_SWITCH).any(axis=2))
+    points = np.full((*rows.shape[:2], theta.shape[1]), np.nan)
+    loglike = np.full(rows.shape[:2], np.nan)
+    for part in chunks(problem, len(owner)):
+        at = owner[part], slot[part]
+        points[at], loglike[at] = _fitted_at(
+            problem.select(at[0]), theta[at[0]], rows[at], values[at]
+        )
+    points[~np.isfinite(loglike)] = np.nan
+    return np.take_along_axis(points, np.argsort(-loglike, axis=1)[:, :_KEPT, None], axis=1)

@@ -1,0 +1,71 @@
+"""Bringing a start to the values at which some combinations of the parameters are held.
+
+The solver only ever steps along a constraint, so its start must meet it. Setting the held
+values and leaving the rest can give an invalid Σ. So the other parameters follow the held
+ones, and where even that fails, the way is made in stages with a short fit at each.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._engine.algebra import invert_information, natural_units
+from ..._engine.held import confined, firm, misses, shifted
+from ..._engine.likelihood import Evaluation
+from ..._engine.problem import Problem
+from ..._typing import Array
+from ..local.boundary import project
+from ..local.variants import solve
+from ..solution import Settings
+
+#: The most stages, and the fit that is made at each.
+_STAGES, _SHORT_FIT = 24, Settings(maxiter=4, tol=0.05)
+
+
+def _jump(problem: Problem, theta: Array) -> Array:
+    """Return the likelier of two points that meet the levels; NaN if neither is valid."""
+    space = problem.space
+    K = np.nan_to_num(firm(space, Evaluation(problem, theta, 1).information()))
+    units = natural_units(K)
+    alone = np.where(units > 0, units, 1.0)[:, None] ** 2 * np.eye(space.size)
+    best, highest = np.full(theta.shape, np.nan), np.full(len(theta), -np.inf)
+    for G in (invert_information(K, units), alone):
+        trial = project(space, shifted(space, theta, G), confined(space, G), units)
+        loglike = Evaluation(problem, trial, 0).loglike()
+        better = (loglike > highest) & ~misses(space, trial, units)
+        trial = shifted(space, trial, alone)  # what the projection has left of rounding error
+        best[better], highest[better] = trial[better], loglike[better]
+    return np.clip(best, space.lower, space.upper)
+
+
+def _part_way(problem: Problem, theta: Array, share: Array) -> Problem:
+    """Return the problem whose levels lie a (B,) share of the way from θ to the true ones."""
+    space = problem.space
+    assert space.normals is not None
+    assert space.levels is not None
+    now = (space.normals @ theta[:, :, None])[:, :, 0]
+    levels = space.levels - (1 - share[:, None]) * (space.levels - now)
+    return replace(problem, space=replace(space, levels=levels))
+
+
+def on_levels(problem: Problem, start: Array) -> Array:
+    """Move (B, p) starts so that they meet what is held; NaN where no way is found."""
+    if problem.space.normals is None:
+        return start
+    pending = np.flatnonzero(misses(problem.space, start))
+    result, theta, share = start.copy(), start[pending], np.ones(len(pending))
+    result[pending] = np.nan
+    with np.errstate(all="ignore"):
+        for _ in range(_STAGES):
+            if not len(pending):
+                break
+            stage = _part_way(problem.select(pending), theta, share)
+            trial = _jump(stage, theta)
+            valid = np.isfinite(trial).all(axis=1)
+            done = valid & (share == 1)
+            result[pending[done]] = trial[done]
+            if len(moved := np.flatnonzero(valid & ~done)):
+                theta[moved] = solve(stage.select(moved), trial[moved], _SHORT_FIT).theta
+            share = np.where(valid, np.minimum(2 * share, 1), share / 2)
+            pending, theta, share = pending[~done], theta[~done], share[~done]
+    return result

@@ -1,0 +1,246 @@
+"""Starting values: the first one, and the others that a hard fit is tried from.
+
+Every function that returns candidates returns a (B, C, p) array, with NaN in the slots
+it has no use for. Random numbers come from a fixed seed, so a fit is repeatable.
+"""
+
+import numpy as np
+from scipy import special
+
+from ..._engine.algebra import invert_information, times
+from ..._engine.likelihood import Evaluation
+from ..._engine.problem import Problem, chunks
+from ..._structures.guesses import Guesses
+from ..._structures.jet import positions, submatrix
+from ..._typing import EPS, Array, Index, Mask
+from .curve_starts import is_guided, proposals
+from .written_mean import WrittenMean, written_rules
+
+#: The total `Problem.footprint` that the candidates of one fit may have.
+_BUDGET = 20_000_000
+#: The random candidates for each parameter, and how many starts of a curve they go with.
+_DRAWS, _PROPOSALS = 400, 4
+#: The median of chi-squared with one degree of freedom.
+_NORMAL_MEDIAN = 0.454936423119572
+#: The fewest candidates that any fit has, and the number that are scattered about a start.
+_FEWEST, _SCATTERED = 32, 200
+#: A scale is not set below this share of another estimate of it, lest it start at 0.
+_VANISHING = 1e-20
+#: A family has a bounded support if it has no density at this distance. The scale is then
+#: doubled at most so many times.
+_FAR_OUT, _DOUBLINGS = 1e4, 60
+
+
+def _least_squares(point: Evaluation, at: Index, whitened: bool) -> Array:
+    """Return θ with the mean parameters `at` moved by one Gauss-Newton step."""
+    theta = point.theta.copy()
+    normal, right = np.zeros((*theta.shape, theta.shape[1])), np.zeros(theta.shape)
+    for stack in point.stacks:
+        stack.add_least_squares(normal, right, whitened)
+    normal = normal[submatrix(at, at)]
+    inverse = invert_information(normal)
+    theta[:, positions(at)] += times(inverse, right[:, positions(at)])
+    return theta
+
+
+def settle(problem: Problem, theta: Array) -> Array:
+    """Solve for the linear mean parameters and the overall scale, given the rest.
+
+    This is variable projection: the solver is left with the nonlinear parameters
+    alone, and need not follow the curved valleys that the others create.
+    """
+    guesses = problem.guesses
+    if guesses.linear:
+        theta = _least_squares(Evaluation(problem, theta, 1), guesses.linear, True)
+    if guesses.multipliers:
+        stacks = Evaluation(problem, theta, 0).stacks
+        ratio = (
+            sum((s.family.weight(s.u, s.block.q) * s.u).sum(axis=1) for s in stacks)
+            / problem.n_values
+        )
+        theta = theta.copy()
+        theta[:, guesses.multipliers] *= np.maximum(ratio, _VANISHING)[:, None]
+    return theta
+
+
+def _median(values: Array) -> Array:
+    if np.isnan(values).any():  # missing responses, which sort to the end
+        middle = np.maximum((~np.isnan(values)).sum(axis=-1, keepdims=True) - 1, 0) // 2
+        return np.take_along_axis(np.sort(values, axis=-1), middle, axis=-1)[..., 0]
+    middle = values.shape[-1] // 2
+    return np.partition(values, middle, axis=-1)[..., middle]
+
+
+def _typical_distance(problem: Problem, theta: Array) -> Array:
+    """Return the median of u over that of the normal, for a unit of typical size."""
+    q = int(_median(problem.dimensions()))
+    median = problem.family_at(theta).distance_isf(np.full((1, 1), 0.5), q)
+    return median / special.chdtri(q, 0.5)
+
+
+def _with_scale(problem: Problem, theta: Array, free: Array) -> Array:
+    """Set the scale parameters marked `free` from the size of the residuals."""
+    guesses, theta = problem.guesses, theta.copy()
+    point = Evaluation(problem, theta, 0)
+    variances = point.mean_squares()
+    if problem.family.heavy_tailed:
+        squares = point.residuals().reshape(-1, *problem.layout) ** 2
+        robust = _median(squares) / _NORMAL_MEDIAN
+        variances = np.where(robust > _VANISHING * variances, robust, variances)
+    largest = [block.peak.max(axis=(1, 2)) for block in problem.blocks]
+    if problem.layout[0] == 1:
+        variances = np.maximum(variances, EPS**2 * np.max(largest, axis=0)[:, None])
+    variances = np.where(variances > 0, variances, 1.0) / _typical_distance(problem, theta)
+    for guess in guesses.scales:
+        at = positions(guess.at)
+        theta[:, at] = np.where(free[:, at], guess.values(variances), theta[:, at])
+    guessed = {position for guess in guesses.scales for position in guess.at}
+    if not guessed.issuperset(guesses.multipliers):
+        ratios = Evaluation(problem, theta, 0).distances() / problem.dimensions()
+        ratio = ratios.mean(axis=1, keepdims=True) / _typical_distance(problem, theta)
+        theta[:, guesses.multipliers] *= np.where(ratio > 0, ratio, 1.0)
+    return _widened(problem, theta)
+
+
+def _widened(problem: Problem, theta: Array) -> Array:
+    """Enlarge the scale until every unit lies within a bounded family's support."""
+    family = problem.family_at(theta)
+    if np.isfinite(family.log_density(np.full((1, 1), _FAR_OUT), problem.blocks[0].q)).all():
+        return theta
+    for _ in range(_DOUBLINGS):
+        outside = Evaluation(problem, theta, 0).loglike() == -np.inf
+        if not outside.any():
+            break
+        for guess in problem.guesses.scales:
+            wider = guess.doubled(theta[:, positions(guess.at)])
+            theta[np.ix_(outside, guess.at)] = wider[outside]
+        if not problem.guesses.scales:
+            theta[np.ix_(outside, problem.guesses.multipliers)] *= 2
+    return theta
+
+
+def complete(problem: Problem, theta: Array) -> Array:
+    """Fill the NaN entries of (B, p) starts: the linear mean first, then the scale."""
+    free = np.isnan(theta)
+    theta = np.where(free, 0.0, theta)
+    linear = tuple(k for k in problem.guesses.linear if free[0, k])
+    for guess in problem.guesses.scales:  # any valid Σ will do for least squares
+        at = positions(guess.at)
+        theta[:, at] = np.where(
+            free[:, at], guess.values(np.ones((1, problem.layout[0]))), theta[:, at]
+        )
+    if linear:
+        theta = _least_squares(Evaluation(problem, theta, 1), linear, False)
+    return _with_scale(problem, theta, free)
+
+
+def _best(problem: Problem, candidates: Array, keep: int) -> Array:
+    """Complete (B, C, p) candidates, and keep those of highest likelihood."""
+    count, each, size = candidates.shape
+    flat, owner = candidates.reshape(-1, size).copy(), np.repeat(np.arange(count), each)
+    loglike = np.empty(len(flat))
+    for part in chunks(problem, len(flat)):
+        copies = problem.select(owner[part])
+        flat[part] = complete(copies, flat[part])
+        loglike[part] = Evaluation(copies, flat[part], 0).loglike()
+    order = np.argsort(-loglike.reshape(count, each), axis=1, kind="stable")[:, :keep]
+    return np.take_along_axis(flat.reshape(candidates.shape), order[:, :, None], axis=1)
+
+
+def affordable(problem: Problem, wanted: int) -> int:
+    """Return how many of the `wanted` candidates a problem of this size can afford."""
+    return int(np.clip(_BUDGET // problem.footprint, _FEWEST, wanted))
+
+
+def _drawn(guesses: Guesses, count: int) -> Array:
+    """Return (B, C, p) starts, with the searched parameters at values that the data suggest."""
+    rng, shape = np.random.default_rng(0), (count, len(guesses.searched))
+    marks = guesses.landmarks[:, rng.integers(guesses.landmarks.shape[1], size=shape)]
+    plain = 10 ** rng.normal(0, 0.8, shape)
+    values = np.where(rng.random(shape) < 0.35, plain, marks * 2 ** rng.normal(0, 0.7, shape))
+    values *= np.where(rng.random(shape) < 0.25, -1, 1)
+    return guesses.given[:, None] + values @ guesses.directions[:, guesses.searched]
+
+
+def _relocated(problem: Problem, candidates: Array, moved: Mask) -> Array:
+    """Put the `moved` parameters that shift a column among its values, in half the candidates.
+
+    Multiples of a value say nothing of a location: all but one miss a range far from 0.
+    """
+    rng, candidates = np.random.default_rng(1), candidates.copy()
+    for rule in written_rules(problem):
+        mean = WrittenMean.of(problem, rule)
+        for k, values in rule.origins(mean.columns).items():
+            if moved[positions(mean.at[k])].all():
+                slots = np.flatnonzero(rng.random(candidates.shape[1]) < 0.5)
+                drawn = np.quantile(values[:, 0], rng.random(len(slots)), axis=1).T[:, :, None]
+                candidates[:, slots[:, None], mean.at[k]] = mean.coefficients(k, drawn)
+    return candidates
+
+
+def searched(problem: Problem, count: int, keep: int) -> Array:
+    """Find starts for the parameters given as None: from named curves, or else at random."""
+    guesses, space, guided = problem.guesses, problem.space, is_guided(problem)
+    proposed = proposals(problem, count, keep if guided else max(keep, _PROPOSALS))
+    if proposed is not None and guided:
+        candidates = np.where(np.isnan(proposed), guesses.given[:, None], proposed)
+    else:
+        candidates = _drawn(guesses, affordable(problem, _DRAWS * len(guesses.searched)))
+        candidates = np.broadcast_to(candidates, (count, *candidates.shape[1:]))
+        moved = guesses.directions[:, guesses.searched].any(axis=(0, 1))
+        candidates = _relocated(problem, candidates, moved)
+        if proposed is not None:
+            slots = np.arange(candidates.shape[1])
+            proposed = proposed[:, slots % proposed.shape[1]]
+            # A curve that is only part of the mean can be misled, so some draws ignore it.
+            ignored = (slots % 5 == 4)[:, None] & ~np.isnan(guesses.given[:, None])
+            proposed[:, :, np.isnan(guesses.given[0])] = np.nan
+            candidates = np.where(np.isnan(proposed) | ignored, candidates, proposed)
+    candidates = np.clip(candidates, space.lower[:, None], space.upper[:, None])
+    if candidates.shape[1] == 1:
+        return complete(problem, candidates[:, 0])[:, None]
+    return _best(problem, candidates, keep)
+
+
+def _released(problem: Problem, theta: Array, linear: bool = True) -> Array:
+    """Blank the parameters that `complete` can find."""
+    theta = theta.copy()
+    if linear:
+        theta[..., problem.guesses.linear] = np.nan
+    for guess in problem.guesses.scales:
+        theta[..., guess.at] = np.nan
+    return theta
+
+
+def refreshed(problem: Problem, theta: Array) -> Array:
+    """Return a start with the nonlinear parameters of θ, and the others found afresh."""
+    return complete(problem, _released(problem, theta))
+
+
+def with_fresh_scale(problem: Problem, theta: Array) -> Array:
+    """Return a start with the mean of θ, and its scale found afresh from the residuals."""
+    with np.errstate(all="ignore"):
+        return _with_scale(problem, theta, np.isnan(_released(problem, theta, linear=False)))
+
+
+def scattered(problem: Problem, theta: Array, keep: int) -> Array:
+    """Scatter the nonlinear parameters about a start, and keep the most likely."""
+    moved = problem.guesses.directions.any(axis=(0, 1))
+    rng = np.random.default_rng(0)
+    shape = (affordable(problem, _SCATTERED), theta.shape[1])
+    spread = np.geomspace(0.05, 2.5, shape[0])[:, None]
+    factors = np.exp(spread * rng.normal(size=shape) * moved)
+    candidates = _relocated(problem, theta[:, None] * factors, moved)
+    return _best(problem, _released(problem, candidates), keep)
+
+
+def rescaled(problem: Problem, theta: Array) -> Array:
+    """Return starts that share the variance out differently from a boundary solution."""
+    fresh = with_fresh_scale(problem, theta)
+    fresh = np.repeat(fresh[:, None], 2, axis=1)
+    variances = [guess for guess in problem.guesses.scales if guess.link == "identity"]
+    for guess in variances:
+        last = guess is variances[-1]
+        fresh[:, 0, guess.at] *= 0.1 if last else 4
+        fresh[:, 1, guess.at] *= 4 if last else 0.1
+    return fresh

@@ -1,0 +1,172 @@
+"""The variance components of a model, and starts that are spread over their range.
+
+Two maxima arise where units differ in precision: the precise ones may agree on a small
+variance while the others ask for a large one. Between the size at which a component first
+matters to any unit and the size of the residuals, each unit's weight changes smoothly in
+the logarithm of that component. So starts a constant factor apart reach every maximum.
+"""
+
+from dataclasses import replace
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._engine.algebra import inner, times
+from ..._engine.likelihood import Evaluation
+from ..._engine.problem import Problem
+from ..._structures.guesses import ScaleGuess
+from ..._structures.scales import triangle
+from ..._structures.space import diagonal_of, matrix_size
+from ..._typing import Array
+
+#: Neighbouring rungs of a ladder differ by about this factor, if so many rungs suffice.
+RUNG, _MOST_RUNGS = 5.0, 10
+#: This share of a component's usual size stands for zero where zero itself is invalid.
+_TINY = 1e-9
+#: A component whose standard error at `_TINY` is within this factor of it is all that keeps
+#: Σ from being singular, so it cannot vanish.
+_INDISPENSABLE = 10
+#: A scale formula cannot be zero, and stops at this share of the ladder's foot.
+_LINKED_ZERO = 0.01
+#: A ladder spans at least the first factor, and the second if the residuals are no guide.
+_LEAST_SPAN, _BLIND_SPAN = 10.0, 3e3
+#: Every combination of a few heights is tried for up to this many components.
+_FEW_AXES = 3
+
+
+class Axis(NamedTuple):
+    """One variance: how a size sets its parameters, and whose residuals it is in the units of."""
+
+    guess: ScaleGuess
+    response: int | None
+
+    def values(self, sizes: Array) -> Array:
+        """Return the (B, len(at)) parameters that give it these (B,) sizes."""
+        return replace(self.guess, response=0).values(sizes[:, None])
+
+    @property
+    def plain(self) -> bool:
+        """Whether the variance is itself a parameter."""
+        return len(self.guess.at) == 1 and self.guess.link == "identity"
+
+
+def axes_of(problem: Problem) -> list[Axis]:
+    """List the variances that can vanish, apart from any that only scales all the others."""
+    space, guesses = problem.space, problem.guesses
+    guessed = {guess.at: guess for guess in guesses.scales}
+    pinned = space.pinned().all(axis=0)
+    axes = []
+    for at in space.variances:
+        if at == guesses.multipliers[-1:] or pinned[list(at)].all():
+            continue
+        guess = guessed.get(at)
+        unit = ScaleGuess(at, np.ones((1, 1)))
+        if guess is not None and (len(at) > 1 or guess.link != "identity"):
+            unit = guess
+        axes.append(Axis(unit, guess.response if guess and guess.factors.any() else None))
+    return axes
+
+
+def residual_sizes(point: Evaluation, axes: list[Axis]) -> Array:
+    """Return the (B, axes) mean square of each one's residuals; 0 where that is no guide."""
+    sizes = point.mean_squares()
+    none = np.zeros(len(sizes))
+    return np.column_stack([none if a.response is None else sizes[:, a.response] for a in axes])
+
+
+class Ladders:
+    """The range of each variance of a batch, and starts within it.
+
+    Attributes
+    ----------
+    axes : list of Axis
+    low, top : ndarray
+        (B, axes): the standard error of each variance at zero, and a size that is ample.
+    """
+
+    def __init__(self, problem: Problem, theta: Array, axes: list[Axis]) -> None:
+        self.problem, self.theta = problem, theta
+        usual = residual_sizes(Evaluation(problem, theta, 0), axes)
+        found = theta[:, [axis.guess.at[0] for axis in axes]] * [axis.plain for axis in axes]
+        tiny = _TINY * np.where(usual > 0, usual, np.abs(found))
+        low = np.column_stack([self._error(axis, tiny[:, k]) for k, axis in enumerate(axes)])
+        kept = (np.isfinite(low) & (low > _INDISPENSABLE * tiny)).any(axis=0)
+        top = np.maximum(low * np.where(usual > 0, _LEAST_SPAN, _BLIND_SPAN), usual)
+        self.axes = [axis for axis, keep in zip(axes, kept, strict=True) if keep]
+        self.low, self.top = low[:, kept], np.maximum(top, found)[:, kept]
+
+    def _error(self, axis: Axis, size: Array) -> Array:
+        """Return the standard error of one variance where it has a tiny size."""
+        theta, at = self.theta.copy(), list(axis.guess.at)
+        for matrix in self.problem.space.matrices:
+            if at[0] in matrix:
+                theta[:, matrix] = 0
+        theta[:, at] = axis.values(size)
+        slope = np.zeros(theta.shape)
+        slope[:, at] = 1.0 if not size.any() else self._slope(axis, size)
+        K = Evaluation(self.problem, theta, 1).information()
+        return inner(slope, times(K, slope)) ** -0.5
+
+    @staticmethod
+    def _slope(axis: Axis, size: Array) -> Array:
+        size = np.where(size > 0, size, 1.0)
+        return (axis.values(1.01 * size) - axis.values(size)) / (0.01 * size[:, None])
+
+    @property
+    def positions(self) -> list[int]:
+        """The parameters that the starts set."""
+        own = {position for axis in self.axes for position in axis.guess.at}
+        return sorted(own.union(*(at for at in self.problem.space.matrices if own & set(at))))
+
+    def _start(self, heights: Array, signs: tuple[int, ...] = ()) -> Array:
+        """Return a start at (B, axes) heights: 0 is `low`, 1 is `top`, and -inf is zero.
+
+        With `signs`, one for each axis, the matrices are of rank one; without, diagonal.
+        """
+        space, theta = self.problem.space, self.theta.copy()
+        sizes = self.low * (self.top / self.low) ** heights
+        theta[:, self.positions] = 0
+        roots = np.zeros(theta.shape)
+        for k, axis in enumerate(self.axes):
+            floor = 0 if axis.plain else _LINKED_ZERO
+            theta[:, axis.guess.at] = axis.values(np.maximum(sizes[:, k], floor * self.low[:, k]))
+            roots[:, axis.guess.at[0]] = np.sqrt(sizes[:, k]) * (signs[k] if signs else 0)
+        for at in space.matrices if signs else ():
+            down, across = np.array(diagonal_of(at))[np.array(triangle(matrix_size(at))).T]
+            theta[:, at] = roots[:, down] * roots[:, across]
+        return np.clip(theta, space.lower, space.upper)
+
+    def _together(self) -> list[Array]:
+        """Return starts in which all the variances rise together, from zero to the top."""
+        span = np.nan_to_num(np.log(self.top / self.low).max(axis=1, keepdims=True), posinf=0)
+        gaps = np.clip(np.round(span / np.log(RUNG)), 1, _MOST_RUNGS)
+        rungs = [np.where(k <= gaps, k / gaps, np.nan) for k in range(int(gaps.max()) + 1)]
+        return [self._start(heights) for heights in [np.array(-np.inf), *rungs]]
+
+    def _apart(self) -> list[Array]:
+        """Return starts in which some variances are large and the others small or zero."""
+        count, zero = len(self.axes), -np.inf
+        if count <= _FEW_AXES:
+            heights = [h for h in product((zero, 0.5, 1.0), repeat=count) if len(set(h)) > 1]
+        else:
+            single = np.eye(count, dtype=bool)
+            heights = [tuple(h) for h in np.where(np.vstack([single, ~single]), 1.0, zero)]
+        return [self._start(np.array(h)) for h in heights]
+
+    def _correlated(self) -> list[Array]:
+        """Return starts in which two variances of a matrix have a correlation of ±1."""
+        own, starts = [axis.guess.at[0] for axis in self.axes], []
+        for at in self.problem.space.matrices:
+            inside = np.isin(own, at)
+            for pair, sign, height in product(
+                combinations(np.flatnonzero(inside), 2), (1, -1), (0.5, 1.0)
+            ):
+                signs = np.zeros(len(own), dtype=int)
+                signs[list(pair)] = 1, sign
+                starts.append(self._start(np.array(height), tuple(np.where(inside, signs, 1))))
+        return starts
+
+    def starts(self) -> Array:
+        """Return (B, C, p) starts, with NaN in the slots that a member has no use for."""
+        return np.stack(self._together() + self._apart() + self._correlated(), axis=1)

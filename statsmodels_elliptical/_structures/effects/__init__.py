@@ -1,0 +1,1 @@
+"""Random effects: their designs, and the forms of Σ that they give."""

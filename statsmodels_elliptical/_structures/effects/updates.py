@@ -1,0 +1,229 @@
+"""Σ = R + ZDZ' for any form R, by Woodbury's identity.
+
+With W = R⁻¹Z, A = Z'W, E = (I + AD)⁻¹ and M = DE,
+
+    Σ⁻¹ = R⁻¹ - WMW'        log det Σ = log det R + log det(I + AD).
+
+D is never inverted, so it may be singular. Along a straight line in Σ, the first three
+derivatives of log det Σ are tr C, -tr C² and 2 tr C³. So each trace is R's own plus a
+derivative of log det(I + AD), in which the derivatives of A are made of
+
+    F_r = W'R_r W,    F_rs = W'R_r R⁻¹R_s W,    F_rst = W'R_r R⁻¹R_s R⁻¹R_t W.
+
+X_r stands for E times the derivative of I + AD. R's parameters come first, then D's.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ... import _stacks as st
+from ..._typing import Array, Index
+from ..forms import Form, Structure, along, each, over_rows, unit_products
+from ..jet import Jet, positions
+from .columns import Columns
+
+#: An eigenvalue of D this far below zero, beside the largest, is not rounding error.
+_NEGATIVE = 1e-12
+#: Woodbury's identity loses about as many digits as the entries of AD have before the point.
+#: Where they exceed this, solutions are refined.
+_DELICATE = 1e5
+
+
+@dataclass
+class Update(Structure):
+    """Random effects on top of another structure; `basis` holds the (B, k, w, w) slopes of D."""
+
+    base: Structure
+    columns: Columns
+    at: Index
+    basis: Array
+
+    @property
+    def entries(self) -> int:  # type: ignore[override]
+        """How many entries its dense matrices have."""
+        return self.base.entries + self.columns.size**2 * self.columns.groups
+
+    def form(self, theta: Array, order: int, mean: Jet) -> Form:
+        return _UpdateForm(self, self.base.form(theta, order, mean), theta)
+
+
+def _paired(left: Array, right: Array) -> Array:
+    """Return the (B, k, l, g) traces of products of (B, k, K, K, g) and (B, l, K, K, g)."""
+    return np.einsum("brijg,bsjig->brsg", left, right)
+
+
+def _inverse(AD: Array, D: Array) -> tuple[Array, Array]:
+    """Return (I + AD)⁻¹ and log det(I + AD); NaN where Σ is not positive definite."""
+    size = AD.shape[1]
+    if size == 1:
+        value = np.where(AD > -1, 1 + AD, np.nan)
+        return 1 / value, np.log(value[:, 0, 0])
+    matrices = np.moveaxis(AD, -1, 1) + np.eye(size)
+    signs, logs = np.linalg.slogdet(matrices)
+    valid = (signs > 0) & np.isfinite(logs)
+    matrices[~valid] = np.eye(size)
+    values = np.linalg.eigvalsh(np.nan_to_num(D))
+    doubtful = values[:, 0] < -_NEGATIVE * np.abs(values[:, -1])
+    if doubtful.any():  # two negative eigenvalues leave the determinant positive
+        valid[doubtful] &= (np.linalg.eigvals(matrices[doubtful]).real > 0).all(axis=-1)
+    inverse = np.linalg.inv(matrices)
+    inverse[~valid] = logs[~valid] = np.nan
+    return np.ascontiguousarray(np.moveaxis(inverse, 1, -1)), logs
+
+
+class _UpdateForm(Form):
+    def __init__(self, update: Update, base: Form, theta: Array) -> None:
+        self.base, self.Z, self.D_r = base, update.columns, update.basis
+        self.n, self.at, self.curved = base.n, base.at + update.at, base.curved
+        self.variances, self.innovations = base.variances, base.innovations
+        self.D = along(theta[:, positions(update.at)], update.basis)
+        A = self._zeros(1)
+        for which, W in self._local():
+            self.Z.add_gram(which, W[:, None], A)
+        self.A = A[:, 0]
+        AD = self._turned(self.A, self.D)
+        self.delicate = base.delicate or bool((st.diagonal(AD) > _DELICATE).any())
+        self.E, logs = _inverse(AD, self.D)
+        self.M = self._turned(st.transpose(self.E), self.D)
+        self.log_determinant = base.log_determinant + self.Z.to_units(logs)
+
+    def _zeros(self, count: int) -> Array:
+        return np.zeros((len(self.D), count, self.Z.size, self.Z.size, self.Z.groups))
+
+    def _local(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the local columns of W."""
+        return ((which, self.base.solve(columns)) for which, columns in self.Z.local())
+
+    def _local_of_WM(self, which: slice) -> Array:
+        return self.base.solve(self.Z.local_of(which, self.M))
+
+    def _turned(self, matrices: Array, block: Array) -> Array:
+        return self.Z.turn(matrices, block[:, None])[:, 0]
+
+    def _solve_once(self, vectors: Array) -> Array:
+        projected = self.Z.project(self.base.solve(vectors))
+        effects = st.product(projected, self.M)
+        if self.delicate:
+            # Crossed factors leave A nearly singular, and M too large to keep its digits.
+            E = st.transpose(self.E)
+            first = st.product(projected, E)
+            effects = self._turned(first, self.D)
+            effects += st.product(projected - first - st.product(effects, self.A), self.M)
+        return self.base.solve(vectors - self.Z.embed(effects))
+
+    def solve(self, vectors: Array) -> Array:
+        solved = self._solve_once(vectors)
+        return solved + self._solve_once(vectors - self.times(solved)) if self.delicate else solved
+
+    def times(self, vectors: Array) -> Array:
+        effects = self._turned(self.Z.project(vectors), self.D)
+        return self.base.times(vectors) + self.Z.embed(effects)
+
+    def colour(self, vectors: Array) -> Array:
+        # With D = ΛΛ' and I + Λ'AΛ = LL', take (I + ZΛ(I + L)⁻¹Λ'W') times a root of R.
+        root = self.Z.root(self.D)
+        inner = self._turned(st.transpose(self._turned(self.A, root)), root)
+        identity = np.eye(self.Z.size)
+        factor = np.linalg.cholesky(np.nan_to_num(np.moveaxis(inner, -1, 1)) + identity)
+        inverse = np.moveaxis(np.linalg.inv(factor + identity), 1, -1)
+        coloured = self.base.colour(vectors)
+        effects = self._turned(self.Z.project(self.base.solve(coloured)), root)
+        effects = self._turned(st.product(effects, st.transpose(inverse)), root.swapaxes(1, 2))
+        return coloured + self.Z.embed(effects)
+
+    def slopes_times(self, vectors: Array) -> Array:
+        own = each(self.Z.embed, self.Z.turn(self.Z.project(vectors), self.D_r))
+        return st.joined(self.base.slopes_times(vectors), own)
+
+    @cached_property
+    def _grams(self) -> tuple[Array, Array]:
+        """E F_r and tr(M F_rs), for the parameters of R."""
+        base, count = self.base, len(self.base.at)
+        F, MF = self._zeros(count), np.zeros((len(self.D), count, count, self.n))
+        for which, W in self._local():
+            images = each(base.solve, base.slopes_times(W))
+            self.Z.add_gram(which, images, F)
+            MF += unit_products(images, base.slopes_times(self._local_of_WM(which)), self.n)
+        return st.product(self.E[:, None], F), MF
+
+    def _all_turned(self, matrices: Array, block: Array) -> Array:
+        return each(lambda rows: self._turned(rows, block), matrices)
+
+    @cached_property
+    def _X(self) -> Array:
+        own = self.Z.turn(st.product(self.E, self.A), self.D_r)
+        return st.joined(self._all_turned(self._grams[0], -self.D), own)
+
+    @cached_property
+    def traces(self) -> Array:
+        traces = self.Z.to_units(st.trace(self._X)).copy()
+        traces[:, : len(self.base.at)] += self.base.traces
+        return traces
+
+    @cached_property
+    def pairs(self) -> Array:
+        (EF, MF), k = self._grams, len(self.base.at)
+        pairs = self.Z.to_units(_paired(self._X, self._X))
+        pairs[:, :k, :k] += self.base.pairs - MF - MF.swapaxes(1, 2)
+        mixed = self.Z.turned_traces(EF, self.D_r)
+        pairs[:, k:, :k] += mixed
+        pairs[:, :k, k:] += mixed.swapaxes(1, 2)
+        return pairs
+
+    def _second_grams(self, g: Array) -> tuple[Array, Array]:
+        """Return E(F_rg + F_gr) and tr M(F_rgg + F_grg + F_ggr), along a direction g of R."""
+        base = self.base
+        F, MF = self._zeros(len(base.at)), np.zeros((len(self.D), len(base.at), self.n))
+        for which, W in self._local():
+            once = base.slopes_times(base.solve(along(g, base.slopes_times(W))))
+            solved = each(base.solve, once)
+            self.Z.add_gram(which, solved, F)
+            other = base.slopes_times(self._local_of_WM(which))
+            outside = unit_products(other, along(g, solved)[:, None], self.n)
+            inside = unit_products(solved, along(g, other)[:, None], self.n)
+            MF += (2 * outside + inside)[:, :, 0]
+        return st.product(self.E[:, None], F + st.transpose(F)), MF
+
+    def triples(self, g: Array) -> Array:
+        Z, X, EF, k = self.Z, self._X, self._grams[0], len(self.base.at)
+        ES, MF = self._second_grams(g[:, :k])
+        X_g, D_g = along(g, X)[:, None], along(g[:, k:], self.D_r)
+        X_rg = st.joined(
+            self._all_turned(ES, self.D) - self._all_turned(EF, D_g),
+            Z.turn(along(g[:, :k], EF), -self.D_r),
+        )
+        products = _paired(X, st.product(X_g, X_g) - along(g, X_rg)[:, None] / 2)
+        triples = Z.to_units(products - _paired(X_rg, X_g))[:, :, 0]
+        triples[:, :k] += self.base.triples(g[:, :k]) + Z.turned_traces(ES, D_g[:, None])[:, 0] - MF
+        triples[:, k:] += Z.turned_traces(along(g[:, :k], ES)[:, None], self.D_r)[:, :, 0] / 2
+        return triples
+
+    def bend_times(self, G: Array, vectors: Array) -> Array:
+        return self.base.bend_times(G, vectors)
+
+    def bend_traces(self, G: Array) -> tuple[Array, Array]:
+        # As `traces` and `pairs`, with the bend as one more derivative of R.
+        base, k, F = self.base, len(self.base.at), self._zeros(1)
+        trace, paired = base.bend_traces(G)
+        for which, W in self._local():
+            images = base.solve(base.bend_times(G, W))[:, None]
+            self.Z.add_gram(which, images, F)
+            slopes = base.slopes_times(self._local_of_WM(which))
+            paired = paired - 2 * unit_products(slopes, images, self.n)[:, :, 0]
+        EF = st.product(self.E[:, None], F)
+        X = self._all_turned(EF, -self.D)
+        pairs = self.Z.to_units(_paired(self._X, X))[:, :, 0]
+        pairs[:, :k] += paired
+        pairs[:, k:] += self.Z.turned_traces(EF, self.D_r)[:, :, 0]
+        return trace + self.Z.to_units(st.trace(X))[:, 0], pairs
+
+    def add_bends(self, left: Array, right: Array, out: Array) -> None:
+        self.base.add_bends(left, right, out)
+
+    def add_bend_traces(self, weights: Array, out: Array) -> None:
+        self.base.add_bend_traces(weights, out)
+        for which, W in self._local():
+            self.base.add_bends(-W * over_rows(weights, W.shape[-1]), self._local_of_WM(which), out)
