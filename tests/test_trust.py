@@ -67,3 +67,35 @@ def test_an_exact_adjustment_is_never_doubted_however_large():
     X = rng.normal(size=(30, 27))
     fit = sme.EllipticalModel(rng.normal(size=30), X).fit()
     assert fit.bias_reduced().llf < fit.llf - 15
+
+
+def test_auto_is_mean_reduction_where_that_works():
+    fit = ovary(28)
+    auto = fit.bias_reduced("auto")
+    assert auto.estimator == "br"
+    assert auto.params.equals(fit.bias_reduced().params)
+
+
+@pytest.mark.parametrize(
+    ("fit", "reason"),
+    [
+        (lambda: ovary(1), "mean reduction cannot be trusted here. The likelihood is too far"),
+        (
+            lambda: formula(
+                "height ~ SSasympOrig(age, Asym, lrc)", load("loblolly").query("Seed == 329")
+            ).fit(),
+            "no solution was found for mean reduction",
+        ),
+    ],
+)
+def test_auto_turns_to_the_median_without_a_warning_and_says_why(fit, reason):
+    fit = fit()
+    auto = fit.bias_reduced("auto")
+    assert auto.estimator == "median"
+    assert auto.params.equals(fit.bias_reduced("median").params)
+    assert reason in " ".join(auto.summary().as_text().split())
+
+
+def test_auto_raises_where_neither_reduction_is_found():
+    with pytest.raises(sme.NoSolutionError, match="Leave maxiter"):
+        ovary(28).bias_reduced("auto", maxiter=1)

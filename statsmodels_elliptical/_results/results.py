@@ -15,7 +15,7 @@ from .._inference.covariance import Uncertainty
 from .._solver import estimators
 from .._typing import Array
 from .diagnostics.components import Components
-from .estimates.adjusted import adjusted, require_regular
+from .estimates.adjusted import adjusted, reduced, require_regular
 from .estimates.reml import Restricted
 from .plots.plot_methods import Plots
 from .record import Estimate, Inference, Model
@@ -81,13 +81,15 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
     --------
     >>> model = sme.EllipticalModel.from_formula(
     ...     "loss ~ air_flow", sme.datasets.load("stackloss"), family=sme.StudentT(4))
-    >>> res = model.fit(inference="rstar").bias_reduced()
+    >>> res = model.fit(inference="rstar").bias_reduced("auto")
     >>> res.conf_int().loc["air_flow"].round(2).tolist()
     [0.88, 1.21]
     """
 
     def _adjusted(self, estimator: str, maxiter: int = 100) -> "EllipticalResultsWrapper":
-        estimate = adjusted(self._prepared, self._ml, estimator, maxiter)
+        return self._at(adjusted(self._prepared, self._ml, estimator, maxiter))
+
+    def _at(self, estimate: Estimate) -> "EllipticalResultsWrapper":
         inference = replace(self._inference, use_t=self.use_t)
         return EllipticalResultsWrapper(type(self)(self.model, estimate, self._ml, inference))
 
@@ -120,11 +122,13 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
 
         Parameters
         ----------
-        kind : {"mean", "median"}, default "mean"
+        kind : {"mean", "median", "auto"}, default "mean"
             "mean" is Firth's method. It equals `reml` in a normal mixed model or
             meta-analysis that has no correlation structure and no scale model.
             "median" makes each estimate as likely to be too high as too low, and does
-            not depend on how a parameter is transformed.
+            not depend on how a parameter is transformed. "auto", which is recommended, is
+            "mean", or "median" where that has no solution or cannot be trusted; the
+            summary then says why.
         maxiter : int, default 100
             The most steps to take from the ML estimate.
 
@@ -145,8 +149,10 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
         >>> model.fit().bias_reduced("median").params.round(2).tolist()
         [-36.94, 5.07, 18.5]
         """
-        check_choice("kind", kind, ("mean", "median"))
+        check_choice("kind", kind, ("mean", "median", "auto"))
         check_count("maxiter", maxiter)
+        if kind == "auto":
+            return self._at(reduced(self._prepared, self._ml, maxiter))
         return self._adjusted("br" if kind == "mean" else "median", maxiter)
 
     def _working_bias(self) -> Array:
@@ -154,7 +160,7 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
         if estimators.on_boundary(self._prepared.problem, self._ml.solution, shape=False)[0]:
             raise NoSolutionError(
                 "The ML estimate is on the boundary, where the bias formula does not "
-                "hold. Use bias_reduced()."
+                "hold. Use bias_reduced('auto')."
             )
         return estimators.bias(self._prepared.problem, self._ml.theta)
 

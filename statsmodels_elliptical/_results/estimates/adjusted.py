@@ -54,23 +54,53 @@ def adjusted(prepared: Prepared, ml: Estimate, estimator: str, maxiter: int = _S
     solution = adjust(prepared.problem, ml.solution, Settings(estimator, maxiter))
     expansion = Expansion(prepared, ml.solution)
     if not solution.converged[0]:
-        if maxiter < _STEPS and _works(expansion, estimator):
-            raise NoSolutionError(
-                f"For the {_NOUNS[estimator]} estimate, no solution was found in {maxiter} steps. "
-                f"Leave maxiter at its default of {_STEPS}."
-            )
-        raise NoSolutionError(
-            f"{_failure(expansion, estimator, solution)} {_advice(expansion, estimator)}"
-        )
-    message = "Converged."
+        raise _no_solution(expansion, estimator, solution, maxiter)
+    return _accepted(expansion, estimator, solution)
+
+
+def reduced(prepared: Prepared, ml: Estimate, maxiter: int = _STEPS) -> Estimate:
+    """Reduce the mean bias, or the median bias where that has no root or cannot be trusted."""
+    require_regular(prepared, ml)
+    expansion = Expansion(prepared, ml.solution)
+    mean = adjust(prepared.problem, ml.solution, Settings("br", maxiter))
+    if not mean.converged[0]:
+        reason = f"no solution was found for mean reduction in {maxiter} steps."
+    elif (doubt := expansion.doubt("br", mean)) is not None:
+        reason = f"mean reduction cannot be trusted here. {doubt}"
+    else:
+        return _accepted(expansion, "br", mean)
+    median = adjust(prepared.problem, ml.solution, Settings("median", maxiter))
+    if median.converged[0]:
+        return _accepted(expansion, "median", median, f"The median bias is reduced, as {reason}")
+    if mean.converged[0]:
+        return _accepted(expansion, "br", mean, "Median reduction has no solution.")
+    raise _no_solution(expansion, "median", median, maxiter, "Mean reduction has none either. ")
+
+
+def _accepted(
+    expansion: Expansion, estimator: str, solution: Solution, remark: str = ""
+) -> Estimate:
+    """Record a solution, and warn of any doubt about it."""
+    doubts = [expansion.prepared.recipe.doubt(solution.theta)]
     if (doubt := expansion.doubt(estimator, solution)) is not None:
-        doubt = f"The {_NOUNS[estimator]} estimate cannot be trusted. {doubt} "
-        warn(doubt := doubt + _advice(expansion, estimator))
-        message += f" {doubt}"
-    if (doubt := prepared.recipe.doubt(solution.theta)) is not None:
+        advice = _advice(expansion, estimator)
+        doubts.insert(0, f"The {_NOUNS[estimator]} estimate cannot be trusted. {doubt} {advice}")
+    for doubt in filter(None, doubts):
         warn(doubt)
-        message += f" {doubt}"
+    message = " ".join(filter(None, ["Converged.", remark, *doubts]))
     return Estimate(estimator, solution, "scoring", True, message)
+
+
+def _no_solution(
+    expansion: Expansion, estimator: str, solution: Solution, maxiter: int, remark: str = ""
+) -> NoSolutionError:
+    if maxiter < _STEPS and _works(expansion, estimator):
+        return NoSolutionError(
+            f"For the {_NOUNS[estimator]} estimate, no solution was found in {maxiter} steps. "
+            f"Leave maxiter at its default of {_STEPS}."
+        )
+    failure = _failure(expansion, estimator, solution)
+    return NoSolutionError(f"{failure} {remark}{_advice(expansion, estimator)}")
 
 
 def _failure(expansion: Expansion, estimator: str, solution: Solution) -> str:
@@ -123,6 +153,8 @@ def _works_with_heavy_tails(expansion: Expansion, estimator: str) -> bool:
 def _advice(expansion: Expansion, failed: str) -> str:
     """Offer only what has been tried on these data, and works."""
     options = [call for name, call in _CALLS.items() if name != failed and _works(expansion, name)]
+    if failed == "br" and _CALLS["median"] in options:
+        options[0] = f"bias_reduced('auto'), which here is {options[0]}"
     if failed == "br" and _works_with_heavy_tails(expansion, failed):
         options.append("bias_reduced() with heavier tails, such as StudentT(4)")
     advice = "No other adjustment works here either: use the ML fit, or a simpler model."
