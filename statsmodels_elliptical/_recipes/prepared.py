@@ -156,7 +156,7 @@ class Prepared:
     @cached_property
     def unit_labels(self) -> pd.Index:
         """The names of the independent units: the groups, or else the rows."""
-        if (labels := self.recipe.group_labels(self.table)) is not None:
+        if (labels := self.recipe.grouping.unit_labels(self.table)) is not None:
             return labels
         if self.problem.n_units == len(self.table):
             return self.table.index
@@ -182,7 +182,7 @@ class Prepared:
             df_inference,
             _checksum(self.to_original(self.observed)),
             known_errors.typical_variance(recipe, table),
-            recipe.fewest_levels,
+            recipe.grouping.fewest_levels,
         )
 
     def _between_columns(self) -> int:

@@ -93,6 +93,8 @@ class Recipe(ABC):
         Every patsy design, by a stable key.
     learnt : dict
         Whatever else was taken from the data.
+    grouping : Grouping
+        The random effects and the correlation, of which there may be none.
     layout : Layout
         The parameters; set by `lay_out`.
     """
@@ -109,8 +111,6 @@ class Recipe(ABC):
     ordinary = False
     #: The design of a linear mean.
     mean_design: Design | None = None
-    #: The random effects and the correlation, if rows come in groups.
-    grouping: Grouping | None = None
     #: What the known variances stand for, if the model has any.
     known_as: KnownAs | None = None
 
@@ -122,6 +122,7 @@ class Recipe(ABC):
         self.optional: list[str] = []
         self.designs: dict[str, Design] = {}
         self.learnt: dict[str, Any] = {}
+        self.grouping = Grouping()
         #: The caller's objects that the formulas use.
         self.namespace = scope.used
 
@@ -251,18 +252,16 @@ class Recipe(ABC):
 
     def random_scales(self, table: Table, theta: Array) -> Array:
         """Return the (N,) scale that random effects add to each row."""
-        if self.grouping is None:
-            return np.zeros(len(table))
         return self.grouping.row_scales(table, theta)
 
     @property
     def correlation(self) -> Correlation | None:
         """The correlation between the rows of a group, if one is modelled."""
-        return None if self.grouping is None else self.grouping.correlation
+        return self.grouping.correlation
 
     def summary_facts(self) -> dict[str, str]:
         """Return what the head of a summary should say of this kind of model, by label."""
-        return {} if self.correlation is None else {"Correlation:": repr(self.correlation)}
+        return self.grouping.summary_facts()
 
     def notes(self) -> list[str]:
         """Return what the foot of a summary should say of this kind of model."""
@@ -270,15 +269,11 @@ class Recipe(ABC):
 
     def likely_cause(self, theta: Array) -> str | None:
         """Say why a fit failed at this (1, p) θ, if the structure of the model tells."""
-        if self.grouping is None or self.correlation is None or not np.isfinite(theta).all():
-            return None
-        return self.correlation.trouble(theta[0, list(self.grouping.rho)], self.learnt["times"])
+        return self.grouping.trouble(theta)
 
     def doubt(self, theta: Array) -> str | None:
         """Say why a fit that converged at this (1, p) θ cannot be reported, if it cannot."""
-        if self.grouping is None or self.correlation is None:
-            return None
-        return self.correlation.doubt(theta[0, list(self.grouping.rho)], self.learnt["times"])
+        return self.grouping.doubt(theta)
 
     def known_meaning(self) -> str | None:
         """Tell whether known variances stand for a "scale" or a "variance"; None if none are."""
@@ -301,34 +296,23 @@ class Recipe(ABC):
     @property
     def has_random_effects(self) -> bool:
         """Whether some coefficients vary by group."""
-        return self.grouping is not None and bool(self.grouping.terms)
-
-    @property
-    def fewest_levels(self) -> int | None:
-        """The fewest levels that any random term has, if the terms are crossed."""
-        crossed = self.grouping is not None and self.grouping.crossed
-        return min(self.learnt["level counts"].values()) if crossed else None
+        return self.grouping.has_effects
 
     def random_matrices(self, params: Array) -> list[tuple[str, list[str], Array, bool]]:
         """Return each random term's grouping, effects, reported D and whether it is full."""
-        terms = [] if self.grouping is None else self.grouping.terms
-        return [(t.name, t.design.names, t.matrix(params[None]), t.correlated) for t in terms]
+        return self.grouping.matrices(params)
 
     def effect_columns(self) -> list[str]:
         """Return the columns that the designs of the random effects read."""
-        return [] if self.grouping is None else self.grouping.design_columns
+        return self.grouping.design_columns
 
     def group_columns(self) -> list[str]:
         """Return the columns that say which groups a row belongs to."""
-        return [] if self.grouping is None else self.grouping.factors
-
-    def group_labels(self, table: Table) -> pd.Index | None:
-        """Return the names of the independent units, if these are groups that have names."""
-        return None if self.grouping is None else self.grouping.unit_labels(table)
+        return self.grouping.factors
 
     def effects(self, table: Table, problem: Problem, theta: Array) -> Effects:
         """Predict the random effects of the fitted rows."""
-        if self.grouping is None or not self.has_random_effects:
+        if not self.grouping.has_effects:
             raise AbsentError("This model has no random effects.")
         return Effects(self.grouping, table, problem, theta)
 

@@ -1,7 +1,8 @@
 """Rows in groups: random effects, correlation, and how the groups are stacked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -88,16 +89,43 @@ class Grouping:
 
     The independent units are the levels of the outermost factor or, where the factors are
     crossed, the sets of rows that they connect. A correlation acts within the levels of
-    the innermost factor.
+    the innermost factor. ``Grouping()`` has neither, and each of its rows is a unit.
+
+    Parameters
+    ----------
+    terms : sequence of Term
+    levels : sequence of tuple
+        The columns of every grouping, whether or not it has a term.
+    correlation : Correlation, optional
+    named : tuple of str
+        The columns that ``groups=`` gave.
     """
 
     def __init__(
-        self, options: dict[str, Any], bars: list[syntax.RandomTerm], scope: Scope
+        self,
+        terms: Sequence[Term] = (),
+        levels: Sequence[tuple[str, ...]] = (),
+        correlation: Correlation | None = None,
+        named: tuple[str, ...] = (),
     ) -> None:
-        self.correlation: Correlation | None = options["correlation"]
+        self.terms, self.correlation, self._named_groups = list(terms), correlation, named
+        #: Every grouping; after `arrange`, from the outermost to the innermost.
+        self.levels = list(dict.fromkeys(levels))
+        #: The columns of times or coordinates.
+        self.time_columns: list[str] = []
+        if correlation is not None and correlation.ordered:
+            self.time_columns = correlation.columns or [ORDER]
+        #: The positions of the correlation's parameters.
+        self.rho: Index = ()
+        self._learnt: dict[str, Any] = {}
+
+    @classmethod
+    def parse(cls, options: dict[str, Any], bars: list[syntax.RandomTerm], scope: Scope) -> Self:
+        """Read the options of a regression and the random terms of its formula."""
+        correlation = options["correlation"]
         groups, re_formula = options["groups"], options["re_formula"]
         varying = options.get("random") is not None
-        if bars and (re_formula is not None or (groups and self.correlation is None)):
+        if bars and (re_formula is not None or (groups and correlation is None)):
             raise ValueError(
                 f"Give random effects either {'with random=' if varying else 'in the formula'} or "
                 "with groups= and re_formula=, not both."
@@ -105,30 +133,21 @@ class Grouping:
         if re_formula is not None and not groups:
             raise ValueError("re_formula needs groups=, which says whose effects they are.")
         levels = [tuple(groups[: k + 1]) for k in range(len(groups))]
-        self._named_groups = tuple(groups)
-        if re_formula is not None or (not bars and self.correlation is None):
+        if re_formula is not None or (not bars and correlation is None):
             text = syntax.right_side("re_formula", re_formula or "1")
             bars = [syntax.RandomTerm(text, factors, True) for factors in levels]
-        self.terms = []
+        terms = []
         for bar in bars:
-            factors = tuple(self._column(name, scope) for name in bar.factors)
+            factors = tuple(cls._column(name, scope) for name in bar.factors)
             name = ":".join(options["group_names"].get(factor, factor) for factor in factors)
             if varying:
-                self.terms.append(
+                terms.append(
                     Term(VaryingParameters(parameter_names(bar)), factors, bar.correlated, name)
                 )
             elif (design := Design(bar.terms, scope, f"the random effects of {name}")).terms:
-                self.terms.append(Term(design, factors, bar.correlated, name))
+                terms.append(Term(design, factors, bar.correlated, name))
             levels.append(factors)
-        #: Every grouping; after `arrange`, from the outermost to the innermost.
-        self.levels = list(dict.fromkeys(levels))
-        #: Whether no grouping holds all the others; known after `arrange`.
-        self.crossed = False
-        #: The columns of times or coordinates.
-        self.time_columns: list[str] = []
-        if self.correlation is not None and self.correlation.ordered:
-            self.time_columns = self.correlation.columns or [ORDER]
-        self.rho: Index = ()
+        return cls(terms, levels, correlation, tuple(groups))
 
     @staticmethod
     def _column(name: str, scope: Scope) -> str:
@@ -139,6 +158,26 @@ class Grouping:
                 f"{suggestion(name, scope.source.names)}"
             )
         return column
+
+    @property
+    def joins_rows(self) -> bool:
+        """Whether a unit may hold several rows."""
+        return bool(self.levels) or self.correlation is not None
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether some coefficients vary by group."""
+        return bool(self.terms)
+
+    @property
+    def crossed(self) -> bool:
+        """Whether no grouping holds all the others; known after `arrange`."""
+        return "connected sets" in self._learnt
+
+    @property
+    def fewest_levels(self) -> int | None:
+        """The fewest levels that any random term has, if the terms are crossed."""
+        return min(self._learnt["level counts"].values()) if self.crossed else None
 
     @property
     def factors(self) -> list[str]:
@@ -172,6 +211,8 @@ class Grouping:
 
     def units(self, table: Table) -> Array:
         """Return the number of each row's independent unit."""
+        if not self.joins_rows:
+            return np.arange(len(table))
         if not self.crossed:
             return self.level_codes(table, 0)
         return _connected_sets([table.codes(level)[0] for level in self.levels])
@@ -225,8 +266,8 @@ class Grouping:
 
     def arrange(self, learnt: dict[str, Any]) -> None:
         """Put the groupings and the terms in the order that was learnt, outermost first."""
-        self.levels = [tuple(level) for level in learnt["nesting"]]
-        self.crossed = "connected sets" in learnt
+        self.levels = [tuple(level) for level in learnt.get("nesting", ())]
+        self._learnt = learnt
         self.terms.sort(key=lambda term: self.levels.index(term.factors))
 
     def add_effects(self, layout: Layout, learnt: dict[str, Any]) -> None:
@@ -247,13 +288,13 @@ class Grouping:
                 )
                 term.at += layout.add_matrix(prefix, labels[own], "random", responses, share, basis)
 
-    def add_correlation(self, layout: Layout, learnt: dict[str, Any]) -> None:
+    def add_correlation(self, layout: Layout) -> None:
         """Add the correlation's parameters."""
         if self.correlation is None:
             return
-        survey, self.rho = learnt["times"], ()
+        survey, allowed, self.rho = self._learnt["times"], Limits(*self._learnt["limits"]), ()
         self.correlation = self.correlation.given(survey)
-        for name, kind, limits in self.correlation.coefficients(survey, Limits(*learnt["limits"])):
+        for name, kind, limits in self.correlation.coefficients(survey, allowed):
             self.rho += layout.add([name], "correlation", kind, limits[:2], limits.start)
         for starts in self.correlation.further_starts(survey):
             layout.further_starts.append((self.rho[: starts.shape[1]], starts))
@@ -263,6 +304,36 @@ class Grouping:
         """The names of the groupings, for a sentence about crossed effects."""
         names = list(dict.fromkeys(":".join(level) for level in self.levels))
         return f"{', '.join(names[:-1])} and {names[-1]}"
+
+    def matrices(self, params: Array) -> list[tuple[str, list[str], Array, bool]]:
+        """Return each random term's grouping, effects, reported D and whether it is full."""
+        return [(t.name, t.design.names, t.matrix(params[None]), t.correlated) for t in self.terms]
+
+    def summary_facts(self) -> dict[str, str]:
+        """Return what the head of a summary should say of the groups, by label."""
+        facts = {} if self.correlation is None else {"Correlation:": repr(self.correlation)}
+        counts = self._learnt.get("level counts", {})
+        return facts | {f"Levels of {name}:": str(count) for name, count in counts.items()}
+
+    def notes(self) -> list[str]:
+        """Return what the foot of a summary should say of the groups."""
+        if not self.crossed:
+            return []
+        count = self._learnt["connected sets"]
+        sets = f"the rows into {count} independent units" if count > 1 else "all rows together"
+        return [f"The random effects of {self.crossing} are crossed, and they link {sets}."]
+
+    def trouble(self, theta: Array) -> str | None:
+        """Say why a fit failed at this (1, p) θ, if the correlation tells."""
+        if self.correlation is None or not np.isfinite(theta).all():
+            return None
+        return self.correlation.trouble(theta[0, list(self.rho)], self._learnt["times"])
+
+    def doubt(self, theta: Array) -> str | None:
+        """Say why a fit that converged at this (1, p) θ cannot be reported, if it cannot."""
+        if self.correlation is None:
+            return None
+        return self.correlation.doubt(theta[0, list(self.rho)], self._learnt["times"])
 
     def row_scales(self, table: Table, theta: Array, designs: list[Array] | None = None) -> Array:
         """Return z'Dz for each row, where z is from each term's design or from (k, N) `designs`."""

@@ -82,8 +82,8 @@ class Regression(Recipe):
             self.designs["scale"] = self.scale.design
         required = self.mean_columns() + self.scale.columns + self.scale.given_columns
         self._group(bars, scope)
-        if (grouping := self.grouping) is not None:
-            required += grouping.factors + grouping.design_columns + grouping.time_columns
+        grouping = self.grouping
+        required += grouping.factors + grouping.design_columns + grouping.time_columns
         if len(self.responses) > 1:
             self._refuse_for_several()
             self.optional = [name for name in response_columns if name not in required]
@@ -91,23 +91,22 @@ class Regression(Recipe):
             required += response_columns
         self.required = list(dict.fromkeys(required))
         self._mean_at: list[Index] = []
-        alone = len(self.responses) == 1 and self.grouping is None
+        alone = len(self.responses) == 1 and not grouping.joins_rows
         self.ordinary = alone and self.scale.constant and not self.scale.given_columns
         self.ordinary &= not options.get("fixed")
 
     def _group(self, bars: list[syntax.RandomTerm], scope: Scope) -> None:
-        """Set `grouping` if the rows come in groups, and `curves` if each needs its own."""
+        """Set `grouping`, and `curves` if each group needs its own."""
         options, random = self.options, self.options.get("random")
         if random is not None:
             bars = read_random(random, None if self.formula is None else self.formula.parameters)
-        if bars or options["groups"] or options["re_formula"] or options["correlation"]:
-            self.grouping = Grouping(options, bars, scope)
-            for k, term in enumerate(self.grouping.terms):
-                if isinstance(term.design, Design):
-                    self.designs[f"random {k}"] = term.design
+        self.grouping = Grouping.parse(options, bars, scope)
+        for k, term in enumerate(self.grouping.terms):
+            if isinstance(term.design, Design):
+                self.designs[f"random {k}"] = term.design
         if random is None and not self.scale.reads_group_mean:
             return
-        if self.grouping is None or not self.grouping.terms:
+        if not self.grouping.has_effects:
             raise ValueError(
                 "mu_group is the fitted value of a row's own group, and this model has no "
                 "random effects. Write mu, the location of the row."
@@ -129,7 +128,7 @@ class Regression(Recipe):
         return [name for factor in self._factors for name in factor.columns]
 
     def _refuse_for_several(self) -> None:
-        if self.grouping is not None or not self.scale.constant:
+        if self.grouping.joins_rows or not self.scale.constant:
             raise ValueError(
                 "Several responses share one unstructured Σ, which combines with "
                 "weights only. For a scale model, known_var, random effects or a "
@@ -139,11 +138,10 @@ class Regression(Recipe):
 
     @property
     def rowwise(self) -> bool:
-        return self.grouping is None and not self.designs and not self.scale.has_covariances
+        return not (self.grouping.joins_rows or self.designs or self.scale.has_covariances)
 
     def read(self, source: Source, missing: str, subset: Any) -> Table:
-        if self.grouping is not None:
-            self.grouping.number_rows(source)
+        self.grouping.number_rows(source)
         return super().read(source, missing, subset)
 
     def learn(self, table: Table) -> None:
@@ -151,12 +149,12 @@ class Regression(Recipe):
         for key, design in self.designs.items():
             if not key.startswith("random"):
                 design.learn(table)
-        if self.grouping is not None:
+        if self.grouping.joins_rows:
             self.learnt = self._learn_groups(self.grouping, table)
         if self.scale.has_covariances:
             variances = self.scale.known(table)
             assert variances is not None
-            self.scale.covariances(table).check(variances, self._units(table))
+            self.scale.covariances(table).check(variances, self.grouping.units(table))
         self.learnt |= self.named.learn(table, self.options["bounds"])
 
     def _learn_groups(self, grouping: Grouping, table: Table) -> dict[str, Any]:
@@ -172,7 +170,7 @@ class Regression(Recipe):
             )
         if self.known_as is None:
             return learnt
-        learnt["typical size"] = int(np.median(np.bincount(self._units(table))))
+        learnt["typical size"] = int(np.median(np.bincount(grouping.units(table))))
         # As in metafor's rma.mv, the random terms may leave nothing for σ² to describe.
         plain = self.options["scale"] is None and grouping.correlation is None
         if plain and "sigma2" not in (self.options.get("fixed") or {}):
@@ -183,14 +181,11 @@ class Regression(Recipe):
                     learnt["in place of sigma2"] = term.name
         return learnt
 
-    def _units(self, table: Table) -> Array:
-        return np.arange(len(table)) if self.grouping is None else self.grouping.units(table)
-
     def _unit_sizes(self, table: Table) -> Dimension:
         """Return the size of each fitted row's unit; for new rows, that of a typical unit."""
-        if self.grouping is None or not set(self.required) <= set(table.columns):
+        if not self.grouping.joins_rows or not set(self.required) <= set(table.columns):
             return self.learnt.get("typical size", 1)
-        units = self._units(table)
+        units = self.grouping.units(table)
         return np.bincount(units)[units]
 
     @property
@@ -207,18 +202,9 @@ class Regression(Recipe):
     def likely_cause(self, theta: Array) -> str | None:
         return super().likely_cause(theta) or (self.curves.trouble() if self.curves else None)
 
-    def summary_facts(self) -> dict[str, str]:
-        counts = self.learnt.get("level counts", {})
-        return super().summary_facts() | {f"Levels of {k}:": str(n) for k, n in counts.items()}
-
     def notes(self) -> list[str]:
         notes = super().notes() + ([] if self.curves is None else self.curves.notes())
-        if self.grouping is not None and self.grouping.crossed:
-            count = self.learnt["connected sets"]
-            sets = f"the rows into {count} independent units" if count > 1 else "all rows together"
-            notes.append(
-                f"The random effects of {self.grouping.crossing} are crossed, and they link {sets}."
-            )
+        notes += self.grouping.notes()
         if "in place of sigma2" in self.learnt:
             notes.append(
                 f"The random effects of {self.learnt['in place of sigma2']} already give each row "
@@ -238,15 +224,13 @@ class Regression(Recipe):
             linear = self.named.linear([self.formula])
             for name in self.formula.parameters:
                 self.named.add(layout, name, "mean", "linear" if name in linear else "nonlinear")
-        if self.grouping is not None:
-            self.grouping.add_effects(layout, self.learnt)
+        self.grouping.add_effects(layout, self.learnt)
         if several:
             order = range(len(self.responses))
             self._sigma = layout.add_matrix("", self.responses, "scale", order, semidefinite=False)
         else:
             self.scale.add_parameters(layout, "random" in layout.blocks)
-        if self.grouping is not None:
-            self.grouping.add_correlation(layout, self.learnt)
+        self.grouping.add_correlation(layout)
         layout.add_shape(self.family)
         if self.known_as is not None:
             self.known_as.bound_shape(layout)
@@ -310,7 +294,7 @@ class Regression(Recipe):
         return np.broadcast_to(values, (1, len(table)))
 
     def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
-        if len(values) == 1 and self.grouping is None:
+        if len(values) == 1 and not self.grouping.joins_rows:
             return self._single_rows(table, values[0])
         if self.curves is not None:
             return self.curves.blocks(self.layout, table, values[0])
@@ -323,7 +307,6 @@ class Regression(Recipe):
                 lambda kept, rows: scales.unstructured(self._sigma, len(values), kept),
                 self.scale.weights(table),
             )
-        assert self.grouping is not None
         return GroupBlocks(self.layout, self.scale, self.grouping, table).of(values[0], means[0])
 
     def _row_structures(self, table: Table) -> tuple[RowFunction, scales.Matrix]:
