@@ -19,6 +19,7 @@ from .._families import Family
 from .._formula.data.table import Source, Table
 from .._formula.linear.design import Design
 from .._formula.linear.factors import Scope
+from .._formula.linear.level_order import level_order
 from .._formula.syntax import mentioned
 from .._stacks import diagonal
 from .._structures.correlation import Correlation
@@ -181,6 +182,10 @@ class Recipe(ABC):
         """Take levels, knots and scalings from the data."""
         for design in self.designs.values():
             design.learn(table)
+
+    def level_order(self, name: str, values: Any) -> list[Any]:
+        """Return the distinct values of a column, in the order that reports and plots show."""
+        return level_order(self.designs.values(), name, values)
 
     def lay_out(self) -> None:
         """List the parameters."""
