@@ -131,7 +131,7 @@ class _Job:
 def _frame(batch: Batch, part: slice, name: str, outcome: _Outcome) -> pd.DataFrame:
     names, members, columns = batch.prepared.names, batch.members[part], outcome.columns
     doubted = np.zeros(len(members), dtype=bool)
-    for k, doubt in doubts(batch, part, name, outcome.solution, outcome.ml):
+    for k, doubt in doubts(batch, part, name, outcome.solution, outcome.ml).items():
         doubted[k], columns["message"][k] = True, f"{doubt} {columns['message'][k]}".strip()
     aic = criteria(columns["llf"], batch.prepared.space.n_free, batch.rows)["aic"]
     long = {

@@ -16,7 +16,7 @@ from ..predictions.predictive import Predictive
 
 def random_effects_table(prepared: Prepared, params: Array) -> pd.DataFrame:
     """Return the variances of the random effects, their roots and their correlations."""
-    terms = prepared.recipe.random_matrices(np.asarray(params))
+    terms = prepared.recipe.grouping.matrices(np.asarray(params))
     if not terms:
         raise AbsentError("This model has no random effects.")
     rows: dict[tuple[str, str], dict[str, float]] = {}

@@ -1,11 +1,10 @@
 """Diagnostics for each unit, and the estimates without it."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..._engine.adjustments import leverage
 from ..._engine.algebra import invert_information
@@ -14,25 +13,12 @@ from ..._engine.imputation import completed
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import chunks
 from ..._errors import AbsentError, listing, warn
-from ..._families import Family, Normal
 from ..._inference.resampling import deletion
 from ..._typing import Array
+from ..core import ResultsBase
 from ..hypotheses.bootstrapping import require_fit
 from ..predictions.rows import Rows
-
-if TYPE_CHECKING:
-    from ..predictions.predictive import Predictive
-
-#: A tail probability is raised to this, so that its normal score is finite.
-_LEAST_TAIL = 1e-300
-
-
-def normal_scores(family: Family, standardised: Array, q: Array) -> Array:
-    """Carry standardised residuals to the normal scale, through the family's own law."""
-    tail = family.sf(np.nan_to_num(np.abs(standardised)), q)
-    scores = -special.ndtri(np.maximum(tail, _LEAST_TAIL)) * np.sign(standardised)
-    # The normal's tail underflows for a gross outlier, and needs no mapping.
-    return standardised if family == Normal() else scores
+from .residuals import quantile_residuals
 
 
 class Influence:
@@ -69,7 +55,7 @@ class Influence:
     Name: weight, dtype: float64
     """
 
-    def __init__(self, results: "Predictive", exact: bool | None = None) -> None:
+    def __init__(self, results: ResultsBase, exact: bool | None = None) -> None:
         self._results, self._prepared = results, results._prepared
         problem, theta = self._prepared.problem, results._estimate.theta
         self.exact = not deletion.is_too_slow(problem) if exact is None else bool(exact)
@@ -98,7 +84,8 @@ class Influence:
     @property
     def resid_quantile(self) -> Any:
         """The quantile residuals of the rows, as in the results."""
-        return self._results.resid_quantile
+        results = self._results
+        return results._by_row(quantile_residuals(self._prepared, results._estimate.theta))
 
     @cached_property
     def _refits(self) -> Array:

@@ -81,7 +81,7 @@ def _accepted(
     expansion: Expansion, estimator: str, solution: Solution, remark: str = ""
 ) -> Estimate:
     """Record a solution, and warn of any doubt about it."""
-    doubts = [expansion.prepared.recipe.doubt(solution.theta)]
+    doubts = [expansion.prepared.recipe.grouping.doubt(solution.theta)]
     if (doubt := expansion.doubt(estimator, solution)) is not None:
         advice = _advice(expansion, estimator)
         doubts.insert(0, f"The {_NOUNS[estimator]} estimate cannot be trusted. {doubt} {advice}")
@@ -113,7 +113,7 @@ def _failure(expansion: Expansion, estimator: str, solution: Solution) -> str:
             "parameter space, where the bias formula does not hold, so there is no corrected "
             "estimate."
         )
-    culprits = names[[expansion.most_skewed]].tolist()
+    culprits = [expansion.most_skewed()]
     if solution.status[0] == Status.LEFT_SPACE:
         outside = ((solution.theta < space.lower) | (solution.theta > space.upper))[0]
         for at in space.matrices:
@@ -161,7 +161,7 @@ def _advice(expansion: Expansion, failed: str) -> str:
     if options:
         advice = f"What works on these data is {', or '.join(options)}."
     prepared = expansion.prepared
-    timed = isinstance(prepared.recipe.correlation, CAR1)
-    if timed and expansion.skewness[prepared.roles.index("correlation")] > 1:
+    timed = isinstance(prepared.recipe.grouping.correlation, CAR1)
+    if timed and expansion.skewness[0, prepared.roles.index("correlation")] > 1:
         advice += " Or give the time in a unit near the gap between successive rows."
     return advice

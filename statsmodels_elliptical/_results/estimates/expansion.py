@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from ..._engine.adjustments import median_shift
-from ..._engine.algebra import diagonal
+from ..._engine.algebra import diagonal, inner, times
 from ..._engine.held import free_inverse
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import Problem
 from ..._recipes.prepared import Prepared
 from ..._solver.solution import Solution
-from ..._typing import Array
+from ..._typing import Array, Mask
 
 #: An estimate is too skewed if its mean and its median are this many standard errors apart.
 #: A variance gets more room: with one degree of freedom they are 0.47 apart, and its
@@ -29,7 +29,10 @@ _HARMLESS = 0.1
 
 
 class Expansion:
-    """The neighbourhood of an ML estimate, as the bias formula sees it."""
+    """The neighbourhoods of a batch of ML estimates, as the bias formula sees them.
+
+    `prepared` is the model of any member, and `problem` is by default its own.
+    """
 
     def __init__(self, prepared: Prepared, ml: Solution, problem: Problem | None = None) -> None:
         self.prepared, self.ml = prepared, ml
@@ -39,11 +42,11 @@ class Expansion:
         self.K = ml.information[:, : self.space.size, : self.space.size]
 
     def _in_errors(self, move: Array) -> Array:
-        """Express a (1, p) move of φ in standard errors of each reported parameter."""
+        """Express a (B, p) move of φ in standard errors of each reported parameter."""
         basis = self.space.basis
         with np.errstate(all="ignore"):
             variances = diagonal(basis @ free_inverse(self.space, self.K) @ basis.swapaxes(1, 2))
-            sizes = np.abs(basis[0] @ move[0]) / np.sqrt(variances[0])
+            sizes = np.abs(times(basis, move)) / np.sqrt(variances)
         return np.where(np.isfinite(sizes) & self.space.free, sizes, 0.0)
 
     @cached_property
@@ -52,17 +55,16 @@ class Expansion:
 
     @cached_property
     def skewness(self) -> Array:
-        """The (p,) skewness of each estimate, as a share of the most that is harmless."""
+        """The (B, p) skewness of each estimate, as a share of the most that is harmless."""
         with np.errstate(all="ignore"):
             shift = median_shift(self._point, free_inverse(self.space, self._point.information()))
         variances = {k for at in self.space.variances + self.space.matrices for k in at}
         is_variance = np.isin(np.arange(self.space.size), list(variances))
         return self._in_errors(shift) / np.where(is_variance, _SKEWED_VARIANCE, _SKEWED)
 
-    @property
-    def most_skewed(self) -> int:
-        """The position of the parameter whose estimate is the most skewed."""
-        return int(self.skewness.argmax())
+    def most_skewed(self, member: int = 0) -> str:
+        """Name the parameter whose estimate is the most skewed."""
+        return self.prepared.names[int(self.skewness[member].argmax())]
 
     def _can_be_skewed(self) -> bool:
         """Tell whether the model has a parameter that its units or a curve can distort."""
@@ -71,22 +73,35 @@ class Expansion:
         ranged = any(role == "correlation" and kind != "correlation" for role, kind in pairs)
         return self.problem.guesses.nonlinear or ranged or "latent" in prepared.roles
 
-    def doubt(self, estimator: str, adjusted: Solution) -> str | None:
-        """Say why an adjusted estimate cannot be trusted, if it cannot."""
-        move = adjusted.theta[:, : self.space.size] - self.theta
-        if estimator == "reml" or self._in_errors(move).max() < _HARMLESS:
-            return None
-        fall = float(self.ml.loglike[0] - adjusted.loglike[0])
-        strays = fall > _STRAY and fall > _STRAY + 2 * self._quadratic_fall(move[0])
-        skewed = estimator != "median" and self._can_be_skewed() and self.skewness.max() > 1
-        if not (strays or skewed):
-            return None
-        name = self.prepared.names[self.most_skewed]
-        reason = f"The likelihood is too far from quadratic in {name!r} for the bias formula"
-        if strays:
-            return f"{reason}, and the adjustment has lowered the log-likelihood by {fall:.3g}."
-        return f"{reason}, so the adjustment depends on the scale on which {name!r} is written."
-
-    def _quadratic_fall(self, move: Array) -> float:
+    def _strays(self, move: Array, fall: Array) -> Mask:
+        """Tell where the log-likelihood has fallen far more than a quadratic would."""
+        if not (fall > _STRAY).any():
+            return np.zeros(len(fall), dtype=bool)
         with np.errstate(all="ignore"):
-            return float(move @ self.K[0] @ move / 2 - self._point.score()[0] @ move)
+            quadratic = inner(move, times(self.K, move) / 2 - self._point.score())
+        return fall > _STRAY + 2 * np.maximum(quadratic, 0)
+
+    def doubts(self, estimator: str, adjusted: Solution) -> dict[int, str]:
+        """Say, for each member whose adjusted estimate cannot be trusted, why not."""
+        move = adjusted.theta[:, : self.space.size] - self.theta
+        moved = self._in_errors(move).max(axis=1) >= _HARMLESS
+        if estimator == "reml" or not moved.any():
+            return {}
+        fall = self.ml.loglike - adjusted.loglike
+        doubted = strays = self._strays(move, fall)
+        if estimator != "median" and self._can_be_skewed():
+            doubted = strays | (self.skewness.max(axis=1) > 1)
+        found = {}
+        for k in np.flatnonzero(moved & doubted).tolist():
+            name = self.most_skewed(k)
+            found[k] = f"The likelihood is too far from quadratic in {name!r} for the bias formula"
+            found[k] += (
+                f", and the adjustment has lowered the log-likelihood by {fall[k]:.3g}."
+                if strays[k]
+                else f", so the adjustment depends on the scale on which {name!r} is written."
+            )
+        return found
+
+    def doubt(self, estimator: str, adjusted: Solution) -> str | None:
+        """Return `doubts` for a single fit."""
+        return self.doubts(estimator, adjusted).get(0)

@@ -12,7 +12,7 @@ from ..._engine.problem import Problem
 from ..._inference.resampling import replicate
 from ..._progress import check_replications, progress
 from ..._typing import Array, Seed
-from ..diagnostics.influence import normal_scores
+from ..diagnostics.residuals import normal_scores
 from ..hypotheses import bootstrapping
 from ..predictions.predictive import Predictive
 from .canvas import GUIDE, POINTS, colour, log_axis, panels, plain_text, title_of

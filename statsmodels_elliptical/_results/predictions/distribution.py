@@ -24,7 +24,7 @@ from ..._structures.jet import Jet, positions
 from ..._structures.row_functions import RowFunction
 from ..._structures.scales import Matrix
 from ..._typing import Array
-from ..diagnostics.influence import normal_scores
+from ..diagnostics.residuals import normal_scores
 from .rows import Rows
 
 #: The relative step of central differences, at which their two kinds of error are both 1e-10.

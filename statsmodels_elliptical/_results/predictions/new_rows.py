@@ -122,8 +122,7 @@ def _warn_of_forecast(prepared: Prepared, given: dict[str, Array], rows: int) ->
 
     The fitted frame itself passes in silence, whatever gaps it has.
     """
-    grouping = prepared.recipe.grouping
-    if grouping is None or grouping.correlation is None:
+    if prepared.recipe.grouping.correlation is None:
         return
     partial = [name for name, present in given.items() if not present.all()]
     if partial and prepared.has_data and rows != prepared.table.source_rows:

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..._typing import Array, Seed
-from ..diagnostics.influence import Influence, normal_scores
+from ..diagnostics.influence import Influence
+from ..diagnostics.residuals import quantile_residuals, raw_residuals
 from ..inferences import Inferences
 from . import prediction, simulation
-from .censored_rows import completed_responses
 from .distribution import DistributionPrediction, QuantilePrediction, SurvivalPrediction
 from .rows import Rows
 
@@ -111,13 +110,6 @@ class Predictive(Inferences):
             return QuantilePrediction(rows, self._method, q)
         return SurvivalPrediction(rows, self._method, t)
 
-    def _residuals(self, spread: bool = False) -> Array:
-        prepared = self._prepared
-        location = Rows(prepared, self._estimate.theta, None, "population", False).location()[0]
-        return (
-            completed_responses(prepared, self._estimate.theta, spread)[: len(location)] - location
-        )
-
     @property
     def fittedvalues(self) -> Any:
         """The location of each fitted row, random effects aside."""
@@ -129,7 +121,7 @@ class Predictive(Inferences):
 
         A censored row has the median of its error, given its limits.
         """
-        return self._by_row(self._residuals())
+        return self._by_row(raw_residuals(self._prepared, self._estimate.theta))
 
     @property
     def resid_quantile(self) -> Any:
@@ -137,13 +129,7 @@ class Predictive(Inferences):
 
         Censored rows are spread over the range that their limits allow, from a fixed sequence.
         """
-        prepared = self._prepared
-        with np.errstate(all="ignore"):
-            scales = prepared.recipe.residual_scales(prepared.table, self._estimate.theta)
-            sizes = prepared.problem.dimensions()[prepared.unit_of_rows]
-            return self._by_row(
-                normal_scores(self.family, self._residuals(spread=True) / np.sqrt(scales), sizes)
-            )
+        return self._by_row(quantile_residuals(self._prepared, self._estimate.theta))
 
     @property
     def random_effects(self) -> pd.DataFrame | dict[str, pd.DataFrame]:

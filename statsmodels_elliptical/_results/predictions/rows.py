@@ -74,9 +74,9 @@ class Rows:
         if scale:
             columns = columns + self.recipe.scale_columns(available)
         if scale or self.effects is not None:
-            columns = columns + self.recipe.effect_columns()
+            columns = columns + self.recipe.grouping.design_columns
         if self.effects is not None:
-            columns = columns + self.recipe.group_columns()
+            columns = columns + self.recipe.grouping.factors
         return list(dict.fromkeys(columns))
 
     @cached_property

@@ -88,7 +88,7 @@ def _parameters(results: Hypotheses, names: list[str], alpha: float) -> dict[str
 
 def _components(results: Hypotheses) -> dict[str, pd.DataFrame]:
     """Return the random effects as standard deviations and correlations, as lme4 prints them."""
-    if not results._prepared.recipe.has_random_effects:
+    if not results._prepared.recipe.grouping.has_effects:
         return {}
     table = random_effects_table(results._prepared, results.params)
     table.index = [f"{group}: {name}" if name else group for group, name in table.index]

@@ -13,7 +13,7 @@ from ..hypotheses.interval_methods import Hypotheses
 def _shape(results: Hypotheses) -> Iterator[str]:
     """Say what became of an estimated df or shape."""
     space, name = results._prepared.space, results._names[-1]
-    if not space.shaped or not space.free[-1]:
+    if results._prepared.roles[-1] != "shape" or not space.free[-1]:
         return
     if np.isinf(results.params[-1]) and is_local(results._ml):
         yield (
