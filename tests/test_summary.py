@@ -15,6 +15,7 @@ from statsmodels.iolib.summary2 import summary_col
 import statsmodels_elliptical as sme
 
 from .support import assay, close, formula, line, load
+from .zoo import fitted
 
 # Mean 3 and RSS 10, so the reduced σ² is 2.5 with standard error 2.5 sqrt(2/5), the
 # mean's is sqrt(2.5/5), and the log-likelihood is -(5 log(5π) + 4)/2.
@@ -39,7 +40,7 @@ def test_a_whole_summary():
     assert rows == [
         *expected,
         ["Intercept", "3.0000", "0.70711", "4.24", "<0.001", "1.6141", "4.3859"],
-        ["Scale", "coef", "std", "err", "z", "P>|z|", "[0.025", "0.975]"],
+        ["Scale", "coef", "std", "err", "[0.025", "0.975]"],
         ["sigma2", "2.5000", "1.5811", "0.72376", "8.6355"],
         TOO_SMALL.split(),
     ]
@@ -76,6 +77,26 @@ def test_the_summary_of_a_meta_analysis_has_metafors_figures():
     # rma(yi, vi, data = dat.bcg, test = "knha")
     for part in ("Inference: Knapp", "τ²: 0.3132", "I²: 92.2%", "0.18079 12 -3.95 0.002 -1.1084"):
         assert part in text
+    assert "Scale coef std err sigma2 0.31324 0.15859 The" in text
+    assert "heterogeneity()" in text
+
+
+@pytest.mark.parametrize("name", ["random slope", "nested", "spatial", "several responses"])
+def test_a_summary_fits_a_terminal_and_loses_nothing(name):
+    summary = fitted(name).summary()
+    assert max(map(len, summary.as_text().splitlines())) <= 80
+    cells = [word for table in summary.tables[1:] for row in table.data[1:] for word in row]
+    facts = [word for row in summary.tables[0].data for word in row]
+    assert set(" ".join(cells + facts).split()) <= set(summary.as_text().split())
+
+
+@pytest.mark.parametrize("method", ["summary", "summary2"])
+def test_no_cell_of_the_csv_is_a_formula(method):
+    fit = formula("y ~ x", line().eval("y = -y")).fit()
+    summary = getattr(fit, method)("=A1", ["=1+1", "@x", "-a"], "+title")
+    rows = list(csv.reader(io.StringIO(summary.as_csv())))
+    assert {"'=A1", "'=1+1", "'@x", "'-a", "'+title"} <= {cell for row in rows for cell in row}
+    close(float(next(row for row in rows if row[0] == "'@x")[1]), fit.params["x"], 1e-4)
 
 
 def test_a_held_parameter_is_shown_as_held_and_not_as_a_boundary():

@@ -111,9 +111,9 @@ def _scale(results: Hypotheses) -> Iterator[str]:
 
 def notes(results: Hypotheses) -> list[str]:
     """Return all the notes on a fit, beginning with any doubt about its convergence."""
-    message = results._estimate.message
+    message = results._estimate.message.removeprefix("Converged.").strip()
     return [
-        *([] if message == "Converged." else [message]),
+        *([message] if message else []),
         *_shape(results),
         *_boundary(results),
         *_held(results),

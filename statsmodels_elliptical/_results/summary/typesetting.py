@@ -7,6 +7,7 @@ pass them through as they are, so each format is written here, with its own esca
 import csv
 import html
 import io
+import itertools
 import re
 import textwrap
 from abc import ABC, abstractmethod
@@ -35,10 +36,12 @@ _LATEX = str.maketrans(
         "\n": " ",
     }
 )
-#: The least width of a text summary, which is that of statsmodels' own.
-_WIDTH = 78
+#: A text summary is as wide as statsmodels' own, or up to a terminal's width if it needs that.
+_WIDTH, _TERMINAL = 78, 80
 #: Spaces between two facts on one line, and between two columns.
 _GUTTER, _GAP = 4, 2
+#: A spreadsheet takes a cell that starts with one of these for a formula.
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass
@@ -101,6 +104,15 @@ class Grid(NamedTuple):
                 rows[-1][1 + columns.index("std err")] = "held"
         return cls([row[0 if index else 1 :] for row in rows], header)
 
+    def without_empty_columns(self) -> "Grid":
+        """Leave out the columns that have a heading and nothing else."""
+        if not self.headed or len(self.rows) == 1:
+            return self
+        columns = [
+            each for k, each in enumerate(zip(*self.rows, strict=True)) if not k or any(each[1:])
+        ]
+        return self._replace(rows=[list(row) for row in zip(*columns, strict=True)])
+
     @classmethod
     def of_table(cls, table: SimpleTable) -> "Grid":
         """Read one of statsmodels' tables as it now stands."""
@@ -139,36 +151,71 @@ class Grid(NamedTuple):
         return _csv([[self.title], *self.rows] if self.title else self.rows)
 
 
+def _inert(cell: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would evaluate; numbers stay as they are."""
+    try:
+        float(cell)
+    except ValueError:
+        return "'" + cell if cell.lstrip(" ").startswith(_FORMULA) else cell
+    return cell
+
+
 def _csv(rows: Iterable[Sequence[str]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return text.getvalue().removesuffix("\n")
 
 
-def _columns(grid: Grid) -> tuple[int, str]:
-    """Return what tables of parameters share, whether their tests are by t or by z."""
-    return len(grid.rows[0]), grid.rows[0][-1]
+def _headings(grid: Grid) -> list[str]:
+    """Return the headings but the first, alike whether the tests are by t or by z."""
+    return [{"t": "z", "P>|t|": "P>|z|"}.get(name, name) for name in grid.rows[0][1:]]
 
 
-def _runs(grids: Sequence[Grid]) -> list[list[Grid]]:
-    """Gather neighbouring tables that have the same columns, so that these line up."""
+def _spaced(grid: Grid, headings: list[str]) -> Grid:
+    """Put each column of a table under its own among more headings, with blanks between."""
+    place = {name: k for k, name in enumerate(_headings(grid), 1)}
+    rows = [[row[0], *(row[place[h]] if h in place else "" for h in headings)] for row in grid.rows]
+    return grid._replace(rows=rows)
+
+
+def _runs(grids: Sequence[Grid], room: float = np.inf) -> list[list[Grid]]:
+    """Gather neighbouring tables whose columns can line up within `room` characters."""
     runs: list[list[Grid]] = []
     for grid in grids:
-        first = runs[-1][0] if runs and not grid.title else None
-        if first and first.headed and grid.headed and _columns(first) == _columns(grid):
-            runs[-1].append(grid)
-        else:
-            runs.append([grid])
+        if runs and runs[-1][0].headed and grid.headed and not grid.title:
+            headings = _headings(runs[-1][0])
+            if set(_headings(grid)) <= set(headings) and len(set(headings)) == len(headings):
+                longer = [*runs[-1], _spaced(grid, headings)]
+                if sum(_widths(longer)) <= room:
+                    runs[-1] = longer
+                    continue
+        runs.append([grid])
     return runs
 
 
-def _widths(run: Sequence[Grid]) -> list[int]:
+def _widths(run: Sequence[Grid], gap: int = _GAP) -> list[int]:
     """Return the least width of each column, or of each pair of label and value."""
     rows = [row for grid in run for row in grid.rows]
     if run[0].paired:
         left, right = (max(len(row[k]) + len(row[k + 1]) for row in rows) for k in (0, 2))
-        return [left + _GAP, _GUTTER, right + _GAP]
-    return [max(map(len, column)) + _GAP for column in zip(*rows, strict=True)]
+        return [left + gap, _GUTTER, right + gap]
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [first, *(width + gap for width in others)]
+
+
+def _folded(grid: Grid) -> Grid:
+    """Continue the long values of the left-hand facts on further lines, to fit a terminal."""
+    if not grid.paired or sum(widths := _widths([grid])) <= _TERMINAL:
+        return grid
+    room, left = _TERMINAL - sum(widths[1:]) - _GAP, []
+    for label, value, *_ in grid.rows:
+        first, *others = textwrap.wrap(
+            value, max(room - len(label), 1), break_long_words=False, break_on_hyphens=False
+        ) or [""]
+        left += [(label, first), *(("", line) for line in others)]
+    right = [row[2:] for row in grid.rows]
+    rows = [[*a, *b] for a, b in itertools.zip_longest(left, right, fillvalue=("", ""))]
+    return grid._replace(rows=[row for row in rows if any(row)])
 
 
 def _text_rows(grid: Grid, widths: list[int], width: int) -> list[str]:
@@ -187,15 +234,15 @@ def _text_rows(grid: Grid, widths: list[int], width: int) -> list[str]:
 
 
 def _text(grids: Sequence[Grid], notes: Sequence[str]) -> str:
-    runs = _runs(grids)
-    widths = [_widths(run) for run in runs]
+    runs = _runs([_folded(grid) for grid in grids], _TERMINAL)
+    widths = [_widths(run, _GAP if sum(_widths(run)) <= _TERMINAL else 1) for run in runs]
     width, lines = max(_WIDTH, *map(sum, widths), 0), []
     for run, own in zip(runs, widths, strict=True):
         for grid in run:
             lines += [grid.title.center(width)] if grid.title else []
             lines += ["=" * width, *_text_rows(grid, own, width)]
     lines = [re.sub(r"\s", " ", line).rstrip() for line in [*lines, "=" * width]]
-    return "\n".join(lines + [textwrap.fill(note, width) for note in notes])
+    return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in notes])
 
 
 def _html(grids: Sequence[Grid], notes: Sequence[str]) -> str:
@@ -243,26 +290,29 @@ class _Setting(ABC):
     def _grids(self) -> list[Grid]:
         """Return the tables, with their cells as text."""
 
+    def _shown(self) -> list[Grid]:
+        return [grid.without_empty_columns() for grid in self._grids()]
+
     def _notes(self) -> list[str]:
         extra = getattr(self, "extra_txt", None) or []
         return extra.split("\n") if isinstance(extra, str) else extra
 
     def as_text(self) -> str:
         """Return the summary as text."""
-        return _text(self._grids(), self._notes())
+        return _text(self._shown(), self._notes())
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-        return _html(self._grids(), self._notes())
+        return _html(self._shown(), self._notes())
 
     def as_latex(self, label: str = "") -> str:
         """Return the summary as LaTeX, which needs the booktabs package."""
         notes = [f"\n{note.translate(_LATEX)}" for note in self._notes()]
         mark = [rf"\label{{{label}}}"] if label else []
-        return "\n".join([_tabulars(self._grids()), *notes, *mark])
+        return "\n".join([_tabulars(self._shown()), *notes, *mark])
 
     def as_csv(self) -> str:
-        """Return the summary as comma-separated values, with each note in one cell."""
+        """Return the summary as comma-separated values, with every column, and a cell a note."""
         notes = ["", _csv([note] for note in self._notes())] if self._notes() else []
         return "\n".join([*(grid.csv() for grid in self._grids()), *notes])
 
