@@ -1,12 +1,14 @@
 """The package's exception and warnings, and the wording its messages share."""
 
+import contextlib
+import contextvars
 import difflib
 import functools
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 #: The most memory, in bytes, that dense scale matrices or one factor's design may need.
@@ -35,8 +37,31 @@ class PerfectFitWarning(EllipticalWarning):
     """The mean reproduces the response, so there is no scale to estimate."""
 
 
+#: Doubts as values: each distinct message, with the category that it would be warned under.
+Doubts = dict[str, type[Warning]]
+_GATHERED: contextvars.ContextVar[Doubts | None] = contextvars.ContextVar("doubts", default=None)
+
+
+@contextlib.contextmanager
+def gathered() -> Iterator[Doubts]:
+    """Gather what `warn` is told within this block, for the caller to report as it sees fit.
+
+    Python's warning filters are shared by all threads, so the package never changes them.
+    This reaches the current thread alone.
+    """
+    doubts: Doubts = {}
+    token = _GATHERED.set(doubts)
+    try:
+        yield doubts
+    finally:
+        _GATHERED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = EllipticalWarning) -> None:
-    """Issue a warning that points at the first caller outside the package."""
+    """Issue a warning that points at the first caller outside the package, unless `gathered`."""
+    if (doubts := _GATHERED.get()) is not None:
+        doubts.setdefault(message, category)
+        return
     between = (os.path.join("statsmodels", "base", "wrapper.py"), functools.__file__)
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1

@@ -1,5 +1,6 @@
 """fit_by gives each subset the fit that it would get alone."""
 
+import threading
 import warnings
 
 import joblib
@@ -9,6 +10,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_elliptical as sme
+from statsmodels_elliptical._errors import gathered, warn
 
 from .support import CURVE, CURVE_START, assay, close, estimate, formula, line, load, sleep
 
@@ -221,3 +223,23 @@ def test_a_subset_is_in_doubt_where_its_own_fit_warns(text, data, keywords, esti
         message = table.message[table.s == key].iloc[0]
         assert bool(message) == bool(said)
         assert all(message.split(". ")[-1] in str(each.message) for each in said)
+
+
+def test_threads_leave_the_warning_filters_alone():
+    import joblib
+
+    sleep, before = sme.datasets.load("sleepstudy"), list(warnings.filters)
+    alone = sme.fit_by("Subject", "Reaction ~ Days", sleep, inference="profile")
+    with joblib.parallel_backend("threading"):
+        table = sme.fit_by("Subject", "Reaction ~ Days", sleep, inference="profile", n_jobs=3)
+    assert warnings.filters == before
+    pd.testing.assert_frame_equal(table, alone)
+
+
+def test_doubts_are_gathered_from_one_thread_only():
+    with gathered() as doubts, pytest.warns(sme.EllipticalWarning, match="other") as seen:  # noqa: PT031
+        warn("own")
+        thread = threading.Thread(target=warn, args=["other"])
+        thread.start()
+        thread.join()
+    assert (list(doubts), len(seen)) == (["own"], 1)

@@ -1,6 +1,5 @@
 """One model fitted separately to each of many subsets of a frame."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._engine.problem import Problem, chunks
-from .._errors import EllipticalWarning, NoSolutionError, check_probability, warn
+from .._errors import EllipticalWarning, NoSolutionError, check_probability, gathered, warn
 from .._formula.data.table import Source
 from .._inference.covariance import default_uncertainty, wald_limits
 from .._inference.method import Fit, Options, Traits, critical_values
@@ -68,13 +67,12 @@ class _Job:
     def _infer(self, fit: Fit) -> tuple[Array, Array, str]:
         """Return one subset's standard errors and limits, and what the method has to say."""
         method = METHODS[self.inference](fit)  # if it does not apply, it applies to no subset
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EllipticalWarning)  # they are among its remarks
+        with gathered() as warned:
             try:
-                limits = method.parameter_limits(self.alpha)[0]
-                return method.spread.errors[0], limits.T, " ".join(method.remarks())
+                limits, errors = method.parameter_limits(self.alpha)[0], method.spread.errors[0]
             except (ValueError, NoSolutionError) as error:
                 return fit.spread.errors[0], np.full((2, fit.space.size), np.nan), str(error)
+        return errors, limits.T, " ".join(dict.fromkeys([*method.remarks(), *warned]))
 
     def _columns(
         self, problem: Problem, traits: Traits, name: str, solution: Solution, ml: Solution

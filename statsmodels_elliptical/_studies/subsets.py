@@ -1,6 +1,5 @@
 """The model of each subset of a frame, built as it would be from that subset alone."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine.problem import Problem
-from .._errors import warn
+from .._errors import gathered, warn
 from .._formula import r_spellings
 from .._formula.data.table import Source, Table
 from .._formula.data.totals import EXACT_TOTAL, warn_of_totals
@@ -143,17 +142,15 @@ class Subsets:
         """Build each subset's model afresh."""
         built = {}
         with (
-            warnings.catch_warnings(record=True) as seen,
+            gathered() as distinct,
             progress(len(self._rows), "Building", "model", self._show and None) as bar,
         ):
-            warnings.simplefilter("always")
             for member in range(len(self._rows)):
                 try:
                     built[member] = Prepared.learn(*self._alone(member))
                 except ValueError as error:
                     self.failures[member] = str(error)
                 bar.advance()
-        distinct = {str(each.message): each.category for each in seen}
         for message in list(distinct)[:_WARNINGS]:
             warn(message, distinct[message])
         return built
