@@ -53,6 +53,12 @@ class Traits:
         Whether a variance can be 0, or another parameter can reach a bound, at a fit.
     censored : bool
         Whether some responses may be known only to lie beyond a limit.
+    units : int
+        The number of independent units.
+    grouped : bool
+        Whether a unit holds several rows.
+    row_tails : bool
+        Whether rows are independent given their group's effects, so that no group is elliptical.
     """
 
     family: Family
@@ -67,13 +73,17 @@ class Traits:
     meta_analysis: bool
     boundary: bool
     censored: bool
+    units: int = 1
+    grouped: bool = False
+    row_tails: bool = False
 
 
 @dataclass(frozen=True)
 class Options:
     """The user's choices: the covariance, the df for t, and the size and seed of a simulation.
 
-    With `study`, a simulation stops as soon as its verdict is settled.
+    `clusters` holds each unit's cluster, for the jackknife, and `plan` what "auto" chose when
+    the result was made. With `study`, a simulation stops as soon as its verdict is settled.
     """
 
     cov_type: str = "expected"
@@ -81,6 +91,8 @@ class Options:
     reps: int | None = None
     rng: int | None = None
     study: bool = False
+    clusters: Array | None = None
+    plan: tuple[str, str, str] | None = None
 
 
 @dataclass
