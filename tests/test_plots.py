@@ -141,6 +141,38 @@ def test_a_factor_can_be_the_horizontal_axis_and_its_levels_stay_text():
     assert r"_k = \$0_\$10" in legend_of(figure)
 
 
+@pytest.mark.parametrize(
+    ("term", "order"),
+    [
+        ("f", ["Week 2", "Week 4", "Week 12"]),
+        ("C(f, levels=['Week 4', 'Week 12', 'Week 2'])", ["Week 4", "Week 12", "Week 2"]),
+    ],
+)
+def test_levels_keep_the_order_of_the_formula_or_of_their_numbers(term, order):
+    data = line().replace({"f": {"a": "Week 12", "b": "Week 2", "c": "Week 4"}})
+    fit = formula(f"y ~ {term}", data).fit()
+    (axis,) = fit.plot_fit().axes
+    assert [text.get_text() for text in axis.get_xticklabels()] == order
+    close(axis.lines[0].get_ydata(), data.groupby("f").y.mean()[order])
+    for figure in (formula(f"y ~ x + {term}", data).fit().plot_fit(), fit.plot_survival()):
+        assert [text[4:] for text in legend_of(figure) if text.startswith("f = ")] == order
+
+
+@pytest.mark.parametrize(
+    ("family", "words"),
+    [
+        (T4, "log-t(4)"),
+        ("logistic", "log-logistic"),
+        ("normal", "log-normal"),
+        ("cauchy", "log-Cauchy"),
+        (sme.ContaminatedNormal(), "log-contaminated normal(0.1, 9)"),
+    ],
+)
+def test_a_figure_names_the_fit_in_words(family, words):
+    fit = sme.LogSymmetricModel.from_formula("y ~ x", line(), family=family).fit().bias_reduced()
+    assert fit.plot_survival().axes[0].get_title("left") == f"{words}, bias-reduced"
+
+
 def test_known_errors_get_bars_of_one_standard_deviation():
     data = load("bcg_log_odds")
     down, across = (

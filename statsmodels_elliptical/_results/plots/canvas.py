@@ -1,10 +1,12 @@
 """Figures, axes and their text. matplotlib is imported only when a plot is drawn."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from ... import _families as families
 from ..._formula.syntax import shown
 from ..._recipes.kinds.censored import CensoredRegression
 from ..._recipes.recipe import Recipe
@@ -23,6 +25,15 @@ MARKED, POINTS, GUIDE = "#c1272d", "#333333", "#8c8c8c"
 COLOURS = 20
 #: The characters that fit side by side under a panel, and the most levels named there.
 _TICK_CHARACTERS, _TICKS = 60, 30
+_FAMILIES: dict[type, str] = {
+    families.Normal: "normal",
+    families.StudentT: "t",
+    families.PowerExponential: "power exponential",
+    families.ContaminatedNormal: "contaminated normal",
+    families.Slash: "slash",
+    families.PearsonII: "Pearson II",
+    families.PearsonVII: "Pearson VII",
+}
 
 
 def panels(
@@ -70,9 +81,20 @@ def response_name(recipe: Recipe, k: int = 0) -> str:
     return " to ".join(map(plain_text, recipe.recorded_names[:limits]))
 
 
+def family_name(family: families.Family) -> str:
+    """Name a family as a caption would, such as "t(4)"; a user's own goes by its class."""
+    if family == families.StudentT(np.inf):
+        return "normal"
+    if type(family) is families.Logistic:
+        return "logistic" if family.kind == "II" else "logistic I"
+    name = _FAMILIES.get(type(family), type(family).__name__)
+    values = [f"{v:.3g}" for v in family._arguments().values() if isinstance(v, Real)]
+    return f"{name}({', '.join(values)})" if values else name
+
+
 def title_of(results: ResultsBase) -> str:
-    """Name a fit by its family and estimator."""
-    family = ("log-" if results._prepared.recipe.logged else "") + repr(results.family)
+    """Name a fit by its family and estimator, such as "t(4), bias-reduced"."""
+    family = ("log-" if results._prepared.recipe.logged else "") + family_name(results.family)
     name = estimators.ESTIMATORS[results.estimator]
     return plain_text(f"{family}, {name if name.isupper() else name.lower()}")
 

@@ -16,7 +16,7 @@ from . import bands, canvas, group_lines
 from .canvas import GUIDE, POINTS, Style, colour, plain_text, title_of
 from .lettering import finish
 from .points import MANY, Points
-from .scene import LEVELS, Scene, levels_of, predictors, typical
+from .scene import LEVELS, Scene, predictors, typical
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,7 +109,7 @@ def _shifts(results: Predictive, scene: Scene) -> Array:
     """Return how far each (outcomes, N) modelled value moves as the columns are held."""
     if not scene.moved:
         return np.zeros((len(results._prepared.recipe.outcomes), len(scene.data)))
-    level = "group" if results._prepared.recipe.has_random_effects else "population"
+    level = "group" if results._prepared.recipe.grouping.has_effects else "population"
     rows = scene.data[list(dict.fromkeys(predictors(results) + scene.groups))]
     held = rows.assign(**{name: typical(rows[name]) for name in scene.moved})
     after, before = (np.asarray(results.predict(each, "linear", level)) for each in (held, None))
@@ -234,7 +234,7 @@ class _Panel:
         elif scene.x is None:
             axis.locator_params(axis="x", integer=True)
         elif not scene.continuous:
-            canvas.level_axis(axis, levels_of(scene.data[scene.x])[1])
+            canvas.level_axis(axis, scene.ticks)
         if scene.x in recipe.options.get("error_ratio", {}) and not scene.held:
             _equality(axis, x, y)
         axis.set_xlabel(plain_text(scene.x or "row, in order"))

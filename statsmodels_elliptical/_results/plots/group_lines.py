@@ -9,7 +9,7 @@ from ..._typing import Array
 from ..predictions.predictive import Predictive
 from ..user_columns import is_numeric
 from .canvas import GUIDE, POINTS, Style, colour
-from .scene import Scene, levels_of, predictors, typical
+from .scene import Scene, predictors, typical
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,7 @@ def _members(scene: Scene) -> tuple[list[str], Array]:
 
 def _unseen(column: pd.Series) -> object:
     """Return a label that no group has, so that its random effects are zero."""
-    labels = pd.Series(levels_of(column)[1])
+    labels = pd.Series(list(column.unique()))
     return labels.max() + 1 if is_numeric(labels) else f"{max(map(str, labels))} (new)"
 
 
@@ -57,7 +57,7 @@ def _means_by_level(axis: "Axes", results: Predictive, scene: Scene, y: Array) -
     prepared = results._prepared
     shift = (np.log(y) if prepared.recipe.logged else y) - prepared.observed[0]
     fitted = pd.Series(np.asarray(results.predict(None, "linear", "group")) + shift)
-    means = fitted.groupby(levels_of(scene.data[scene.x])[0]).mean()
+    means = fitted.groupby(scene.position(scene.data[scene.x].to_numpy())).mean()
     style: Style = {"linestyle": "", "marker": "D", "markersize": 5, "color": "C1", "zorder": 4}
     axis.plot(means.index, prepared.to_original(means), label="predicted for the group", **style)
 
@@ -66,7 +66,7 @@ def draw(axis: "Axes", results: Predictive, scene: Scene, y: Array, dodge: Array
     """Draw the groups' predicted curves or, without random effects, join their points `y`."""
     if not scene.groups or scene.x is None:
         return
-    effects = results._prepared.recipe.has_random_effects
+    effects = results._prepared.recipe.grouping.has_effects
     if scene.x in scene.groups:
         if effects:
             _means_by_level(axis, results, scene, y)

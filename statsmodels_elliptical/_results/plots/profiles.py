@@ -28,6 +28,12 @@ if TYPE_CHECKING:
 
 #: The most profiles in one figure, which is then twenty panels high.
 _MOST_PANELS = 60
+#: The families whose shape can be plotted, each with its name and its usual shapes.
+_KINDS: dict[type, tuple[str, Array]] = {
+    StudentT: ("Student t", np.geomspace(1, 64, 19)),
+    PowerExponential: ("power exponential", np.geomspace(0.5, 4, 13)),
+    Slash: ("slash", np.geomspace(0.5, 16, 11)),
+}
 
 
 def _chosen(results: "Hypotheses", params: str | Sequence[str] | None) -> list[str]:
@@ -69,7 +75,7 @@ def profile(results: "Hypotheses", params: str | Sequence[str] | None, alpha: fl
         for k, (normal, limits) in enumerate(zip(normals, table, strict=True)):
             values = _range(normal @ ml.theta[0], errors[k], limits, chosen.edges[k])
             # A shape is held as its reciprocal, whose values near 0 would stretch the axis.
-            flip = space.shaped and at[k] == space.size - 1
+            flip = results._prepared.roles[at[k]] == "shape"
             values = values[values > np.nan_to_num(limits[0]) / 2] if flip else values
             drop = ml.loglike[0] - profiles.curve(method.fit.likelihood, ml, normal, values)
             if flip:
@@ -95,9 +101,10 @@ def _under(prepared: Prepared, family: Family) -> Problem:
     """Build the same model afresh in another family of fixed shape."""
     description = prepared.describe()
     options = description["options"] | {"family": family}
-    if prepared.space.shaped:
-        for key in {"start", "fixed"} & options.keys():
-            options[key] = {k: v for k, v in options[key].items() if k != prepared.names[-1]}
+    shapes = np.array(prepared.names)[np.array(prepared.roles) == "shape"]
+    for key in ("start", "fixed", "bounds"):
+        if options.get(key):
+            options[key] = {name: v for name, v in options[key].items() if name not in shapes}
     return Prepared.restore(description | {"options": options}).problem
 
 
@@ -123,15 +130,9 @@ def shape(
             "The tails are judged from independent units, and all the rows of this model form "
             "one unit. The data therefore say nothing about the shape; use the normal family."
         )
-    kind: Any = (
-        type(results.family) if type(results.family) in (PowerExponential, Slash) else StudentT
-    )
-    defaults = {
-        StudentT: np.geomspace(1, 64, 19),
-        PowerExponential: np.geomspace(0.5, 4, 13),
-        Slash: np.geomspace(0.5, 16, 11),
-    }
-    shapes = np.sort(np.array(defaults[kind] if values is None else values, dtype=float, ndmin=1))
+    kind: Any = type(results.family) if type(results.family) in _KINDS else StudentT
+    name, usual = _KINDS[kind]
+    shapes = np.sort(np.array(usual if values is None else values, dtype=float, ndmin=1))
     if values is None and results._prepared.recipe.known_meaning() == "variance":
         shapes = shapes[np.isfinite([kind(each).variance_factor(1) for each in shapes])]
     families = [*map(kind, shapes), Normal()]
@@ -145,12 +146,11 @@ def shape(
             "The fit did not converge at "
             f"{listing(shapes[np.isnan(loglike[:-1])].round(3).tolist())}."
         )
-    space = results._prepared.space
-    count = int(space.free[: space.size - space.shaped].sum())
+    count = int(results._prepared.space.free[np.array(results._prepared.roles) != "shape"].sum())
     heights = {"llf": loglike, **criteria(loglike, count, results.nobs)}[criterion]
     figure, (axis,) = panels(1, ax)
-    axis.plot(shapes, heights[:-1], marker="o", markersize=4, label=kind.__name__)
-    axis.axhline(heights[-1], color=GUIDE, linestyle="--", label="Normal")
+    axis.plot(shapes, heights[:-1], marker="o", markersize=4, label=name)
+    axis.axhline(heights[-1], color=GUIDE, linestyle="--", label="normal")
     label = {"llf": "log-likelihood", "aicc": "AICc"}.get(criterion, criterion.upper())
     axis.set_xscale("log", base=2)
     axis.xaxis.set_major_formatter("{x:g}")

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import suggestion
 from ..._formula.syntax import shown
+from ..._recipes.recipe import Recipe
 from ..._typing import Array
 from ..predictions.predictive import Predictive
 from ..user_columns import factor_columns, fitted_frame, is_numeric
@@ -25,10 +27,15 @@ _DILUTIONS = 24
 _TIME = re.compile(r"time|hour|day|week|month|year|^age$|^t$", re.IGNORECASE)
 
 
-def levels_of(column: pd.Series) -> tuple[Array, list[object]]:
-    """Return each row's level, which is -1 if it has none, and the levels in order."""
-    codes, levels = pd.factorize(column, sort=True)
-    return codes, list(levels)
+def levels_of(recipe: Recipe, column: pd.Series) -> tuple[Array, list[object]]:
+    """Return each row's level, which is -1 if it has none, and the levels in the model's order."""
+    levels = recipe.level_order(str(column.name), column.dropna())
+    return _places(levels, column), levels
+
+
+def _places(levels: list[object], values: Any) -> Array:
+    index = pd.Index(levels, dtype=object, tupleize_cols=False)
+    return index.get_indexer(pd.Index(values, dtype=object, tupleize_cols=False))
 
 
 def typical(column: pd.Series) -> object:
@@ -49,7 +56,7 @@ def predictors(results: Predictive) -> list[str]:
     if not recipe.predicts_new_rows:
         return []
     scale = recipe.scale_columns([recipe.options.get("weights")])
-    return _shown([*recipe.mean_columns(), *scale, *recipe.effect_columns()])
+    return _shown([*recipe.mean_columns(), *scale, *recipe.grouping.design_columns])
 
 
 def check_by(by: object, data: pd.DataFrame) -> str:
@@ -74,6 +81,8 @@ class Scene:
         column that colours the points.
     continuous, log : bool
         Whether x is a number and not a factor, and whether its axis is logarithmic.
+    ticks : list
+        The levels of x in order, if it is a factor.
     split : bool
         Whether the predictions depend on `by`, so that each level has its own curve.
     groups : list of str
@@ -89,7 +98,7 @@ class Scene:
     ) -> None:
         prepared = results._prepared
         recipe, self.data = prepared.recipe, fitted_frame(results.model)
-        self.groups = _shown(recipe.group_columns())
+        self.groups = _shown(recipe.grouping.factors)
         factors = {*_shown(factor_columns(prepared)), *self.groups}
         varied = [name for name in predictors(results) if self.data[name].nunique() > 1]
         mean = _shown(recipe.mean_columns()) if recipe.predicts_new_rows else []
@@ -98,18 +107,19 @@ class Scene:
             weights = recipe.options.get("weights")
             choices = [name for name in varied if name in mean or name != weights]
             choices.sort(key=lambda n: (n not in mean, n == by, n in between, n in factors))
-            x = next(iter(choices + self.groups * recipe.has_random_effects), None)
+            x = next(iter(choices + self.groups * recipe.grouping.has_effects), None)
         elif not isinstance(x, str) or x not in varied + self.groups:
             raise ValueError(
                 f"x must be a predictor that varies, not {x!r}. "
                 f"{suggestion(x, varied + self.groups)}"
             )
         self.x, self.continuous = x, x not in factors
+        self.ticks = [] if x is None or self.continuous else levels_of(recipe, self.data[x])[1]
         self.by = self._choose_by(by, [name for name in varied if name in factors and name in mean])
         self.split = self.by in varied and self.by != x
         self.held = [name for name in varied if name in mean and name not in (x, self.by)]
         # A group's own curve allows for what is constant within the group.
-        own = between if recipe.has_random_effects and x not in between else []
+        own = between if recipe.grouping.has_effects and x not in between else []
         self.moved = [name for name in self.held if name not in own]
         self.log = self._wants_log(recipe.options.get("formula") or "", recipe.mean_design is None)
         if logx is not None:
@@ -117,7 +127,7 @@ class Scene:
         self.codes = np.zeros(len(self.data), dtype=int)
         self.levels: list[object] = [None]
         if self.by is not None:
-            self.codes, self.levels = levels_of(self.data[self.by])
+            self.codes, self.levels = levels_of(recipe, self.data[self.by])
         if self.split and len(self.levels) > COLOURS and self.by not in factors:
             raise ValueError(
                 f"by={self.by!r} has {len(self.levels)} different values, and at most {COLOURS} "
@@ -164,7 +174,8 @@ class Scene:
         if self.x is None:
             return np.array([0, len(self.data) - 1])
         if not self.continuous:
-            return np.array(levels_of(self.data[self.x].iloc[rows])[1], dtype=object)
+            present = np.unique(_places(self.ticks, self.data[self.x].iloc[rows]))
+            return np.array(self.ticks, dtype=object)[present]
         values = self.data[self.x].to_numpy(float)[rows]
         low, high = values.min(), values.max()
         if low == high:
@@ -179,8 +190,7 @@ class Scene:
         """Return where values of x lie on the axis."""
         if self.x is None or self.continuous:
             return np.asarray(values, dtype=float)
-        levels = pd.Index(levels_of(self.data[self.x])[1], dtype=object)
-        return levels.get_indexer(np.asarray(values, dtype=object)).astype(float)
+        return _places(self.ticks, values).astype(float)
 
     def rows_for(self, results: Predictive, values: Array, level: int) -> pd.DataFrame:
         """Return new rows at these values of x and one level of `by`, with all else typical."""
