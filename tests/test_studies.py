@@ -1,5 +1,7 @@
 """Monte Carlo studies."""
 
+import pickle
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -106,3 +108,69 @@ def test_a_dask_cluster_gives_the_same_numbers():
     ):
         remote = run(n_jobs=-1)
     pd.testing.assert_frame_equal(remote, run(), check_exact=True)
+
+
+def t_power(effect, error, df, alpha=0.05):
+    """The power of a two-sided t test, from the noncentral t."""
+    cut = stats.t.isf(alpha / 2, df)
+    return stats.nct.sf(cut, df, effect / error) + stats.nct.sf(cut, df, -effect / error)
+
+
+def assert_power(row, expected):
+    assert abs(row.power - expected) < 3.5 * row.mc_error
+
+
+def test_the_power_of_two_arms_is_that_of_the_t_test():
+    model = formula("y ~ treated", pd.DataFrame({"treated": [0, 1] * 10, "y": 0.0}))
+    truth = pd.Series({"sigma2": 4, "treated": 2.5, "Intercept": 0})
+    study = sme.monte_carlo(model, truth, 8000, ["ml", "br"], rng=0, inference="auto")
+    table = study.power()
+    assert table.index.equals(study.summary().index)
+    # R: power.t.test(n = 10, delta = 2.5, sd = 2, strict = TRUE)
+    close(t_power(2.5, 2 * np.sqrt(0.2), 18), 0.7529, 0, 1e-4)
+    assert_power(table.loc["ml", "treated"], 0.7529)
+    assert_power(table.loc["ml", "Intercept"], 0.05)
+    assert_power(study.power(0.01).loc["br", "treated"], t_power(2.5, 2 * np.sqrt(0.2), 18, 0.01))
+    close(table.mc_error["br", "treated"], np.sqrt(0.7529 * 0.2471 / 8000), 0.03)
+    assert table.loc["br", "sigma2"].isna().all()
+    wald = sme.monte_carlo(model, truth, 8000, "br", rng=0)
+    close(wald.power(use_t=True).loc["br"], table.loc["br"])
+    assert wald.power().power["br", "treated"] > table.power["br", "treated"] + 0.02
+
+
+def test_the_power_of_a_cluster_trial_is_that_of_its_cluster_means():
+    design = pd.DataFrame({"clinic": np.arange(60) // 5, "y": 0.0}).eval("treated = clinic % 2")
+    model = formula("y ~ treated + (1 | clinic)", design)
+    study = sme.monte_carlo(model, [0, 2, 1, 1], 2000, "reml", rng=0, inference="satterthwaite")
+    assert_power(study.power().loc["reml", "treated"], t_power(2, np.sqrt((1 + 1 / 5) / 3), 10))
+
+
+@pytest.mark.parametrize("inference", ["rstar", "profile"])
+def test_power_counts_the_rejections_of_single_fits(inference):
+    data = line(15)
+    model = formula("y ~ x + z", data, family=T4, fixed={"z": 0.1})
+    truth = [0, 0.7, 0.1, 1]
+    study = sme.monte_carlo(model, truth, 12, "ml", np.random.default_rng(4), inference=inference)
+    pvalues = pd.DataFrame(
+        formula("y ~ x + z", data.assign(y=y), family=T4, fixed={"z": 0.1})
+        .fit(inference=inference)
+        .pvalues
+        for _, y in model.simulate(truth, 12, np.random.default_rng(4)).items()
+    )
+    for alpha in (0.01, 0.1, 0.5):
+        expected = (pvalues <= alpha).mean().where(pvalues.notna().all())
+        close(pickle.loads(pickle.dumps(study)).power(alpha).power, expected)
+
+
+def test_a_study_of_a_model_that_cannot_be_saved_is_still_pickled():
+    def twice(x):
+        return 2 * x
+
+    model = formula("y ~ twice(x)", line(10))
+    study = sme.monte_carlo(model, [0, 1, 1], 50, "br", inference="satterthwaite")
+    early = pickle.loads(pickle.dumps(study))
+    pd.testing.assert_frame_equal(early.summary(), study.summary())
+    with pytest.raises(ValueError, match="before you pickle"):
+        early.power()
+    table = study.power()
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(study)).power(), table)

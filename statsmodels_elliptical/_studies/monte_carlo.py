@@ -1,6 +1,8 @@
-"""Monte Carlo studies of the estimators."""
+"""Monte Carlo studies of the estimators, and of the power of a design."""
 
-from collections.abc import Mapping, Sequence
+import copy
+import pickle
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +12,7 @@ import pandas as pd
 from .._engine.sampling import simulated
 from .._errors import check_probability
 from .._inference.covariance import default_uncertainty, uncertainty, wald_limits
-from .._inference.method import Fit, Options, critical_values
+from .._inference.method import Fit, Method, Options, critical_values, two_sided
 from .._inference.registry import METHODS, simulation_options
 from .._inference.resampling import replicate
 from .._inference.resampling.replicate import Estimates
@@ -25,6 +27,10 @@ from .runner import REASONS, estimator_names, run
 
 #: Scores that agree to this share are equal but for rounding error.
 _EXACTLY = 1e-12
+#: The kinds of parameter whose range ends at 0.
+_ONE_SIDED = ("positive", "proportion")
+#: What a study asks of a method, given the (p,) true working parameters. The answer is (B, p).
+_Question = Callable[[Method, Array], Array]
 
 
 class MonteCarloResults:
@@ -42,6 +48,11 @@ class MonteCarloResults:
         The method of inference whose coverage is measured.
     """
 
+    #: The arguments that draw the same data sets again, for tests against 0 other than Wald's.
+    #: Those can cost more than the study itself, so they wait until `power` asks for them.
+    _arguments: dict[str, Any] | None = None
+    _pvalues: dict[str, Array] | None = None
+
     def __init__(
         self, truth: pd.Series, outcome: "_Outcome", prepared: Prepared, method: str
     ) -> None:
@@ -54,6 +65,14 @@ class MonteCarloResults:
         self.failures = pd.DataFrame(failed, columns=["estimator", "reason"]).value_counts(
             sort=False
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self._arguments)
+        except (pickle.PicklingError, AttributeError, TypeError, ValueError):
+            # The model uses something that cannot be pickled, but the replications do not.
+            return vars(self) | {"_arguments": None}
+        return vars(self)
 
     def _coverage(self, name: str, alpha: float, use_t: bool) -> dict[str, Array]:
         """Count the intervals that hold the truth, and those that miss it on each side."""
@@ -127,6 +146,61 @@ class MonteCarloResults:
             }
         return pd.concat(frames, names=["estimator", "parameter"])
 
+    def _against_zero(self, use_t: bool) -> dict[str, Array]:
+        """Return each estimator's (reps, p) p-values against 0."""
+        if self._outcome.inference in (None, "wald"):
+            df = self._df if use_t else np.inf
+            with np.errstate(all="ignore"):
+                found = self._outcome.estimates.items()
+                return {name: two_sided(own.params / own.errors, df) for name, own in found}
+        if self._pvalues is None:
+            if self._arguments is None:
+                raise ValueError(
+                    "power() has to draw the data sets again, and this study was pickled without "
+                    "its model. Run it again, and call power() before you pickle it."
+                )
+            self._pvalues = _replications(_pvalues_at_zero, False, **self._arguments)[0].scores
+        return self._pvalues
+
+    def power(self, alpha: float = 0.05, use_t: bool = False) -> pd.DataFrame:
+        """Estimate the power of each parameter's two-sided test against 0.
+
+        The test is that of the study's `inference`. Unless that is Wald's, the first call goes
+        through the same data sets again, and so takes at least as long as the study did.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level of the tests.
+        use_t : bool, default False
+            Whether Wald's tests use t, as with ``fit(use_t=True)``.
+
+        Returns
+        -------
+        DataFrame
+            Indexed as `summary` is. ``power`` is the share of all replications that reject, so
+            one whose fit or test failed counts as finding nothing, and ``mc_error`` is its Monte
+            Carlo standard error. Both are NaN for a parameter that is held, or that has no
+            p-value because 0 is the edge of its range, as for a variance.
+
+        Examples
+        --------
+        >>> design = pd.DataFrame({"treated": [0, 1] * 20, "y": 0.0})
+        >>> model = sme.EllipticalModel.from_formula("y ~ treated", design)
+        >>> study = sme.monte_carlo(model, [0, 1, 1], 2000, "br", rng=1, inference="auto")
+        >>> study.power().loc["br", "treated"].round(2).to_dict()
+        {'power': 0.87, 'mc_error': 0.01}
+        """
+        check_probability("alpha", alpha)
+        testable = self._free & ~np.isin(self._kinds, _ONE_SIDED)
+        frames = {}
+        for name, pvalues in self._against_zero(use_t).items():
+            power = (pvalues <= alpha * (1 + _EXACTLY)).mean(axis=0)
+            power[~testable | np.isnan(pvalues).all(axis=0)] = np.nan
+            columns = {"power": power, "mc_error": np.sqrt(power * (1 - power) / len(pvalues))}
+            frames[name] = pd.DataFrame(columns, self.true_params.index)
+        return pd.concat(frames, names=["estimator", "parameter"])
+
 
 class _Outcome(NamedTuple):
     """Replications by estimator: estimates, and any (B, p) scores and ratios at the truth."""
@@ -147,6 +221,18 @@ class _Outcome(NamedTuple):
         )
 
 
+def _scores_at_truth(method: Method, theta: Array) -> Array:
+    return method.scores(method.parameters, method.fit.space.basis[0] @ theta)
+
+
+def _pvalues_at_zero(method: Method, theta: Array) -> Array:
+    parameters, pvalues = method.parameters, np.full(method.fit.solution.theta.shape, np.nan)
+    inside = (parameters.edges[:, 0] < 0) & (parameters.edges[:, 1] > 0)
+    if len(at := np.flatnonzero(inside & method.fit.space.free)):
+        pvalues[:, at] = method.test(parameters.take(at), np.zeros(len(at))).pvalue
+    return pvalues
+
+
 @dataclass
 class _Study:
     """What each chunk of replications does. `model` holds the true θ as its one solution."""
@@ -155,6 +241,7 @@ class _Study:
     estimators: list[str]
     profile: bool
     inference: str | None
+    question: _Question
 
     def __call__(self, count: int, rng: np.random.Generator) -> _Outcome:
         theta = self.model.solution.theta
@@ -168,7 +255,7 @@ class _Study:
                 part, solution = batch.select(np.flatnonzero(good)), solutions[name][good]
                 fits = (name, solution, solutions["ml"][good], default_uncertainty(part, solution))
                 method = METHODS[key](Fit(part.space, part, self.model.traits, *fits, options))
-                scores[good] = method.scores(method.parameters, part.space.basis[0] @ theta[0])
+                scores[good] = self.question(method, theta[0])
             return scores
 
         scores = {}
@@ -184,6 +271,32 @@ class _Study:
     def _is_shared(self) -> bool:
         """Whether the method gives the same intervals whichever estimator is reported."""
         return METHODS[str(self.inference)](self.model).for_rest.costly
+
+
+def _replications(
+    question: _Question,
+    profile: bool,
+    *,
+    model: ModelBase,
+    theta: Array,
+    reps: int,
+    estimators: list[str],
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+    inference: str | None,
+    test_reps: int | None,
+) -> tuple[_Outcome, str]:
+    """Run a study; return its outcome, and the name of its method."""
+    prepared, options = model._prepared, Options(reps=test_reps, study=True)
+    truth, problem = evaluated(prepared.problem, theta), prepared.problem
+    spread = uncertainty(prepared.space, theta, truth.information)
+    fit = Fit(prepared.space, problem, traits_of(prepared), "ml", truth, truth, spread, options)
+    method = METHODS[inference or "wald"](fit)  # which refuses now, if it does not apply
+    chunks = replicate.seeded_chunks(problem, reps, rng)
+    study = _Study(fit, estimators, profile, inference, question)
+    outcomes = run(study, chunks, [count for count, _ in chunks], n_jobs, progress)
+    return _Outcome.join(outcomes), method.name
 
 
 def monte_carlo(
@@ -209,7 +322,7 @@ def monte_carlo(
     model : EllipticalModel
         It supplies the covariates and the family; its responses are not used.
     params : array_like, dict or Series
-        The true parameters.
+        The true parameters. A dict or a labelled Series must name each of them, in any order.
     reps : int, default 1000
         The number of replications.
     estimators : sequence of {"ml", "bc", "br", "median", "reml"}
@@ -225,8 +338,8 @@ def monte_carlo(
         Whether to find the coverage of profile intervals too, at one more fit for each
         parameter.
     inference : str, optional
-        The method whose coverage is measured, as in ``fit(inference=)``; by default Wald's.
-        Each parameter is tested at its true value, so no limits have to be found.
+        The method whose coverage and power are measured, as in ``fit(inference=)``; by default
+        Wald's. Each parameter is tested at its true value, so no limits have to be found.
     inference_kwds : dict, optional
         ``reps`` is the size of each calibrated test, by default 199. Such a test stops as
         soon as its verdict is settled, which leaves its level as it is.
@@ -246,15 +359,22 @@ def monte_carlo(
         raise ValueError("monte_carlo takes a model. For results, pass res.model and res.params.")
     names, theta, prepared = estimator_names(estimators), model._valid(params), model._prepared
     check_replications("reps", reps, kept=3 * len(names) * theta.size)
-    options = Options(
-        reps=simulation_options(inference or "wald", inference_kwds)["reps"], study=True
-    )
-    truth, problem = evaluated(prepared.problem, theta), prepared.problem
-    spread = uncertainty(prepared.space, theta, truth.information)
-    fit = Fit(prepared.space, problem, traits_of(prepared), "ml", truth, truth, spread, options)
-    method = METHODS[inference or "wald"](fit)  # which refuses now, if it does not apply
-    chunks = replicate.seeded_chunks(problem, reps, rng)
-    study = _Study(fit, names, profile, inference)
-    outcomes = run(study, chunks, [count for count, _ in chunks], n_jobs, progress)
+    test_reps = simulation_options(inference or "wald", inference_kwds)["reps"]
+    rng = np.random.default_rng() if rng is None else rng
+    arguments: dict[str, Any] = {
+        "model": model,
+        "theta": theta,
+        "reps": reps,
+        "estimators": names,
+        "rng": copy.deepcopy(rng),
+        "n_jobs": n_jobs,
+        "progress": progress,
+        "inference": inference,
+        "test_reps": test_reps,
+    }
+    outcome, method = _replications(_scores_at_truth, profile, **arguments | {"rng": rng})
     params = pd.Series(prepared.space.reported(theta)[0], prepared.names)
-    return MonteCarloResults(params, _Outcome.join(outcomes), prepared, method.name)
+    results = MonteCarloResults(params, outcome, prepared, method)
+    if inference not in (None, "wald"):
+        results._arguments = arguments
+    return results
