@@ -1,0 +1,64 @@
+"""The shares of the response's variance that the predictors and the groups account for."""
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import Array
+from ..core import ResultsBase
+from ..predictions.rows import Rows
+
+
+def _refuse_known_errors(rows: Rows) -> None:
+    recipe = rows.recipe
+    if recipe.outcomes != recipe.responses:
+        raise ValueError(
+            "variance_explained() needs predictors that are known exactly, and here some are "
+            "measured with error, so the fitted values vary more than the true ones do."
+        )
+    if recipe.known_errors(rows.table):
+        raise ValueError(
+            "With known variances, a share of the whole variance says more about the precision of "
+            "the studies than about the model. heterogeneity() gives I², and the share of tau2 "
+            "that moderators explain is 1 - tau2/(tau2 without them)."
+        )
+
+
+def _r_squared(results: ResultsBase, rows: Rows) -> Array:
+    """Return each outcome's 1 - RSS/TSS, with the conventions of statsmodels' WLS."""
+    y, name = results._prepared.observed, rows.recipe.options.get("weights")
+    weights = ~np.isnan(y) * (1.0 if name is None else rows.table.numbers(name))
+    y = np.nan_to_num(y)
+    centre = np.average(y, axis=1, weights=weights)[:, None]
+    if rows.recipe.mean_design is not None and not results.k_constant:
+        centre = np.zeros(1)
+    residual, total = ((weights * (y - m) ** 2).sum(axis=1) for m in (rows.location()[0], centre))
+    return 1 - residual / np.where(total > 0, total, np.nan)
+
+
+def _variances(rows: Rows) -> Array:
+    """Return the (3, outcomes) variances of the fitted means, the effects and the errors."""
+    factor = rows.by_dimension(rows.family.variance_factor)
+    if np.isinf(factor).any():
+        raise ValueError(
+            f"{rows.family!r} has no finite variance, so none can be explained. Choose lighter "
+            "tails, such as StudentT(4)."
+        )
+    own, random = ((scale * factor).mean(axis=1) for scale in rows.scales)
+    return np.array([rows.location()[0].var(axis=1, ddof=1), random, own])
+
+
+def variance_explained(results: ResultsBase) -> pd.Series | pd.DataFrame:
+    """Return R² and the ICC; see `EllipticalResults.variance_explained`."""
+    recipe = results._prepared.recipe
+    rows = Rows(results._prepared, results._estimate.theta, None, "population", True)
+    _refuse_known_errors(rows)
+    if recipe.grouping.has_effects or recipe.censored:
+        fixed, random, own = _variances(rows)
+        marginal, conditional = np.array([fixed, fixed + random]) / (fixed + random + own)
+        icc = random / (random + own) if recipe.grouping.has_effects else np.nan
+    else:
+        marginal = conditional = _r_squared(results, rows)
+        icc = np.nan
+    shares = {"marginal": marginal, "conditional": conditional, "icc": icc}
+    table = pd.DataFrame(shares, recipe.outcomes).T
+    return table if table.shape[1] > 1 else table.iloc[:, 0].rename("variance_explained")
