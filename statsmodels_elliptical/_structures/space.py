@@ -6,14 +6,16 @@ and so bias correction and mean reduction give the same answer on either side of
 An estimated shape is the one exception: it comes last and works as its reciprocal.
 """
 
+import math
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from .._stacks import joined
 from .._typing import Array, Index, Mask
 from .node import Node
-from .scales import symmetric_basis, triangle
+from .scales import symmetric_basis
 
 #: A held parameter within this share of its value differs from it by rounding error alone.
 _ROUNDING = 1e-9
@@ -21,18 +23,22 @@ _ROUNDING = 1e-9
 
 def matrix_size(at: Index) -> int:
     """Return the size of the symmetric matrix that has these parameters."""
-    return int(np.sqrt(2 * len(at)))
+    return math.isqrt(2 * len(at))
 
 
 def diagonal_of(at: Index) -> list[int]:
     """Return the positions of the variances among those of a matrix."""
-    return [k for k, (i, j) in zip(at, triangle(matrix_size(at)), strict=True) if i == j]
+    return [at[j * (j + 3) // 2] for j in range(matrix_size(at))]
+
+
+@cache
+def _entry_numbers(count: int) -> Array:
+    return symmetric_basis(math.isqrt(2 * count)).argmax(axis=0)
 
 
 def as_matrix(entries: Array) -> Array:
     """Turn (..., k) upper triangles into symmetric matrices."""
-    size = int(np.sqrt(2 * entries.shape[-1]))
-    return np.tensordot(entries, symmetric_basis(size), 1)
+    return entries.take(_entry_numbers(entries.shape[-1]), axis=-1)
 
 
 @dataclass

@@ -10,15 +10,15 @@ The nearest point is Π(y), where Π clips values and eigenvalues, and y solves
 although Π has kinks.
 """
 
-from functools import cache
-
 import numpy as np
 
 from ..._engine.algebra import times
-from ..._structures.jet import submatrix
-from ..._structures.scales import symmetric_basis, triangle
+from ..._stacks import flatten
+from ..._structures.jet import positions, submatrix
+from ..._structures.scales import symmetric_basis
 from ..._structures.space import Space, as_matrix, diagonal_of, matrix_size
 from ..._typing import Array, Index, Mask
+from .cone import clip, eigen, extreme_eigenvalues, pairs
 
 #: An eigenvalue this small, in standard errors or beside the largest, is zero.
 _ZERO = 1e-11
@@ -29,49 +29,25 @@ _IMPLIED = 1e-9
 _NEWTON_STEPS = 30
 
 
-@cache
-def _pairs(size: int) -> tuple[Array, Array]:
-    """Return the row and the column of each parameter of a matrix."""
-    down, across = np.array(triangle(size)).T
-    return down, across
-
-
-@cache
-def _orthonormal_basis(size: int) -> Array:
-    basis = symmetric_basis(size)
-    return basis / np.sqrt(basis.sum(axis=(1, 2), keepdims=True))
-
-
 def _row_units(units: Array, at: Index) -> Array:
     """Return the scaling of a matrix's rows that makes its variances comparable."""
     variances = units[:, diagonal_of(at)]
     return np.sqrt(np.where(variances > 0, variances, 1.0))
 
 
-def _scaled_matrix(theta: Array, units: Array, at: Index) -> Array:
-    rows = _row_units(units, at)
-    return np.nan_to_num(as_matrix(theta[:, at]) / (rows[:, :, None] * rows[:, None]))
+def _scaled_entries(theta: Array, rows: Array, at: Index) -> Array:
+    down, across = pairs(rows.shape[1])
+    entries = theta[:, positions(at)] / (rows[:, down] * rows[:, across])
+    return entries if np.isfinite(entries).all() else np.nan_to_num(entries)
 
 
 def is_outside(space: Space, theta: Array, units: Array) -> Mask:
     """Tell which members of the batch lie outside the space."""
     outside = ((theta < space.lower) | (theta > space.upper)).any(axis=1)
     for at in space.matrices:
-        values = np.linalg.eigvalsh(_scaled_matrix(theta, units, at))
-        outside |= values[:, 0] < -1e-14 * values[:, -1]
+        least, most = extreme_eigenvalues(_scaled_entries(theta, _row_units(units, at), at))
+        outside |= least < -1e-14 * most
     return outside
-
-
-def _clip_matrix(y: Array) -> tuple[Array, Array]:
-    """Clip the eigenvalues of matrices in orthonormal coordinates; also return Π'."""
-    basis = _orthonormal_basis(int(np.sqrt(2 * y.shape[1])))
-    values, vectors = np.linalg.eigh(np.tensordot(y, basis, 1))
-    turned = vectors.swapaxes(1, 2)[:, None] @ basis @ vectors[:, None]
-    kept, size = np.maximum(values, 0), np.abs(values)
-    ratio = (kept[:, :, None] + kept[:, None]) / (size[:, :, None] + size[:, None] + 1e-300)
-    flat = turned.reshape(*y.shape, -1)
-    slope = (flat * ratio.reshape(len(y), 1, -1)) @ flat.swapaxes(1, 2)
-    return np.einsum("bkii,bi->bk", turned, kept), slope
 
 
 def _constrained(space: Space) -> Array:
@@ -82,30 +58,33 @@ def _constrained(space: Space) -> Array:
     return np.flatnonzero(limited)
 
 
-def _clipped(y: Array, lower: Array, upper: Array, matrices: list[Array]) -> tuple[Array, Array]:
+def _clipped(y: Array, lower: Array, upper: Array, matrices: list[slice]) -> tuple[Array, Array]:
     """Return Π(y) and its derivative."""
-    x = np.clip(y, lower, upper)
-    slope = np.eye(y.shape[1]) * (x == y)[:, None]
+    x, (count, size) = np.minimum(np.maximum(y, lower), upper), y.shape
+    slope = np.zeros((count, size, size))
+    slope.reshape(count, -1)[:, :: size + 1] = x == y
     for at in matrices:
-        x[:, at], slope[:, at[:, None], at] = _clip_matrix(y[:, at])
+        x[:, at], slope[:, at, at] = clip(y[:, at])
     return x, slope
 
 
 def _push(
-    goal: Array, G: Array, lower: Array, upper: Array, matrices: list[Array]
+    goal: Array, G: Array, lower: Array, upper: Array, matrices: list[slice]
 ) -> tuple[Array, Array]:
     """Solve for y; return Π(y) and Π(y) - y, which is how hard the boundary pushes."""
-    y, nearest, eye = goal.copy(), goal.copy(), np.eye(goal.shape[1])
-    push, at = np.zeros(goal.shape), np.arange(len(goal))
+    y, nearest, push, at = goal, goal.copy(), np.zeros(goal.shape), np.arange(len(goal))
+    eye, size = np.eye(goal.shape[1]), 1 + np.abs(goal).max(axis=1, keepdims=True)
     for _ in range(_NEWTON_STEPS):
-        x, slope = _clipped(y, lower[at], upper[at], matrices)
-        nearest[at], push[at] = x, x - y
-        gap = x - goal - times(G, x - y)
-        moving = (np.abs(gap) > 1e-13 * (1 + np.abs(goal) + np.abs(y))).any(axis=1)
-        if not moving.all():
-            if not moving.any():
-                break
-            at, y, goal, G, gap, slope = (a[moving] for a in (at, y, goal, G, gap, slope))
+        x, slope = _clipped(y, lower, upper, matrices)
+        nearest[at] = x
+        push[at] = pushed = x - y
+        gap = x - goal - times(G, pushed)
+        moving = np.flatnonzero((np.abs(gap) > 1e-13 * (size + np.abs(y))).any(axis=1))
+        if not len(moving):
+            break
+        if len(moving) < len(at):
+            each = at, y, goal, size, G, gap, slope, lower, upper
+            at, y, goal, size, G, gap, slope, lower, upper = (a.take(moving, 0) for a in each)
         jacobian = slope + (G + 1e-12 * eye) @ (eye - slope)
         try:
             step = np.linalg.solve(jacobian, gap[:, :, None])
@@ -118,14 +97,14 @@ def _push(
 def _nearest(space: Space, target: Array, G: Array, units: Array) -> Array:
     scale = np.where(units > 0, units, 1.0)
     for at in space.matrices:
-        i, j = _pairs(matrix_size(at))
+        i, j = pairs(matrix_size(at))
         rows = _row_units(units, at)
         scale[:, at] = rows[:, i] * rows[:, j] / np.where(i == j, 1, np.sqrt(2))
     # Only the constrained parameters enter the search, and the others follow them.
     own = _constrained(space)
     scale, follow = scale[:, own], G[:, :, own] / scale[:, None, own]
     lower, upper = space.lower[:, own], space.upper[:, own]
-    matrices = [np.searchsorted(own, at) for at in space.matrices]
+    matrices = [slice(*own.searchsorted([at[0], at[-1] + 1])) for at in space.matrices]
     least, most, metric = lower / scale, upper / scale, follow[:, own] / scale[:, :, None]
     x, push = _push(target[:, own] / scale, metric, least, most, matrices)
     nearest, inside = target + times(follow, push), np.clip(x * scale, lower, upper)
@@ -146,9 +125,10 @@ def project(space: Space, target: Array, G: Array, units: Array) -> Array:
 
 def _null_vectors(theta: Array, units: Array, at: Index, slack: float = 0.0) -> tuple[Array, Array]:
     """Return a matrix's null vectors, with zero columns for the others, and its inverse."""
-    values, vectors = np.linalg.eigh(_scaled_matrix(theta, units, at))
+    rows = _row_units(units, at)
+    values, vectors = eigen(_scaled_entries(theta, rows, at))
     null = values <= slack + _ZERO * np.maximum(values[:, -1:], 1)
-    vectors = vectors / _row_units(units, at)[:, :, None]
+    vectors = vectors / rows[:, :, None]
     inverse = (vectors / np.where(null, np.inf, values)[:, None]) @ vectors.swapaxes(1, 2)
     return vectors * null[:, None], inverse
 
@@ -164,7 +144,7 @@ def active_normals(space: Space, theta: Array, units: Array, slack: float = 0.0)
     normals = [on_bound[:, bounded, None] * np.eye(space.size)[bounded]]
     for at in space.matrices:
         vectors = _null_vectors(theta, units, at, slack)[0].swapaxes(1, 2)
-        i, j = _pairs(matrix_size(at))
+        i, j = pairs(matrix_size(at))
         products = vectors[:, i, :, None] * vectors[:, j, None, :]
         found = np.zeros((len(theta), len(at), space.size))
         found[:, :, at] = products[:, :, i, j] + products[:, :, j, i] * (i != j)
@@ -185,10 +165,10 @@ def bending(space: Space, theta: Array, units: Array, pressures: Array) -> Array
     curvature = np.zeros((*theta.shape, space.size))
     first = pressures.shape[1] - sum(map(len, space.matrices))
     for at in space.matrices:
-        (i, j), basis = _pairs(matrix_size(at)), symmetric_basis(matrix_size(at))
+        (i, j), basis = pairs(matrix_size(at)), symmetric_basis(matrix_size(at))
         null, inverse = _null_vectors(theta, units, at)
         own = pressures[:, first : first + len(at)] / np.where(i == j, 1, 2)
         left = (null @ as_matrix(own) @ null.swapaxes(1, 2))[:, None] @ basis @ inverse[:, None]
-        curvature[submatrix(at, at)] = 2 * np.tensordot(left, basis, ((2, 3), (1, 2)))
+        curvature[submatrix(at, at)] = 2 * flatten(left) @ basis.reshape(len(at), -1).T
         first += len(at)
     return curvature
