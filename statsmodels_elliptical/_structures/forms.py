@@ -98,6 +98,11 @@ class Form(ABC):
     def colour(self, vectors: Array) -> Array:
         """Multiply by a matrix L for which LL' is Σ."""
 
+    @property
+    @abstractmethod
+    def precisions(self) -> Array:
+        """The (B, 1, N) diagonal of Σ⁻¹."""
+
     @abstractmethod
     def slopes_times(self, vectors: Array) -> Array:
         """Multiply by each derivative of Σ, giving (B, k, j, N)."""
@@ -167,8 +172,11 @@ class _DiagonalForm(Form):
         self.variance, self.n = variance, n
         self.at, self.curved = variance.slope.at, bool(variance.curvature)
         self.variances = self.innovations = variance.value
-        self.precisions = 1 / variance.value
         self.log_determinant = unit_sums(np.log(variance.value[:, 0]), n)
+
+    @cached_property
+    def precisions(self) -> Array:
+        return 1 / self.variances
 
     @cached_property
     def _C(self) -> Array:

@@ -108,6 +108,10 @@ class _MarkovForm(Form):
         scaled = (vectors - self.gamma * _previous(vectors)) / self.innovations
         return scaled - _next(self.gamma * scaled)
 
+    @property
+    def precisions(self) -> Array:
+        return 1 / self.innovations + _next(self.gamma**2 / self.innovations)
+
     def times(self, vectors: Array) -> Array:
         return self._recur(self.innovations * self._back(vectors))
 

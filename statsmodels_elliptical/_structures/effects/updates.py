@@ -118,6 +118,11 @@ class _UpdateForm(Form):
         solved = self._solve_once(vectors)
         return solved + self._solve_once(vectors - self.times(solved)) if self.delicate else solved
 
+    @property
+    def precisions(self) -> Array:
+        products = (W * self._local_of_WM(which) for which, W in self._local())
+        return self.base.precisions - sum(each.sum(axis=1, keepdims=True) for each in products)
+
     def times(self, vectors: Array) -> Array:
         effects = self._turned(self.Z.project(vectors), self.D)
         return self.base.times(vectors) + self.Z.embed(effects)
