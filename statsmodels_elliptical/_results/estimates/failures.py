@@ -142,7 +142,7 @@ def _estimates_df(prepared: Prepared) -> bool:
 
 def _is_nearly_singular(prepared: Prepared, theta: Array) -> bool:
     """Tell whether a modelled correlation makes some value a combination of the others."""
-    if prepared.recipe.correlation is None:
+    if prepared.recipe.grouping.correlation is None:
         return False
     with np.errstate(all="ignore"):
         stacks = Evaluation(prepared.problem, theta, 0).stacks
@@ -180,7 +180,7 @@ def explain_local(prepared: Prepared) -> str:
 
 def cautions(prepared: Prepared, theta: Array) -> list[str]:
     """Say what is wrong with a converged estimate that its numbers do not show."""
-    found = [doubt] if (doubt := prepared.recipe.doubt(theta)) else []
+    found = [doubt] if (doubt := prepared.recipe.grouping.doubt(theta)) else []
     with np.errstate(all="ignore"):
         if is_reversed_unasked(prepared.problem, theta)[0]:
             found.append(

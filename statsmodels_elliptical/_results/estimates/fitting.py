@@ -1,6 +1,5 @@
 """Running a maximum likelihood fit."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -73,8 +72,7 @@ def _optimise(
     problem: Problem, start: Array, method: str, maxiter: int | None, options: Mapping[str, Any]
 ) -> tuple[Array, bool]:
     """Run a statsmodels optimiser; return where it ended, and whether it was content."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # its trials outside the space
+    with np.errstate(all="ignore"):
         scaled = _Scaled(problem, start)
         found = scaled.fit(
             np.zeros(start.shape[1]),
@@ -154,7 +152,7 @@ def fit(
         error = ValueError if method != "scoring" else TypeError
         raise error(
             "fit() is always maximum likelihood. For REML, use fit().reml(). Under heavier "
-            "tails, fit().bias_reduced() takes its place."
+            "tails, fit().bias_reduced('auto') takes its place."
         )
     check_choice("method", method, ("scoring", *_OPTIMISERS))
     check_probability("tol", tol)
