@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import statsmodels_elliptical as sme
+from .support import formula, line
 
 
 def order(term, column):
     column = pd.concat([pd.Series(column)] * 3, ignore_index=True)
     data = pd.DataFrame({"f": column, "y": np.sin(np.arange(len(column)))})
-    recipe = sme.EllipticalModel.from_formula(f"y ~ {term}", data)._prepared.recipe
+    recipe = formula(f"y ~ {term}", data)._prepared.recipe
     return recipe.level_order("f", data.f)
 
 
@@ -33,12 +33,19 @@ def test_numbers_within_text_are_ordered_as_numbers(term, levels):
     [
         ("C(f, levels=['placebo', 'low', 'high'])", ["placebo", "low", "high"]),
         ("0 + factor(f, c('low', 'placebo', 'high'))", ["low", "placebo", "high"]),
-        ("C(f, Treatment('placebo'))", ["placebo", "high", "low"]),
-        ("relevel(f, ref='low')", ["low", "high", "placebo"]),
+        ("C(f, Treatment('placebo'))", ["high", "low", "placebo"]),
     ],
 )
 def test_the_formula_gives_the_order(term, expected):
     assert order(term, ["low", "high", "placebo"]) == expected
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [("C(f, Treatment('c'))", "c"), ("relevel(f, ref='b')", "b"), ("C(f, Sum)", None), ("f", None)],
+)
+def test_the_reference_is_the_level_that_the_formula_names(term, expected):
+    assert formula(f"y ~ {term}", line())._prepared.recipe.reference_level("f") == expected
 
 
 def test_the_formula_orders_numbers_too():

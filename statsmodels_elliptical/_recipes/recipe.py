@@ -19,7 +19,7 @@ from .._families import Family
 from .._formula.data.table import Source, Table
 from .._formula.linear.design import Design
 from .._formula.linear.factors import Scope
-from .._formula.linear.level_order import level_order
+from .._formula.linear.level_order import level_order, reference_level
 from .._formula.syntax import mentioned
 from .._stacks import diagonal
 from .._structures.correlation import Correlation
@@ -186,6 +186,10 @@ class Recipe(ABC):
     def level_order(self, name: str, values: Any) -> list[Any]:
         """Return the distinct values of a column, in the order that reports and plots show."""
         return level_order(self.designs.values(), name, values)
+
+    def reference_level(self, name: str) -> Any:
+        """Return the level of a column that a formula names as the reference, or None."""
+        return reference_level(self.designs.values(), name)
 
     def lay_out(self) -> None:
         """List the parameters."""

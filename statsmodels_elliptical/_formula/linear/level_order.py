@@ -1,12 +1,14 @@
 """The order in which reports and plots list the levels of a factor."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import pandas as pd
 
 from .design import Design
+from .factors import Factor
 
 #: A number within a label. A hyphen that follows a letter or a digit is no minus sign.
 _NUMBER = re.compile(r"((?:(?<!\w)-)?\d+(?:\.\d+)?)")
@@ -22,28 +24,34 @@ def _naturally(levels: list[Any]) -> list[Any]:
     return sorted(levels, key=_by_numbers) if alphabetical else levels
 
 
-def _reference(design: Design, factor: Any) -> list[Any]:
-    """Return the level that ``Treatment(...)`` names, as a list of one or of none."""
-    if not re.search(r"\bTreatment\([^)]", factor.code):
-        return []
-    levels = design.info.factor_infos[factor].categories
-    for subterms in design.info.term_codings.values():
-        for coding in (s.contrast_matrices[factor] for s in subterms if factor in s.factors):
-            if len(coding.column_suffixes) < len(levels):
-                return [k for k, row in zip(levels, coding.matrix, strict=True) if not row.any()]
-    return []
+def _declared(designs: Iterable[Design], name: str) -> Iterator[tuple[Design, Factor]]:
+    """Yield each factor that is ``C(name, ...)``."""
+    for design in designs:
+        for factor in design.info.factor_infos:
+            if re.match(rf"C\({factor.columns.get(name)}[,)]", factor.code):
+                yield design, factor
 
 
-def level_order(designs: Iterable[Design], name: str, values: Any) -> list[Any]:
+def reference_level(designs: Iterable[Design], name: str) -> Any:
+    """Return the level of a column that ``Treatment(...)`` or ``relevel`` names, or None."""
+    for design, factor in _declared(designs, name):
+        levels = design.info.factor_infos[factor].categories
+        subterms = (sub for coding in design.info.term_codings.values() for sub in coding)
+        for matrix in (s.contrast_matrices[factor].matrix for s in subterms if factor in s.factors):
+            if re.search(r"\bTreatment\([^)]", factor.code) and matrix.shape[1] < len(levels):
+                return levels[int(matrix.any(axis=1).argmin())]
+    return None
+
+
+def level_order(designs: Collection[Design], name: str, values: Any) -> list[Any]:
     """Return the distinct values of a column, in the order in which they are shown.
 
     That is the order of ``levels=`` in a formula, else that of the column's categories, else
-    the sorted one, in which numbers within text count as numbers. A reference level that a
-    formula names comes first.
+    the sorted one, in which numbers within text count as numbers.
 
     Parameters
     ----------
-    designs : iterable of Design
+    designs : collection of Design
         The designs of a fit; the first that says anything of the column decides.
     name : str
         The column.
@@ -51,19 +59,13 @@ def level_order(designs: Iterable[Design], name: str, values: Any) -> list[Any]:
         Its values, with or without repeats. A Categorical brings its own order.
     """
     seen = pd.Categorical(values).remove_unused_categories()
-    levels, ordered = seen.categories.tolist(), bool(seen.ordered)
-    listed: list[Any] = []
-    first: list[Any] = []
-    own: list[Any] = []
-    for design in designs:
-        if name in design.levels and not own:
-            own, ordered = design.levels[name]
-        for factor, found in design.info.factor_infos.items():
-            if re.match(rf"C\({factor.columns.get(name)}[,)]", factor.code):
-                first = first or _reference(design, factor)
-                if "levels" in factor.code:
-                    listed = listed or list(found.categories)
-    own = own or levels
-    order = dict.fromkeys([*first, *listed, *(own if ordered else _naturally(own)), *levels])
-    present = set(levels)
+    present = dict.fromkeys(seen.categories.tolist())
+    listed = (
+        (design.info.factor_infos[factor].categories, True)
+        for design, factor in _declared(designs, name)
+        if "levels" in factor.code
+    )
+    fitted = (design.levels[name] for design in designs if name in design.levels)
+    levels, ordered = next(chain(listed, fitted), (list(present), seen.ordered))
+    order = dict.fromkeys([*(levels if ordered else _naturally(levels)), *present])
     return [level for level in order if level in present]
