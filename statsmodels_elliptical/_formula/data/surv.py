@@ -2,18 +2,19 @@
 
 import ast
 import re
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._errors import check_choice, listing
+from ..._errors import check_choice, listing, warn
 from ..._typing import Array
 from .. import r_spellings, syntax
 from ..linear.design import evaluate_response
 from ..linear.factors import Factor
 from ..scope import Scope
-from .table import Table
+from . import frames
+from .table import Source, Table
 
 #: The arguments of each type, by R's names.
 _ARGUMENTS = {
@@ -35,15 +36,34 @@ def calls_surv(left: str) -> bool:
     return any(re.match(r"Surv\s*\(", part) for part in syntax.split(left, "+"))
 
 
-def _advice(left: str) -> str:
-    if re.search(r"!(?!=)", left):
-        return "For R's !censored write censored == 0."
-    return r_spellings.advice(left)
+class _Negations(ast.NodeTransformer):
+    """Write each negation as a comparison with 0, which also serves flags held as numbers."""
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        node.operand = self.visit(node.operand)
+        if isinstance(node.op, ast.Invert | ast.Not):
+            return ast.Compare(node.operand, [ast.Eq()], [ast.Constant(0)])
+        return node
+
+
+def _as_python(left: str) -> str:
+    """Respell R's ``is.na`` and ``!``, which binds as loosely as Python's ``not``."""
+    return re.sub(
+        rf"({syntax.QUOTED})|!(?!=)\s*", lambda m: m[1] or "not ", r_spellings.spelt(left)
+    )
+
+
+def _factor(code: str, left: str, scope: Scope) -> Factor:
+    # A saved model knows its arguments by their text, so one that it has read keeps that text.
+    if re.search(r"~|\bnot ", code) and scope.reading(code) is None:
+        code = ast.unparse(_Negations().visit(ast.parse(code, mode="eval")))
+    return Factor(code, left, scope)
 
 
 def _arguments(left: str, scope: Scope) -> tuple[str, dict[str, str]]:
     """Return the type of censoring, and the code of each argument."""
-    call = syntax.parse(left, left, scope.source.names, _advice)
+    text = _as_python(left)
+    call = syntax.parse(text, left, scope.source.names, r_spellings.advice)
     if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
         raise ValueError(
             f"In {left!r}, Surv(...) must be the whole left side. Transform the time inside it, "
@@ -72,21 +92,11 @@ def _arguments(left: str, scope: Scope) -> tuple[str, dict[str, str]]:
     if len(call.args) > 4 or (set(given) != set(_ARGUMENTS[kind]) and not alone):
         raise ValueError(f"{left} does not have the arguments that its type needs. {_FORMS}")
     codes = {
-        name: ast.get_source_segment(left, given[name]) or ""
+        name: ast.get_source_segment(text, given[name]) or ""
         for name in _ARGUMENTS[kind]
         if name in given
     }
     return kind, codes
-
-
-def _with_infinities(factor: Factor, table: Table) -> Array:
-    """Evaluate a limit that may be missing or infinite."""
-    floats = {n: v for n in factor.columns if (v := table.columns[n]).dtype.kind == "f"}
-    finite = {name: np.where(np.isinf(values), np.nan, values) for name, values in floats.items()}
-    result = evaluate_response(factor, replace(table, columns=table.columns | finite))
-    if factor.bare and floats:
-        return next(iter(floats.values()))
-    return result
 
 
 class Surv:
@@ -103,7 +113,7 @@ class Surv:
 
     def __init__(self, left: str, scope: Scope) -> None:
         self.kind, codes = _arguments(left, scope)
-        self._factors = {name: Factor(code, left, scope) for name, code in codes.items()}
+        self._factors = {name: _factor(code, left, scope) for name, code in codes.items()}
         self.names = [syntax.unquote(code) for code in codes.values()]
         may_lack = {"interval2": ("time", "time2"), "interval": ("time2",)}.get(self.kind, ())
         needed = (f for name, f in self._factors.items() if name not in may_lack)
@@ -153,10 +163,36 @@ class Surv:
         censored = _RIGHT if self.kind == "right" else _LEFT
         return np.where(events == censored_code, censored, _OBSERVED)
 
+    def warn_of_lost_rows(self, source: Source, subset: Any, censored_code: int) -> None:
+        """Warn of rows that are dropped for a gap which only censored rows would have."""
+        if "event" not in self._factors:
+            return
+        time, event = (list(self._factors[name].columns) for name in ("time", "event"))
+        if not any(frames.gaps(source[name]).any() for name in time + event):
+            return
+        marked = source.table(event, time, subset=subset)
+        censored = (
+            self._codes(marked, censored_code) != _OBSERVED if len(marked) else np.zeros(0, bool)
+        )
+        lost = censored & np.any([pd.isna(marked.columns[name]) for name in time], axis=0)
+        if lost.any():
+            warn(
+                f"{self.names[0]!r} is missing in {lost.sum()} of the {censored.sum()} censored "
+                f"rows, such as {marked.row(np.argmax(lost))}. Dropping them biases the fit. Give "
+                "each the limit at which it was censored, as in Surv(ifelse(detected, value, "
+                "limit), detected, type='left')."
+            )
+        elif marked.dropped and len(marked) and not censored.any():
+            warn(
+                f"The event {self.names[-1]!r} is missing in {marked.dropped} of the rows, which "
+                "are dropped, and no other row is censored. If a blank means a censored value, "
+                "write the event as !is.na(value)."
+            )
+
     def limits(self, table: Table, censored_code: int) -> Array:
         """Return (2, N) limits: equal where observed, and infinite at an open or unknown end."""
         if self.kind == "interval2":
-            lower, upper = (_with_infinities(factor, table) for factor in self._factors.values())
+            lower, upper = (evaluate_response(f, table, True) for f in self._factors.values())
             lower = np.where(np.isnan(lower), -np.inf, lower)
             upper = np.where(np.isnan(upper), np.inf, upper)
         else:
@@ -165,7 +201,7 @@ class Surv:
             lower = np.where(codes == _LEFT, -np.inf, time)
             upper = np.where(codes == _RIGHT, np.inf, time)
             if self.kind == "interval":
-                ends = _with_infinities(self._factors["time2"], table)
+                ends = evaluate_response(self._factors["time2"], table, open_ends=True)
                 upper = np.where(codes == _INTERVAL, ends, upper)
                 remedy = "A row with the event code 3 needs its upper limit."
                 table.refuse(np.isnan(upper), f"The limit {self.names[1]!r}", upper, remedy)

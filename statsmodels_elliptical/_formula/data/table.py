@@ -21,6 +21,8 @@ from . import frames
 
 #: Digits with any of the separators, signs and marks that spreadsheets add.
 _NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d\s.,'’_]*([eE][-+]?\d+)?\s*[%€)-]?\s*")
+#: A reading beyond a limit of detection, as laboratories write it.
+_BEYOND = re.compile(r"(?i)\s*([<>≤≥]=?\s*([-+.\d]|[lu]?lo[dq])|(n\.?d\.?|blq|bql|bdl|bloq)\s*$)")
 #: What a level can bring along from a web page or a terminal: tags, emphasis, colour codes,
 #: control characters and characters of no width.
 _UNSEEN = re.compile(r"</?[a-z]+ ?/?>|\*\*|\x1b\[[\d;]*m|[\x00-\x08\xad\u200b-\u200f\u2060\ufeff]")
@@ -97,12 +99,25 @@ class Table:
             raise ValueError(f"{what} is {values[first]:g} in {self.row(first)}{others}. {remedy}")
 
     def refuse_numbers_as_text(self, name: str, remedy: str = "") -> None:
-        """Raise a ValueError if most of a text column looks like numbers."""
+        """Raise a ValueError if most of a text column looks like numbers.
+
+        A `remedy` is given where the column is a factor, whose levels may be like "<15".
+        """
         if name not in self.text:
             return
         values = self.columns[name]
         levels = [str(level) for level in values.categories]
         numeric = np.array([_NUMBER.fullmatch(level) is not None for level in levels])
+        beyond = np.array([_BEYOND.match(level) is not None for level in levels])
+        if not remedy and beyond.any() and (numeric | beyond).all():
+            first = int(np.argmax(beyond[values.codes] & (values.codes >= 0)))
+            raise ValueError(
+                f"Column {name!r} holds numbers as text, such as {values[first]!r} in "
+                f"{self.row(first)}. In a response such readings are censored, and to drop them "
+                "biases the fit. Put the limit in their place, convert the column with "
+                "pandas.to_numeric, and write Surv(y, observed, type='left') on the left, where "
+                "observed is False for those rows. For readings above a limit the type is 'right'."
+            )
         if numeric[values.codes].mean() <= 0.5 and numeric.mean() <= 0.5:
             return
         if name in self.strays:

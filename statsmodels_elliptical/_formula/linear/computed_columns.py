@@ -5,9 +5,8 @@ index, and before any row is dropped. `reading` decides which parts these are.
 """
 
 import copy
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,8 @@ from ..data.table import Source, Table
 
 #: Two evaluations agree if they differ by no more than this, relative to the column's size.
 _ROUNDING = 1e-9
+#: What NumPy calls after an invalid operation, such as the logarithm of a negative number.
+Report = Callable[[str, int], Any] | None
 
 
 def _as_series(values: Any, index: pd.Index) -> pd.Series:
@@ -67,10 +68,19 @@ def _cast(column: pd.Series, like: pd.Index) -> pd.Series:
     return column.where(np.isfinite(column), 0).astype(like.dtype)
 
 
-def evaluate(code: str, columns: Mapping[str, Any], objects: Mapping[str, Any]) -> Any:
+def complete_rows(source: Source, names: Iterable[str]) -> Array:
+    """Return the positions of the rows on which all of these columns have values."""
+    absent = np.zeros(len(source.frame), dtype=bool)
+    for name in names:
+        absent |= frames.gaps(source[name])
+    return np.flatnonzero(~absent)
+
+
+def evaluate(
+    code: str, columns: Mapping[str, Any], objects: Mapping[str, Any], report: Report = None
+) -> Any:
     """Run a piece of a formula, on copies of the columns."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with np.errstate(all="ignore", invalid="call" if report else "ignore", call=report):
         return eval(code, {**objects, **{alias: copy.deepcopy(c) for alias, c in columns.items()}})
 
 
@@ -142,8 +152,8 @@ class Derived:
         An empty Index of each such column's type.
     rowwise : bool
         Whether each value depends on its own row alone.
-    complete : bool
-        Whether it is given only the rows on which its columns have values.
+    complete : list of str
+        The columns that must have values on the rows that it is given.
     """
 
     text: str
@@ -152,21 +162,22 @@ class Derived:
     columns: dict[str, str]
     types: dict[str, pd.Index]
     rowwise: bool = False
-    complete: bool = False
+    complete: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.complete, bool):  # as format 2 saved it: all of the columns, or none
+            self.complete = list(self.columns) * self.complete
 
     @property
     def key(self) -> str:
         """The column of the fitted table by which its rows are recognised."""
         return f"(rows) {self.text}"
 
-    def usable(self, source: Source) -> Array:
-        """Return the positions of the rows that the code is given."""
-        absent = np.any([frames.gaps(source[name]) for name in self.columns], axis=0)
-        return np.flatnonzero(~absent | (not self.complete))
-
-    def compute(self, source: Source, objects: Mapping[str, Any]) -> list[pd.Series]:
+    def compute(
+        self, source: Source, objects: Mapping[str, Any], report: Report = None
+    ) -> list[pd.Series]:
         """Return the columns, on all the rows of a source."""
-        rows, index = self.usable(source), source.frame.index
+        rows, index = complete_rows(source, self.complete), source.frame.index
         if not len(rows):
             return [pd.Series(np.nan, index) for _ in self.names]
         part = source.take(rows)
@@ -175,7 +186,7 @@ class Derived:
             for name, alias in self.columns.items()
         }
         try:
-            value = by_label(evaluate(str(self.code), given, objects), part.frame.index)
+            value = by_label(evaluate(str(self.code), given, objects, report), part.frame.index)
         except Exception as error:
             raise ValueError(f"Cannot evaluate {self.text!r}: {error}.") from error
         found = as_columns(value, len(rows))

@@ -49,11 +49,17 @@ def _explained(text: str, table: Table, columns: list[str]) -> Iterator[None]:
         raise ValueError(f"Cannot evaluate {text!r}: {cause}.{remedy}") from None
 
 
-def evaluate_response(factor: Factor, table: Table) -> Array:
-    """Evaluate one response, which is NaN where a column that it reads is missing."""
+def evaluate_response(factor: Factor, table: Table, open_ends: bool = False) -> Array:
+    """Evaluate one response, which is NaN where a column that it reads is missing.
+
+    With `open_ends` it is a limit, and may be infinite.
+    """
     names = list(factor.columns)
+    columns = [table.columns[name] for name in names]
+    if factor.bare and open_ends and columns[0].dtype.kind == "f":
+        return columns[0]
     if factor.bare:
-        return table.numbers(names[0], f"The response {names[0]!r}")
+        return table.numbers(names[0], f"The response {syntax.shown(names[0])!r}")
     with _explained(factor.label, table, names):
         values = np.asarray(factor.on(table))
     if values.shape != (len(table),) or values.dtype.kind not in "fiub":
@@ -61,8 +67,12 @@ def evaluate_response(factor: Factor, table: Table) -> Array:
             f"The response {factor.label!r} must give one number for each row. For "
             "several responses write 'y1 + y2 ~ x'."
         )
-    present = ~np.any([pd.isna(table.columns[name]) for name in names], axis=0)
-    refuse_not_finite(table, factor.label, np.where(present, values, 0))
+    present = ~np.any([pd.isna(column) for column in columns], axis=0)
+    checked = present
+    if open_ends:
+        infinite = [np.isinf(each) for each in [values, *columns] if each.dtype.kind == "f"]
+        checked = present & ~np.any(infinite, axis=0)
+    refuse_not_finite(table, factor.label, np.where(checked, values, 0))
     return np.where(present, values, np.nan)
 
 

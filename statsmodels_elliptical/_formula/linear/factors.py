@@ -187,6 +187,7 @@ class Factor(patsy.EvalFactor):
             self._objects[name] = scope.keep(name, name in called)
 
     def _set_code(self, code: str) -> None:
+        code = f"({code})" if code.startswith("~") else code  # patsy would put a space before it
         self.code, self.declared = code, code.startswith("C(")
         self._keeps_integers = self.declared or bool(re.search(r" [&|] ", code))
 

@@ -3,8 +3,8 @@
 import ast
 import enum
 import re
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from ..._typing import Array
 from ..data import frames
 from ..scope import Scope
-from .computed_columns import agree, as_columns, by_label, evaluate, native
+from .computed_columns import agree, as_columns, by_label, complete_rows, evaluate, native
 
 #: The value of code that could not be run.
 FAILED = object()
@@ -20,6 +20,8 @@ FAILED = object()
 _ON_TEXT = re.compile(r"\.str\b|\bto_(datetime|timedelta)\b")
 #: Kinds of date that a table keeps as levels, as it does times with a zone.
 _DATES = {"date", "datetime", "time", "period", "timedelta"}
+#: Columns by their private names.
+Columns = dict[str, pd.Series]
 
 
 class Verdict(enum.Enum):
@@ -31,21 +33,14 @@ class Verdict(enum.Enum):
     ORDER = "the order of the rows"
 
 
-class Sample(NamedTuple):
-    """Columns by their private names: as a design gets them, and as the user has them."""
-
-    plain: dict[str, pd.Series]
-    typed: dict[str, pd.Series]
-
-    @property
-    def labels(self) -> pd.Index:
-        """The user's index of these rows."""
-        return next(iter(self.typed.values())).index
-
-
 def is_stateful(function: Any) -> bool:
     """Tell whether a function is a transform that remembers the fitted rows, as center does."""
     return hasattr(function, "__patsy_stateful_transform__")
+
+
+def labels(columns: Columns) -> pd.Index:
+    """Return the index that some columns share."""
+    return next(iter(columns.values())).index
 
 
 def _levels(column: pd.Series) -> list[Any] | None:
@@ -66,6 +61,13 @@ def _same(first: Any, second: Any, mapped: bool = False) -> bool:
         agree(x, y).all() and ((mapped and _levels(x) is None) or _levels(x) == _levels(y))
         for x, y in zip(ours, theirs, strict=True)
     )
+
+
+def _keeps_categories(value: Any, columns: Columns) -> bool:
+    """Tell whether a value has the very categories of one of the columns."""
+    own = getattr(getattr(value, "dtype", None), "categories", None)
+    categorical = (column for column in columns.values() if column.dtype == "category")
+    return own is not None and any(own.identical(c.cat.categories) for c in categorical)
 
 
 def _row_sets(values: pd.Series) -> Iterator[Array]:
@@ -98,8 +100,8 @@ def dependence(run: Callable[[Array], Any], rows: int) -> Verdict:
 class Trials:
     """Runs the nodes of one factor, in which columns already have their private names.
 
-    `convert` turns a cleaned column into what the factor is given in a design. Wherever
-    `complete` is true, only the rows on which the node's columns have values are used.
+    `convert` turns a cleaned column into what the factor is given in a design. A node is run
+    on the rows where its `complete` columns have values, which by default are all that it reads.
 
     Attributes
     ----------
@@ -119,26 +121,26 @@ class Trials:
         convert: Callable[[Any], pd.Series],
     ) -> None:
         self.columns, self.objects, self.made = dict(columns), dict(objects), False
-        self._scope, self._convert = scope, convert
-        self._samples: dict[tuple[Any, ...], Sample] = {}
+        self.source, self._convert = scope.chosen(), convert
+        self._samples: dict[tuple[Any, ...], Columns] = {}
 
     def reads(self, node: ast.AST) -> dict[str, str]:
         """Return the columns that a node reads, with their private names."""
         used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
         return {name: alias for name, alias in self.columns.items() if alias in used}
 
-    def sample(self, node: ast.AST, complete: bool = True) -> Sample:
-        """Return the columns that a node reads."""
+    def sample(
+        self, node: ast.AST, complete: Collection[str] | None = None, typed: bool = True
+    ) -> Columns:
+        """Return a node's columns: `typed` as the user has them, or as a design gets them."""
         reads = self.reads(node)
-        if (key := (*reads, complete)) not in self._samples:
-            source = self._scope.chosen()
-            if complete and reads:
-                absent = np.any([frames.gaps(source[name]) for name in reads], axis=0)
-                source = source.take(np.flatnonzero(~absent))
-            self._samples[key] = Sample(
-                {a: self._convert(frames.clean(n, source[n])[0]) for n, a in reads.items()},
-                {alias: native(source, name) for name, alias in reads.items()},
-            )
+        complete = tuple(name for name in reads if complete is None or name in complete)
+        if (key := (tuple(reads), complete, typed)) not in self._samples:
+            part = self.source.take(complete_rows(self.source, complete))
+            self._samples[key] = {
+                alias: native(part, n) if typed else self._convert(frames.clean(n, part[n])[0])
+                for n, alias in reads.items()
+            }
         return self._samples[key]
 
     def attempt(self, node: ast.AST, columns: Mapping[str, Any], labelled: bool = False) -> Any:
@@ -147,19 +149,17 @@ class Trials:
         If `labelled`, a Series that comes back is matched to the rows by its index.
         """
         self.made = True
-        if not len(self._scope.source.frame):
+        if not len(self.source.frame):
             return FAILED
         try:
             value = evaluate(ast.unparse(node), columns, self.objects)
         except Exception:  # building the design meets the same error, and explains it
             return FAILED
-        if labelled and columns:
-            return by_label(value, next(iter(columns.values())).index)
-        return value
+        return by_label(value, labels(dict(columns))) if labelled and columns else value
 
-    def value(self, node: ast.AST, complete: bool = True) -> tuple[Any, bool]:
+    def value(self, node: ast.AST, complete: Collection[str] | None = None) -> tuple[Any, bool]:
         """Return the node's value, and whether it needs the user's own types."""
-        plain, typed = self.sample(node, complete)
+        plain, typed = self.sample(node, complete, typed=False), self.sample(node, complete)
         first, second = self.attempt(node, plain), self.attempt(node, typed, labelled=True)
         if first is FAILED or second is FAILED:
             return (second, True) if first is FAILED else (first, False)
@@ -168,7 +168,7 @@ class Trials:
         zoned = any(getattr(column.dtype, "tz", None) for column in typed.values())
         if zoned or kinds & _DATES or ("string" in kinds and _ON_TEXT.search(code)):
             return second, True
-        if _same(first, second, mapped=True):
+        if _same(first, second, mapped=not _keeps_categories(second, typed)):
             return first, False
         # Powers of integers overflow without a word, and then 32 bits give another answer.
         narrow = {a: c.astype(np.int32) if c.dtype == np.int64 else c for a, c in typed.items()}
@@ -176,16 +176,17 @@ class Trials:
             return second, True
         return first, False
 
-    def verdict(self, node: ast.AST, *, typed: bool, labelled: bool, complete: bool) -> Verdict:
+    def verdict(
+        self, node: ast.AST, complete: Collection[str], *, typed: bool, labelled: bool
+    ) -> Verdict:
         """Try a node on parts of the data, with or without the user's types and index."""
-        sample = self.sample(node, complete)
-        columns = sample.typed if typed else sample.plain
+        columns, index = self.sample(node, complete, typed), labels(self.sample(node, complete))
         # A stateful transform remembers the fitted rows, so it reads no others.
         inert = {k: lambda x, *_, **__: x for k, v in self.objects.items() if is_stateful(v)}
 
         def run(rows: Array) -> Any:
-            labels = sample.labels[rows] if labelled else pd.RangeIndex(len(rows))
-            part = {alias: c.iloc[rows].set_axis(labels) for alias, c in columns.items()}
+            own = index[rows] if labelled else pd.RangeIndex(len(rows))
+            part = {alias: c.iloc[rows].set_axis(own) for alias, c in columns.items()}
             return self.attempt(node, part | inert, labelled)
 
-        return dependence(run, len(sample.labels))
+        return dependence(run, len(index))

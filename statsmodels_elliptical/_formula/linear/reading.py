@@ -7,13 +7,13 @@ plain arithmetic is tried once on the data, and is then
 
 - left as it is, if each row gets the same value alone as among the others;
 - replaced by its value, if it is a statistic of the rows, such as their mean;
-- or else made a column of its own (`derived.Derived`), before any row is dropped.
+- or else made a column of its own (`Derived`), before any row is dropped. So is a part whose
+  gaps are not just those of the columns that it reads.
 """
 
 import ast
 import copy
 import re
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,14 +27,10 @@ from ..data.table import Source
 from ..expressions.tree import FUNCTIONS
 from ..scope import Scope
 from ..syntax import TERM
-from .computed_columns import Derived, agree, as_column, as_columns
-from .probing import FAILED, Trials, Verdict, is_stateful
+from .computed_columns import Derived, agree, as_column, as_columns, complete_rows
+from .missing import filled_columns, has_gaps, is_about_gaps, needed_columns
+from .probing import FAILED, Trials, Verdict, is_stateful, labels
 
-#: Functions that are about missing values, and so must see the rows that have them.
-_ON_MISSING = re.compile(
-    r"\b(fillna|isna|is_na|isnull|notna|notnull|isnan|nan_to_num|[bf]fill|interpolate"
-    r"|combine_first)\b"
-)
 _ELEMENTWISE = (np.where, np.clip, np.round)
 _LABELLED = (pd.Series, pd.DataFrame)
 _BITWISE = (ast.BitAnd, ast.BitOr)
@@ -165,14 +161,19 @@ class Reader:
             case ast.Call(_, [first, *_], []) if (
                 (isinstance(function, np.ufunc) and function.signature is None)
                 or any(function is each for each in _ELEMENTWISE)
-            ) and not _ON_MISSING.search(ast.unparse(node.func) + " " + self._condition(node)):
+            ) and not self._handles_gaps(node):
                 node.args = [self._plain(argument) for argument in node.args]
             case _:
                 return self._opaque(node)
         return node
 
-    def _condition(self, node: ast.Call) -> str:
-        return ast.unparse(node.args[0]) if self._function(node) is np.where else ""
+    def _handles_gaps(self, node: ast.Call) -> bool:
+        """Tell whether a function of each row alone can have a value where an argument has none."""
+        trials = self._trials
+        if self._function(node) is np.where:
+            branches = (has_gaps(trials, branch) for branch in node.args[1:])
+            return bool(filled_columns(trials, node.args[0])) or any(branches)
+        return is_about_gaps(trials, node)
 
     def _statistic(self, value: Any) -> ast.Name:
         name = f"_statistic{len(self.statistics)}"
@@ -190,7 +191,7 @@ class Reader:
             return node
         if isinstance(node, ast.Call | ast.Attribute | ast.Subscript | ast.BinOp):
             value = trials.value(node)[0]
-            rows = trials.sample(node).labels if trials.reads(node) else self.scope.source.frame
+            rows = labels(trials.sample(node)) if trials.reads(node) else self.scope.source.frame
             if _is_statistic(value, len(rows)):
                 return self._statistic(value)
         node = copy.copy(node)
@@ -206,9 +207,9 @@ class Reader:
         trials = self._trials
         if not trials.reads(node):
             return self._outside(node)
-        complete = not _ON_MISSING.search(ast.unparse(node))
+        complete = needed_columns(trials, node)
         value, typed = trials.value(node, complete)
-        count = len(trials.sample(node, complete).labels)
+        count = len(labels(trials.sample(node, complete)))
         if _is_statistic(value, count):
             return self._statistic(value)
         if (found := as_columns(value, count)) is None:
@@ -219,15 +220,16 @@ class Reader:
         if ast.dump(frozen := self._frozen(node)) != ast.dump(node) and trials.reads(frozen):
             candidates.insert(0, (frozen, {Verdict.OWN_ROW}))
         stateful = any(is_stateful(self._function(each)) for each in ast.walk(node))
-        in_design = partial(trials.verdict, typed=False, labelled=False, complete=True)
-        as_written = partial(trials.verdict, typed=typed, labelled=True, complete=complete)
+        made_gaps = any(frames.gaps(column).any() for column in found)
         for code, passing in candidates:
-            if complete and not typed and in_design(code) in passing:
+            in_design = not (typed or made_gaps) and trials.reads(code).keys() <= set(complete)
+            if in_design and trials.verdict(code, complete, typed=False, labelled=False) in passing:
                 return code
-            if not stateful and as_written(code) in passing:
-                return self._derive(node, code, len(found), typed, rowwise=True, complete=complete)
-        complete = complete and as_written(node) is not Verdict.ORDER
-        return self._derive(node, node, len(found), typed, rowwise=False, complete=complete)
+            verdict = trials.verdict(code, complete, typed=typed, labelled=True)
+            if verdict in passing and not stateful:
+                return self._derive(node, code, len(found), typed, True, complete)
+        complete = [] if verdict is Verdict.ORDER else complete
+        return self._derive(node, node, len(found), typed, False, complete)
 
     # New columns.
 
@@ -247,15 +249,22 @@ class Reader:
         return [name] if width == 1 else [f"{name}[{k}]" for k in range(width)]
 
     def _derive(
-        self, node: ast.AST, code: ast.AST, width: int, typed: bool, rowwise: bool, complete: bool
+        self,
+        node: ast.AST,
+        code: ast.AST,
+        width: int,
+        typed: bool,
+        rowwise: bool,
+        complete: list[str],
     ) -> ast.expr:
         scope, reads = self.scope, self._trials.reads(code)
-        both = self._trials.sample(code)
-        sample = both.typed if typed else both.plain
+        sample = self._trials.sample(code, typed=typed)
+        complete = [name for name in complete if name in reads]
         types = {name: pd.Index(sample[alias].iloc[:0]) for name, alias in reads.items()}
         names, text = self._names(node, width), self._text(node)
         derived = Derived(text, names, ast.unparse(code), reads, types, rowwise, complete)
-        values = derived.compute(scope.chosen(), self._trials.objects)
+        values = derived.compute(self._trials.source, self._trials.objects)
+        self._warn_of_invalid(derived, values[0])
         if not rowwise:
             scope.source.extras[derived.key] = derived.fingerprints(scope.source)
             scope.source.companions.update(dict.fromkeys(names, derived.key))
@@ -264,6 +273,17 @@ class Reader:
         if scope.rows is not None:
             values = [as_column(each, scope.rows, scope.source.frame.index) for each in values]
         return self._add(derived, values)
+
+    def _warn_of_invalid(self, derived: Derived, values: pd.Series) -> None:
+        """Warn if rows go missing through bad arithmetic, and not by the user's choice."""
+        source, faults = self._trials.source, []
+        if frames.gaps(values)[complete_rows(source, derived.complete)].any():
+            derived.compute(source, self._trials.objects, lambda kind, _: faults.append(kind))
+        if faults:
+            warn(
+                f"{derived.text!r} is not a number in some rows, which therefore count as missing. "
+                "Check the argument of any log, root or division."
+            )
 
     def _warn_of_subset(
         self, derived: Derived, values: pd.Series, whole: Source, rows: Array

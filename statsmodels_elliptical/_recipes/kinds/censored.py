@@ -95,6 +95,7 @@ class CensoredRegression(Regression):
                 f"Both limits are missing in {whole.row(np.argmin(self.usable(whole)))}. Pass "
                 "missing='drop' to leave incomplete rows out."
             )
+        self._surv.warn_of_lost_rows(source, subset, self.options.get("censored_code", 0))
         return table
 
     def usable(self, table: Table) -> Mask:
