@@ -36,6 +36,46 @@ def test_heterogeneity_and_the_forest_are_metafors(name):
         close(between_studies(res._results), found[["tau2", "I2"]])
 
 
+@pytest.mark.parametrize(
+    ("fixed", "rest"),
+    [
+        ({"ablat": -0.02}, "year"),
+        ({"ablat": 0, "year": 0}, "1"),
+        ({"Intercept": 0.3}, "0 + ablat + year"),
+    ],
+)
+@pytest.mark.parametrize(
+    ("family", "inference"), [(None, "knapp-hartung"), (sme.StudentT(4), "satterthwaite")]
+)
+def test_held_coefficients_give_the_reports_of_an_offset(fixed, rest, family, inference):
+    data = load("bcg_trials").assign(Intercept=1)
+    offset = data[list(fixed)] @ list(fixed.values())
+    held, moved = (
+        formula(text, rows, known_var="vi", family=family, fixed=values)
+        .fit(inference=inference)
+        .bias_reduced()
+        for text, rows, values in [
+            ("yi ~ ablat + year", data, fixed),
+            (f"yi ~ {rest}", data.assign(yi=data.yi - offset), None),
+        ]
+    )
+    close(held.heterogeneity(), moved.heterogeneity(), 1e-5, 1e-9)
+    close(between_studies(held._results), between_studies(moved._results), 1e-5)
+    ours, theirs = (forest(fit._results, 0.05) for fit in (held, moved))
+    fitted = ["fitted", "fitted_lower", "fitted_upper"]
+    close(ours.studies[fitted].sub(offset, axis=0), theirs.studies[fitted], 1e-5)
+    close(ours.studies.share, theirs.studies.share, 1e-5)
+    if rest == "1":
+        close(ours.pooled, theirs.pooled, 1e-5)
+
+
+def test_with_the_whole_mean_held_q_has_a_degree_of_freedom_for_each_study():
+    data = studies()
+    found = pooled(fixed={"Intercept": -0.5}).fit().heterogeneity()
+    close(found[["Q", "Q_df"]], [((data.effect + 0.5) ** 2 / data.v).sum(), 13])
+    close(((data.effect + 0.5) ** 2 / (data.v + found.tau2_lower)).sum(), stats.chi2.isf(0.025, 13))
+
+
 def test_a_random_intercept_for_each_study_is_the_same_model():
     res = formula("effect ~ 1 + (1 | study)", studies().assign(study=range(13)), scale="v").fit()
     close(res.heterogeneity(), pooled().fit().heterogeneity(), 1e-6)

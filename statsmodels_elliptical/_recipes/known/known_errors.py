@@ -7,7 +7,7 @@ moderators only. Cochran's Q and the typical variance behind I² both come from 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -66,10 +66,19 @@ def _inverse(V: sparse.csr_array) -> sparse.csr_array | None:
     return sparse.csr_array((solved[rows, places], (rows, order[first[rows] + places])), V.shape)
 
 
+def moderators(recipe: Recipe, table: Table) -> tuple[Array, Array]:
+    """Return an (N, k) design for what a linear mean estimates, and the (N,) part that is held."""
+    assert recipe.mean_design is not None
+    design, space = recipe.mean_design.matrix(table)[0, :, 0].T, recipe.layout.space()
+    count, held = design.shape[1], np.zeros(space.size)
+    for position, value in space.fixed:
+        held[position] = value
+    inverse = space.inverse[0, :count, :count]
+    estimated = linalg.qr(inverse[:, space.free[:count]])[0][:, : space.free[:count].sum()]
+    return design @ estimated, design @ inverse @ held[:count]
+
+
 def typical_variance(recipe: Recipe, table: Table) -> float | None:
     """Return the typical sampling variance of a meta-analysis; None for other models."""
     V = None if recipe.mean_design is None else recipe.known_covariance(table)
-    if recipe.mean_design is None or V is None:
-        return None
-    design = recipe.mean_design.matrix(table)[0, :, 0].T
-    return common_effect(design, np.zeros(len(table)), V).typical_variance
+    return None if V is None else common_effect(*moderators(recipe, table), V).typical_variance

@@ -10,7 +10,7 @@ from ..._engine.likelihood import Evaluation
 from ..._errors import check_probability, warn
 from ..._families import Normal
 from ..._inference.method import critical_values
-from ..._recipes.known.known_errors import common_effect
+from ..._recipes.known.known_errors import common_effect, moderators
 from ..._recipes.prepared import Prepared
 from ..._typing import EPS, Array
 from ..core import ResultsBase
@@ -74,7 +74,8 @@ def heterogeneity(results: Hypotheses, alpha: float) -> pd.Series:
             "Cochran's Q and I² are defined for moderators in a linear formula, and this mean "
             "is nonlinear. conf_int(method='profile') gives an interval for sigma2, which is τ²."
         )
-    design, y = prepared.recipe.mean_design.matrix(prepared.table)[0, :, 0].T, prepared.observed[0]
+    design, offset = moderators(prepared.recipe, prepared.table)
+    y = prepared.observed[0] - offset
     Q, df, typical = common_effect(design, y, V)
     if df < 1:
         raise ValueError("Heterogeneity cannot be judged without more studies than coefficients.")
@@ -91,7 +92,8 @@ def heterogeneity(results: Hypotheses, alpha: float) -> pd.Series:
     elif not row[prepared.space.free].any():
         H2 = H2 if tau2 else Q / df  # a common-effect model has only Q to judge by
     elif results.family == Normal() and _adds_to_the_diagonal(prepared):
-        limits = _q_profile(design, y, V, alpha)
+        held = _tau2(results, row * ~prepared.space.free)
+        limits = tuple(np.maximum(_q_profile(design, y, V, alpha), held))
     else:
         method = None if results._method.for_rest.costly else "profile"
         limits = tuple(results._contrasts(row, alpha, None, method).loc[0, ["lower", "upper"]])
@@ -112,7 +114,9 @@ def heterogeneity(results: Hypotheses, alpha: float) -> pd.Series:
 def _adds_to_the_diagonal(prepared: Prepared) -> bool:
     """Tell whether the model's covariance is V + τ²I, given that it has one τ²."""
     alone = prepared.facts.sizes[2] == 1
-    return alone or not (prepared.recipe.has_random_effects or prepared.recipe.correlation)
+    return alone or not (
+        prepared.recipe.grouping.has_effects or prepared.recipe.grouping.correlation
+    )
 
 
 def _q_profile(design: Array, y: Array, V: sparse.csr_array, alpha: float) -> tuple[float, float]:
@@ -161,7 +165,7 @@ def forest(results: Predictive, alpha: float) -> Forest:
         _sampling_covariance(prepared, "plot_forest").diagonal()
     )
     own = prepared.to_original(prepared.observed[0] + np.outer([0, -1, 1], half))
-    pooled = None if prepared.recipe.mean_columns() else _pooled(results, alpha)
+    pooled = _pooled(results, alpha) if share_one_mean(results) else None
     if pooled is None:
         prediction = results.get_prediction()
         fitted = [np.asarray(prediction.predicted_mean), *prediction.conf_int(alpha=alpha).T]
@@ -171,6 +175,18 @@ def forest(results: Predictive, alpha: float) -> Forest:
     names += ["fitted", "fitted_lower", "fitted_upper"]
     columns = dict(zip(names, [*own, *_weights(results), *fitted], strict=True))
     return Forest(pd.DataFrame(columns, prepared.table.index), pooled)
+
+
+def share_one_mean(results: ResultsBase, rows: Array | slice = slice(None)) -> bool:
+    """Tell whether the model gives these studies the same mean, whatever the data are."""
+    prepared = results._prepared
+    design = prepared.recipe.mean_design
+    if design is None:
+        columns = [prepared.table.columns[name] for name in prepared.recipe.mean_columns()]
+    else:
+        absent = {position for position, value in prepared.space.fixed if value == 0}
+        columns = [x for k, x in enumerate(design.raw(prepared.table)) if k not in absent]
+    return all(len(pd.unique(column[rows])) == 1 for column in columns)
 
 
 def _weights(results: ResultsBase) -> tuple[Array, Array]:
@@ -187,11 +203,11 @@ def _weights(results: ResultsBase) -> tuple[Array, Array]:
 
 def _pooled(results: Predictive, alpha: float) -> pd.Series:
     """Predict for a new study that has no sampling error."""
-    recipe = results._prepared.recipe
-    columns = recipe.scale_columns([]) + recipe.effect_columns()
+    recipe, first = results._prepared.recipe, results._prepared.table.take(np.array([0])).columns
     one_tau2 = _tau2_row(results) is not None
-    rows = results._prepared.table.columns
-    new = pd.DataFrame({name: 0.0 if one_tau2 else rows[name][:1] for name in columns}, [0])
+    new = pd.DataFrame({name: first[name] for name in recipe.mean_columns()}, [0])
+    for name in recipe.scale_columns([]) + recipe.grouping.design_columns:
+        new[name] = 0.0 if one_tau2 else first[name]
     prediction = results.get_prediction(new)
     spread = prediction.conf_int(True, alpha)[0] if one_tau2 else [np.nan, np.nan]
     return pd.Series(
