@@ -1,5 +1,6 @@
 """Figures, axes and their text. matplotlib is imported only when a plot is drawn."""
 
+import re
 from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -69,7 +70,7 @@ def panels(
 def plain_text(name: object) -> str:
     """Return a name as matplotlib should show it, never as mathematics."""
     text = f"{name:.10g}" if isinstance(name, float) else str(name).removesuffix(" 00:00:00")
-    text = shown(text).replace("$", r"\$")
+    text = re.sub(r"(?<!\\)\$", r"\\$", shown(text))
     return f" {text}" if text.startswith("_") else text  # a legend would leave it out
 
 
