@@ -8,6 +8,7 @@ import pandas as pd
 from ..hypotheses.interval_methods import Hypotheses
 from ..predictions.predictive import Predictive
 from .anova import anova
+from .explained import variance_explained
 from .marginal_means import marginal_means
 from .meta_analysis import heterogeneity
 
@@ -159,3 +160,37 @@ class Reports(Predictive, Hypotheses):
         [0.31, 0.12, 1.11, 92.22, 152.23]
         """
         return heterogeneity(self, alpha)
+
+    def variance_explained(self) -> pd.Series | pd.DataFrame:
+        """Return the shares of the variance that the model explains, as R's performance does.
+
+        Returns
+        -------
+        Series
+            ``marginal``, the share of the fixed effects; ``conditional``, that of the fixed and
+            random effects together; and ``icc``, the random effects' share of what the fixed
+            ones leave. Without random effects, the first two are R² and ``icc`` is NaN. Several
+            responses give a DataFrame, with a column for each.
+
+        Raises
+        ------
+        ValueError
+            If variances are known, predictors have errors, or a variance is infinite.
+
+        Notes
+        -----
+        With random effects or censoring, these are Nakagawa and Schielzeth's figures. The fixed
+        part is the sample variance of the fitted values. The others are the model's variances,
+        not its scales, averaged over the rows. For random parameters in a curve they are those
+        of its tangent at the typical group. Otherwise R² is 1 - RSS/TSS, with any `weights`;
+        under heavy tails, outliers still count in full in both sums. A log-symmetric model is
+        described on the log scale.
+
+        Examples
+        --------
+        >>> res = sme.EllipticalModel.from_formula(
+        ...     "Reaction ~ Days + (Days | Subject)", sme.datasets.load("sleepstudy")).fit().reml()
+        >>> res.variance_explained().round(3).to_dict()
+        {'marginal': 0.279, 'conditional': 0.799, 'icc': 0.722}
+        """
+        return variance_explained(self)
