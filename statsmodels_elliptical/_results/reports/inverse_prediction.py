@@ -50,7 +50,7 @@ def _share_of_scale(results: Inferences, replicates: float, alpha: float) -> flo
     """Return the multiple of one reading's scale that gives the quantile of their mean."""
     family = results._prepared.recipe.family.fitted(float(results._estimate.theta[0, -1]))
     # The readings of one group share its tail, so that their mean is in the same family.
-    grouped = results._prepared.facts.sizes[1] > 1 and results._prepared.recipe.grouping is not None
+    grouped = results._prepared.facts.sizes[1] > 1 and results._prepared.recipe.grouping.joins_rows
     if replicates in (1, np.inf) or family == Normal() or grouped:
         return 1 / replicates
     mean, single = (_quantile_of_mean(family, count, alpha) for count in (int(replicates), 1))
@@ -111,7 +111,7 @@ def _check_scale(curve: StandardCurve) -> None:
     """Refuse or warn where the noise of a new reading depends on what `at` does not give."""
     recipe = curve.prepared.recipe
     needed = recipe.scale_columns([])
-    curve.require(needed + recipe.effect_columns(), "scale")
+    curve.require(needed + recipe.grouping.design_columns, "scale")
     if set(recipe.scale_columns(recipe.required)) - {*needed, *curve.at}:
         warn(
             "The standards have weights or known variances, but the new readings are taken to "

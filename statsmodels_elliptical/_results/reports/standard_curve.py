@@ -115,8 +115,8 @@ class StandardCurve:
         self.column, recipe = _predictor(prepared, x, at), prepared.recipe
         self.name = shown(self.column)
         self.require(recipe.mean_columns(), "mean")
-        groups = set(map(shown, recipe.group_columns())) - set(map(shown, recipe.mean_columns()))
-        self.level = "group" if recipe.has_random_effects and groups & set(at) else "population"
+        groups = set(map(shown, recipe.grouping.factors)) - set(map(shown, recipe.mean_columns()))
+        self.level = "group" if recipe.grouping.has_effects and groups & set(at) else "population"
         self._data = np.unique(prepared.table.numbers(self.column))
         self._tables: dict[int, Table] = {}
         self._tabulate()
