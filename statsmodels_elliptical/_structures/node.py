@@ -70,13 +70,17 @@ class Node:
         """Keep, or repeat, these members of the batch."""
         return _selected(self, members)
 
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        """Apply a function to every float array."""
+        return _map(function, [self])
+
     def take(self, rows: Array) -> Self:
         """Arrange a function of single rows, (..., 1, N), as units, (..., m, n)."""
-        return _map(lambda data: gathered(data[..., 0, :], rows), [self])
+        return self.mapped(lambda data: gathered(data[..., 0, :], rows))
 
     def spread(self, rows: Array) -> Self:
         """Arrange a function of single rows as a batch, from (B, n) `rows`."""
-        return _map(lambda data: np.moveaxis(data[0].take(rows, axis=-1), -2, 0), [self])
+        return self.mapped(lambda data: np.moveaxis(data[0].take(rows, axis=-1), -2, 0))
 
     def arrays(self) -> list[Array]:
         """Return all the float arrays of the tree."""

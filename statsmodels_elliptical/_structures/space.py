@@ -102,6 +102,11 @@ class Space(Node):
         return free
 
     @property
+    def is_shape(self) -> Mask:
+        """Which of the (p,) parameters is a family's shape: the last, or none."""
+        return np.arange(self.size) == self.size - self.shaped
+
+    @property
     def n_free(self) -> int:
         """The number of parameters that are estimated."""
         return self.size - len(self.fixed)
@@ -165,7 +170,9 @@ class Space(Node):
         return jacobian
 
     def without_shape(self) -> "Space":
-        """Return the space of all parameters but the shape."""
+        """Return the space of all parameters but the shape, if there is one."""
+        if not self.shaped:
+            return self
         normals, levels = self.normals, self.levels
         if normals is not None and levels is not None:
             # What concerns the shape is met by holding it, so that normal becomes zero.

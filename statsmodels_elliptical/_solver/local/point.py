@@ -57,16 +57,18 @@ def measure(problem: Problem, theta: Array, estimator: str) -> Point:
         parts = (slice(first, first + size) for first in range(0, len(theta), size))
         return Point.join([measure(problem.select(p), theta[p], estimator) for p in parts])
     point = Evaluation(problem, theta)
-    loglike, U, information, H, resolution = point.everything(keep=estimator != "ml")
+    totals = point.everything(keep=estimator != "ml")
+    U, information = totals.score, totals.information
     K = firm(problem.space, information)
     units = natural_units(K)
     G = invert_information(K, units)
     A = _adjustment(estimator, point, K, G)
-    curvature = -H
+    curvature = -totals.hessian
     if (s := problem.guesses.overall_scale) is not None:
         # F is far from linear in an overall scale s, but GF is nearly so: Newton's method
         # is applied to that. K falls as 1/s for the mean and 1/s² for s, and A as 1/s.
         bend = U + A
         bend[:, s] += U[:, s]
         curvature[:, :, s] -= bend / theta[:, s, None]
+    loglike, resolution = totals.loglike, totals.resolution
     return Point(theta, loglike, U + A, A, K, G, curvature, units, resolution, information)
