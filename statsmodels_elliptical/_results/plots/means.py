@@ -57,13 +57,14 @@ def _panel(axis: "Axes", table: Labelled) -> None:
     x, gap = _horizontal(axis, table.by if joined else table.compared)
     series = _Levels.of(table.compared if joined else table.by)
     values = table.numbers[["estimate", "lower", "upper"]].to_numpy()
-    count, is_contrast = len(series.names), "pvalue" in table.numbers
+    count, is_contrast = len(series.names), table.request.kind is not None
     # A contrast's name explains itself, but a level such as 5 needs that of its column.
     named = joined and not is_contrast and table.compared.shape[1]
     prefix = ", ".join(map(plain_text, table.compared)) + " = " if named else ""
     x = x + (series.codes - (count - 1) / 2) * _DODGE * gap / count
-    if is_contrast:
-        axis.axhline(1 if ratios else 0, color=GUIDE, linewidth=0.8, linestyle=":", zorder=1)
+    if "pvalue" in table.numbers:
+        null = table.request.null or float(ratios)
+        axis.axhline(null, color=GUIDE, linewidth=0.8, linestyle=":", zorder=1)
     if ratios:
         axis.set_yscale("log")
     shown = np.isfinite(values) & (values > 0 if ratios else True)
@@ -79,14 +80,25 @@ def _panel(axis: "Axes", table: Labelled) -> None:
         canvas.log_axis(axis, "y", np.array(axis.get_ylim()))
 
 
+def _quantity(table: Labelled) -> str:
+    """Say what the vertical axis shows."""
+    kind, slope = table.request.kind, table.request.slope
+    comparison = "contrast" if kind in ("named", "poly") else "difference"
+    if slope is not None:
+        return f"{f'{comparison} of slopes' if kind else 'slope'} in {plain_text(slope)}"
+    if table.ratios:
+        return "ratio of medians" if kind else "median"
+    return comparison if kind else "marginal mean"
+
+
 def means(
-    results: Hypotheses,
-    tables: list[Labelled],
-    intervals: str,
-    ax: "Axes | Sequence[Axes] | None",
+    results: Hypotheses, tables: list[Labelled], ax: "Axes | Sequence[Axes] | None"
 ) -> "Figure":
-    """Draw `EllipticalResults.plot_marginal_means`; `intervals` says what the bars are."""
-    recipe, first = results._prepared.recipe, tables[0]
+    """Draw `EllipticalResults.plot_marginal_means`."""
+    recipe, first, request = results._prepared.recipe, tables[0], tables[0].request
+    kind = "one-sided " * bool(request.direction) + (
+        "simultaneous" if request.adjust else "confidence"
+    )
     if first.by.shape[1] and (count := len(_Levels.of(first.compared).names)) > COLOURS:
         raise ValueError(
             f"This would draw {count} lines, and at most {COLOURS} can be told apart. Choose "
@@ -96,8 +108,9 @@ def means(
     for axis, table in zip(axes, tables, strict=True):
         _panel(axis, table)
         name = plain_text(table.predictor.name) or canvas.response_name(recipe)
-        kinds = ("median", "ratio of medians") if table.ratios else ("marginal mean", "difference")
-        axis.set_ylabel(f"{name}: {kinds['pvalue' in table.numbers]}")
-        axis.set_title(intervals, loc="left", fontsize=9)
+        if recipe.logged and request.slope and table.predictor.kind == "response":
+            name = f"log {name}"
+        axis.set_ylabel(f"{name}: {_quantity(table)}")
+        axis.set_title(f"{100 * (1 - request.alpha):g}% {kind} intervals", loc="left", fontsize=9)
     finish(axes, own=ax is None)
     return figure

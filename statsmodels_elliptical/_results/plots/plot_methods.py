@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ..._typing import Seed
 from ..hypotheses.interval_methods import Hypotheses
 from ..predictions.predictive import Predictive
-from ..reports.marginal_means import marginal_means
+from ..reports.marginal_means import Contrast, marginal_means
 from . import fitted_curves, forest, means, profiles, residuals, survival
 from .scene import Scene
 
@@ -72,11 +72,15 @@ class Plots(Predictive, Hypotheses):
         factors: str | Sequence[str] | None = None,
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
-        contrast: str | None = None,
+        contrast: Contrast = None,
         adjust: str | None = None,
         *,
         control: Any = None,
         alpha: float = 0.05,
+        slope: str | None = None,
+        weights: str = "equal",
+        alternative: str = "two-sided",
+        null: float = 0,
         ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
         """Plot the table that `marginal_means` gives for the same arguments.
@@ -86,7 +90,7 @@ class Plots(Predictive, Hypotheses):
 
         Parameters
         ----------
-        factors, by, at, contrast, adjust, control, alpha
+        factors, by, at, contrast, adjust, control, alpha, slope, weights, alternative, null
             As in `marginal_means`.
         ax : Axes, optional
             Where to draw; one for each response, or for each parameter that has a formula.
@@ -103,9 +107,8 @@ class Plots(Predictive, Hypotheses):
         'distance: marginal mean'
         """
         options = {"contrast": contrast, "adjust": adjust, "control": control, "alpha": alpha}
-        tables = marginal_means(self, factors, by, at, **options)
-        kind = "simultaneous" if adjust else "confidence"
-        return means.means(self, tables, f"{100 * (1 - alpha):g}% {kind} intervals", ax)
+        options |= {"weights": weights, "alternative": alternative, "null": null}
+        return means.means(self, marginal_means(self, factors, by, at, slope, **options), ax)
 
     def plot_forest(
         self,

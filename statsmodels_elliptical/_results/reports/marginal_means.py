@@ -1,11 +1,14 @@
 """Estimated marginal means, also called least-squares means, and comparisons between them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._errors import check_choice, check_probability, listing, warn
 from ..._formula.syntax import shown
@@ -13,17 +16,19 @@ from ..._inference.wald.plain import Wald
 from ..._progress import progress
 from ..._typing import Array
 from ..hypotheses.interval_methods import Hypotheses
-from .multiplicity import ADJUSTMENTS, Comparisons
+from .contrasts import KINDS, contrasts
+from .multiplicity import ADJUSTMENTS, Dunnett, Largest, Stepwise, Tukey
 from .predictors import Predictor, linear_predictors
 from .reference_grid import Grid, check_size, column_named
 
 Names: TypeAlias = str | Sequence[str] | None
+Contrast: TypeAlias = str | Mapping[Any, Any] | None
 
 _COLUMNS = ["estimate", "se", "df", "lower", "upper", "pvalue"]
-#: The kind of contrast that an adjustment is made for, and the adjustment to use otherwise.
-_MADE_FOR = {"tukey": ("pairwise", "dunnett"), "dunnett": ("control", "tukey")}
-#: Weights on an empty cell that add up to less than this have cancelled.
-_CANCELLED = 1e-12
+#: The side of the null value on which each alternative lies.
+_DIRECTIONS = {"two-sided": 0, "larger": 1, "smaller": -1}
+#: A sum below this share of its terms has cancelled. Slopes are differences, and so less exact.
+_CANCELLED, _CANCELLED_SLOPE = 1e-13, 1e-8
 #: Degrees of freedom that agree to so many decimals share one costly critical value.
 _DF_DIGITS = 6
 
@@ -35,38 +40,77 @@ class Request:
     factors: list[str]
     by: list[str]
     at: dict[str, Any]
-    contrast: str | None
+    slope: str | None
+    contrast: Contrast
     adjust: str | None
     control: Any
     alpha: float
+    weights: str
+    alternative: str
+    null: float
 
     def __post_init__(self) -> None:
         check_probability("alpha", self.alpha)
+        check_choice("weights", self.weights, ("equal", "proportional"))
+        check_choice("alternative", self.alternative, _DIRECTIONS)
+        if self.direction and self.alpha >= 0.5:
+            raise ValueError(f"A one-sided limit needs an alpha below 0.5, not {self.alpha!r}.")
+        if not isinstance(self.null, Real) or not math.isfinite(self.null):
+            raise ValueError(f"null must be one finite number, not {self.null!r}.")
         if len({*self.factors, *self.by}) < len(self.factors) + len(self.by):
             raise ValueError("A column may be named only once among the factors and by=.")
-        if self.contrast is not None:
-            check_choice("contrast", self.contrast, ("pairwise", "control"))
-        if self.control is not None and self.contrast != "control":
-            raise ValueError("control= names the level for contrast='control'; pass that too.")
-        if self.adjust is None:
-            return
-        check_choice("adjust", self.adjust, ADJUSTMENTS)
-        if self.contrast is None:
-            raise ValueError("adjust= applies to comparisons: pass contrast= too.")
-        kind, other = _MADE_FOR.get(self.adjust, (self.contrast, ""))
-        if kind != self.contrast:
+        named = isinstance(self.contrast, Mapping | pd.DataFrame) and len(self.contrast) > 0
+        if not named and self.kind not in (None, *KINDS):
             raise ValueError(
-                f"adjust={self.adjust!r} is for contrast={kind!r}. With "
-                f"contrast={self.contrast!r}, use adjust={other!r} or 'holm'."
+                f"contrast must be one of {listing(KINDS)}, or a dict of named weights such as "
+                f"{{'trend': [-1, 0, 1]}}, not {self.contrast!r}."
             )
+        if self.control is not None and self.kind != "control":
+            raise ValueError("control= names the level for contrast='control'; pass that too.")
+        if self.adjust is not None:
+            self._check_adjustment()
+
+    def _check_adjustment(self) -> None:
+        check_choice("adjust", self.adjust, ADJUSTMENTS)
+        if self.kind is None:
+            raise ValueError("adjust= applies to comparisons: pass contrast= too.")
+        if self.adjust == "tukey" and (self.kind != "pairwise" or self.direction):
+            raise ValueError(
+                "adjust='tukey' is for two-sided tests with contrast='pairwise'. Otherwise use "
+                "adjust='dunnett' or 'holm'."
+            )
+        if self.adjust == "dunnett" and self.kind == "pairwise" and not self.direction:
+            raise ValueError("With contrast='pairwise', use adjust='tukey' or 'holm'.")
+
+    @property
+    def kind(self) -> str | None:
+        """The kind of contrast, which is "named" for the user's own."""
+        return self.contrast if isinstance(self.contrast, str | None) else "named"
+
+    @property
+    def direction(self) -> int:
+        """1 or -1 if the alternative lies above or below the null value, and 0 if on both sides."""
+        return _DIRECTIONS[self.alternative]
+
+    def modelled_null(self, ratios: bool) -> float | None:
+        """Return the value to test on the modelled scale, or None if nothing is tested."""
+        if ratios and self.null < 0:
+            raise ValueError(
+                "A log-symmetric model gives medians and their ratios, so null is one of those, "
+                f"such as 0.8, and not its logarithm. It is {self.null!r}."
+            )
+        if self.null:
+            return math.log(self.null) if ratios else float(self.null)
+        return 0.0 if self.kind or self.slope or (self.direction and not ratios) else None
 
 
 class Labelled(NamedTuple):
-    """The means or contrasts of one linear formula.
+    """The means, slopes or contrasts of one linear formula.
 
     Attributes
     ----------
     predictor : Predictor
+    request : Request
     compared, by : DataFrame
         Each row's levels of the factors, or the name of its contrast; and its levels of `by`.
     numbers : DataFrame
@@ -75,6 +119,7 @@ class Labelled(NamedTuple):
     """
 
     predictor: Predictor
+    request: Request
     compared: pd.DataFrame
     by: pd.DataFrame
     numbers: pd.DataFrame
@@ -89,7 +134,12 @@ class Labelled(NamedTuple):
 
 
 def marginal_means(
-    results: Hypotheses, factors: Names, by: Names, at: Mapping[str, Any] | None, **options: Any
+    results: Hypotheses,
+    factors: Names,
+    by: Names,
+    at: Mapping[str, Any] | None,
+    slope: str | None,
+    **options: Any,
 ) -> list[Labelled]:
     """Tabulate the means or their contrasts; see `EllipticalResults.marginal_means`."""
     predictors = linear_predictors(results._prepared, "marginal_means")
@@ -101,9 +151,14 @@ def marginal_means(
 
     if not isinstance(at, Mapping | None):
         raise ValueError(f"at must be a dict of columns and their values, not {at!r}.")
-    values = {column_named(name, designs, "at="): value for name, value in (at or {}).items()}
-    request = Request(columns("marginal_means", factors), columns("by=", by), values, **options)
-    named = {*request.factors, *request.by}
+    request = Request(
+        columns("marginal_means", factors),
+        columns("by=", by),
+        {column_named(name, designs, "at="): value for name, value in (at or {}).items()},
+        None if slope is None else column_named(slope, designs, "slope="),
+        **options,
+    )
+    named = {*request.factors, *request.by, *filter(None, [request.slope])}
     tables = [_table(results, p, request) for p in predictors if named <= set(p.design.columns)]
     if not tables:
         raise ValueError(f"No one parameter's formula holds all of {listing(sorted(named))}.")
@@ -113,67 +168,56 @@ def marginal_means(
 def _table(results: Hypotheses, predictor: Predictor, request: Request) -> Labelled:
     """Make the table for one linear formula."""
     prepared = results._prepared
-    ratios = prepared.recipe.logged and predictor.kind == "response"
-    grid = Grid(prepared, predictor.design, request.at)
+    ratios = prepared.recipe.logged and predictor.kind == "response" and request.slope is None
+    grid = Grid(prepared, predictor.design, request.at, request.weights == "proportional")
     # As in emmeans, the first factor varies fastest, and the groups of by= slowest.
     kept = [*request.factors, *request.by][::-1]
-    labels, (rows, unknown) = grid.frame(kept).iloc[:, ::-1], grid.averages(kept)
+    labels, (rows, unknown) = grid.frame(kept).iloc[:, ::-1], grid.averages(kept, request.slope)
     compared, by = labels[request.factors], labels[request.by]
     groups = len(grid.frame(request.by))
     if request.contrast is not None:
         cells = compared[: len(labels) // groups]
-        first, second = _pairs(cells, request)
-        check_size(groups * len(first), len(prepared.names), "comparisons")
-        names = [" ".join(map(str, cell)) for cell in cells.itertuples(index=False)]
-        sign = "/" if ratios else "-"
-        titles = [f"{names[i]} {sign} {names[j]}" for i, j in zip(first, second, strict=True)]
-        first, second = (
-            np.add.outer(np.arange(groups) * len(cells), side).ravel() for side in (first, second)
-        )
-        rows, unknown = rows[first] - rows[second], unknown[first] - unknown[second]
-        compared = pd.DataFrame({"contrast": titles * groups})
-        by = by.iloc[first].reset_index(drop=True)
-    estimable = np.count_nonzero(np.abs(unknown) > _CANCELLED, axis=1) == 0
-    rows = predictor.placed(rows, len(prepared.names))
-    numbers = _estimates(results, rows, estimable, request)
+        control = grid.reference(request.factors) if request.control is None else request.control
+        names, weights = contrasts(cells, request.contrast, control, "/" if ratios else "-")
+        check_size(groups * len(names), len(prepared.names), "comparisons")
+        weights = sparse.kron(sparse.eye_array(groups), weights, "csr")
+        rounding = _CANCELLED_SLOPE if request.slope else _CANCELLED
+        rows, unknown = (_combined(weights, each, rounding) for each in (rows, unknown))
+        compared = pd.DataFrame({"contrast": names * groups})
+        by = by.iloc[np.arange(groups).repeat(len(names)) * len(cells)].reset_index(drop=True)
+    rows, null = predictor.placed(rows, len(prepared.names)), request.modelled_null(ratios)
+    numbers = _estimates(results, rows, ~unknown.any(axis=1), request, null)
     if request.adjust is not None:
         _adjust(results, rows, numbers, groups, request)
+    if request.direction:
+        closed, opened = ("lower", "upper")[:: request.direction]
+        numbers[opened] = np.where(numbers[closed].isna(), np.nan, request.direction * np.inf)
     if ratios:
         numbers[["estimate", "lower", "upper"]] = np.exp(numbers[["estimate", "lower", "upper"]])
         numbers["se"] *= numbers["estimate"]
-    if request.contrast is None:
+    if null is None:
         del numbers["pvalue"]
     compared, by = compared.rename(columns=shown), by.rename(columns=shown)
-    return Labelled(predictor, compared, by, numbers, ratios)
+    return Labelled(predictor, request, compared, by, numbers, ratios)
 
 
-def _pairs(cells: pd.DataFrame, request: Request) -> tuple[Array, Array]:
-    """Return the positions of the two means in each difference, in emmeans's order."""
-    if len(cells) < 2:
-        raise ValueError(
-            "A contrast needs two or more means, and there is one. Name a factor, or give a "
-            "covariate several values with at=."
-        )
-    if request.contrast == "pairwise":
-        check_size(len(cells) * (len(cells) - 1) // 2, len(cells), "comparisons")
-        first, second = np.triu_indices(len(cells), 1)
-        return first, second
-    levels = [cell if len(cell) > 1 else cell[0] for cell in cells.itertuples(False, None)]
-    control = tuple(request.control) if isinstance(request.control, list) else request.control
-    if control is not None and control not in levels:
-        raise ValueError(f"control must be one of {listing(levels)}, not {control!r}.")
-    position = 0 if control is None else levels.index(control)
-    return np.delete(np.arange(len(cells)), position), np.full(len(cells) - 1, position)
+def _combined(weights: sparse.csr_array, rows: Array, rounding: float) -> Array:
+    """Combine rows, leaving exactly 0 where they cancel, so that no rounding error is tested."""
+    sums = weights @ rows
+    return np.where(np.abs(sums) > rounding * (abs(weights) @ np.abs(rows)), sums, 0.0)
 
 
 def _estimates(
-    results: Hypotheses, rows: Array, estimable: Array, request: Request
+    results: Hypotheses, rows: Array, estimable: Array, request: Request, null: float | None
 ) -> pd.DataFrame:
     """Estimate each row by the result's own method, leaving empty those that cannot be."""
     numbers = pd.DataFrame(np.nan, pd.RangeIndex(len(rows)), _COLUMNS)
     # Limits and tests can be costly, so those that will not be shown are not asked for.
-    alpha, null = None if request.adjust else request.alpha, 0 if request.contrast else None
+    alpha = None if request.adjust else request.alpha * (2 if request.direction else 1)
     found = results._contrasts(rows[estimable], alpha, null)
+    if request.direction and null is not None:
+        half = found["pvalue"] / 2
+        found["pvalue"] = half.where(request.direction * found["statistic"] > 0, 1 - half)
     numbers.loc[estimable] = found.reindex(columns=_COLUMNS).to_numpy()
     if not estimable.all():
         warn(
@@ -184,25 +228,32 @@ def _estimates(
     return numbers
 
 
+def _family(results: Hypotheses, rows: Array, request: Request) -> Stepwise | Largest:
+    """Return the adjustment for these comparisons."""
+    if request.adjust == "tukey":
+        return Tukey(len(rows))
+    if request.adjust == "dunnett":
+        method, normals = results._method.for_mean, rows @ results._prepared.space.basis[0]
+        spread = method.source.spread if isinstance(method, Wald) else method.spread
+        return Dunnett(normals @ spread.working[0] @ normals.T, 1 if request.direction else 2)
+    return Stepwise(str(request.adjust), len(rows))
+
+
 def _adjust(
     results: Hypotheses, rows: Array, numbers: pd.DataFrame, groups: int, request: Request
 ) -> None:
     """Adjust the p-values and limits in place; each group of by= is one family."""
-    assert request.adjust is not None
-    tested = np.isfinite(numbers["pvalue"].to_numpy())
-    method, normals = results._method.for_mean, rows @ results._prepared.space.basis[0]
-    covariance = (method.source.spread if isinstance(method, Wald) else method.spread).working[0]
-    with progress(int(tested.sum()), "Adjusting", "comparison") as bar:
+    own, df = numbers["pvalue"].to_numpy(copy=True), numbers["df"].to_numpy().round(_DF_DIGITS)
+    tested, levels = np.isfinite(own), np.full(len(rows), np.nan)
+    with progress(2 * int(tested.sum()), "Adjusting", "step") as bar:
         for members in np.arange(len(rows)).reshape(groups, -1):
-            members = members[tested[members]]
-            if not len(members):
-                continue
-            family = Comparisons(request.adjust, normals[members] @ covariance @ normals[members].T)
-            own, df = numbers.loc[members, ["pvalue", "df"]].to_numpy().T
-            df = df.round(_DF_DIGITS)
-            numbers.loc[members, "pvalue"] = family.pvalues(own, df)
-            for value in np.unique(df):
-                alike = members[df == value]
-                limits = results._contrasts(rows[alike], family.level(request.alpha, value), None)
-                numbers.loc[alike, ["lower", "upper"]] = limits[["lower", "upper"]].to_numpy()
-                bar.advance(len(alike))
+            if len(members := members[tested[members]]):
+                family = _family(results, rows[members], request)
+                numbers.loc[members, "pvalue"] = family.pvalues(own[members], df[members])
+                levels[members] = family.levels(request.alpha, df[members])
+                bar.advance(len(members))
+        for level in np.unique(levels[tested]):
+            alike = np.flatnonzero(levels == level)
+            limits = results._contrasts(rows[alike], level * (2 if request.direction else 1), None)
+            numbers.loc[alike, ["lower", "upper"]] = limits[["lower", "upper"]].to_numpy()
+            bar.advance(len(alike))

@@ -6,71 +6,150 @@ scale. Simultaneous intervals are ordinary ones, at the level which that map tak
 """
 
 import math
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from ..._inference.method import critical_values
+from ..._progress import heartbeat
 from ..._typing import Array
 
 ADJUSTMENTS = ("tukey", "dunnett", "holm", "bonferroni")
 #: Beyond these degrees of freedom, t is the normal to within the error of the integrals.
 _NORMAL_DF = 1e6
-#: Points for SciPy's quasi-random integral of the multivariate t, which is then good to 1e-4.
-_POINTS = 20_000
-#: Below this p-value the integrals have no relative accuracy left, and Šidák's bound is close.
-_FAR_TAIL = {"tukey": 1e-10, "dunnett": 1e-6}
+#: Below this p-value Tukey's integral has no relative accuracy left, and Šidák's bound is close.
+_FAR_TAIL = 1e-10
+#: The normal deviates at which the law of the largest statistic is tabulated.
+_DEVIATES = np.linspace(-8, 16, 2401)
+#: Its integral takes 2**15 quasi-random points, or 2**14 for more than so many comparisons.
+#: A p-value near 0.05 is then good to 1e-5 for five comparisons, and to 2e-4 for sixty.
+_MANY = 30
+#: Statistics whose correlation is this close to 1 are the same.
+_SAME = 1e-9
+#: The nodes of the integral over the estimated scale, and the share of it that they leave out.
+_NODES, _NEGLECTED = 600, 1e-8
 
 
-@dataclass
-class Comparisons:
-    """A family of comparisons, with the covariance of their estimates."""
+class Stepwise:
+    """Holm's or Bonferroni's method. Holm's steps have no intervals, so it gives Bonferroni's."""
 
-    adjust: str
-    covariance: Array
-
-    def __len__(self) -> int:
-        return len(self.covariance)
+    def __init__(self, method: str, count: int) -> None:
+        self._method, self._count = method, count
 
     def pvalues(self, own: Array, df: Array) -> Array:
         """Adjust each comparison's own p-value."""
-        if self.adjust in _FAR_TAIL:
-            return np.array([self._largest(*each) for each in zip(own, df, strict=True)])
         from statsmodels.stats.multitest import multipletests
 
-        return multipletests(own, method=self.adjust)[1]
+        return multipletests(own, method=self._method)[1]
 
-    def level(self, alpha: float, df: float) -> float:
-        """Return the alpha of each interval. Holm's steps have none, so it is Bonferroni's."""
-        least = alpha / len(self)
-        if self.adjust not in _FAR_TAIL or len(self) == 1:
-            return least
+    def levels(self, alpha: float, df: Array) -> Array:
+        """Return the alpha of each comparison's interval."""
+        return np.full(len(df), alpha / self._count)
+
+
+class Largest(ABC):
+    """A method that refers each statistic to the law of the largest of `count`."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    @abstractmethod
+    def _tail(self, own: float, df: float) -> float:
+        """Return the chance that the largest statistic has a p-value below `own`."""
+
+    def _pvalue(self, own: float, df: float) -> float:
+        heartbeat()
+        if self._count == 1 or not 0 < own < 1:
+            return own
+        return float(np.clip(self._tail(own, df), own, min(self._count * own, 1)))
+
+    def pvalues(self, own: Array, df: Array) -> Array:
+        """Adjust each comparison's own p-value."""
+        return np.array([self._pvalue(*each) for each in zip(own, df, strict=True)])
+
+    def _level(self, alpha: float, df: float) -> float:
         # The map is nearly linear in logarithms, so that a few of the costly integrals suffice.
         found = optimize.brentq(
-            lambda log: math.log(self._largest(math.exp(log), df) / alpha),
-            math.log(least / 2),
+            lambda log: math.log(self._pvalue(math.exp(log), df) / alpha),
+            math.log(alpha / self._count / 2),
             math.log((1 + alpha) / 2),
-            xtol=1e-8 if self.adjust == "tukey" else 1e-5,
+            xtol=1e-8,
         )
         return math.exp(found)
 
-    def _largest(self, own: float, df: float) -> float:
-        """Return the chance that the family's largest statistic has a p-value below `own`."""
+    def levels(self, alpha: float, df: Array) -> Array:
+        """Return the alpha of each comparison's interval."""
+        distinct, which = np.unique(df, return_inverse=True)
+        return np.array([self._level(alpha, each) for each in distinct])[which]
+
+
+class Tukey(Largest):
+    """The studentised range, for all pairs of means."""
+
+    def _tail(self, own: float, df: float) -> float:
         from scipy import stats
 
-        if len(self) == 1 or own >= 1:
-            return own
-        bound = -math.expm1(len(self) * math.log1p(-own))
-        if own < _FAR_TAIL[self.adjust]:
+        bound = -math.expm1(self._count * math.log1p(-own))
+        if own < _FAR_TAIL:
             return bound
-        limit, df = float(critical_values(own, df)), min(df, _NORMAL_DF)
-        if self.adjust == "tukey":
-            means = math.ceil((1 + math.sqrt(1 + 8 * len(self))) / 2)
-            tail = stats.studentized_range.sf(limit * math.sqrt(2), means, df)
-        else:
-            errors, box = np.sqrt(np.diag(self.covariance)), np.full(len(self), limit)
-            correlation = self.covariance / errors / errors[:, None]
-            law = stats.multivariate_t(shape=correlation, df=df, allow_singular=True)
-            tail = 1 - law.cdf(box, lower_limit=-box, maxpts=_POINTS, random_state=0)
-        return float(np.clip(tail, own, bound))
+        limit = float(critical_values(own, df)) * math.sqrt(2)
+        means = math.ceil((1 + math.sqrt(1 + 8 * self._count)) / 2)
+        return min(stats.studentized_range.sf(limit, means, min(df, _NORMAL_DF)), bound)
+
+
+class Dunnett(Largest):
+    """The multivariate t, for estimates with any covariance and tests of 1 or 2 `sides`.
+
+    SciPy's integral would have to be repeated for each p-value and each step towards a critical
+    value. Here one table of the normal case serves them all.
+    """
+
+    def __init__(self, covariance: Array, sides: int) -> None:
+        errors = np.sqrt(np.diag(covariance))
+        correlation = covariance / errors / errors[:, None]
+        alike = np.abs(correlation) if sides == 2 else correlation
+        kept = np.flatnonzero(~np.tril(alike > 1 - _SAME, -1).any(axis=1))
+        super().__init__(len(kept))
+        self._sides = sides
+        self._ratios = _largest_over_own(correlation[np.ix_(kept, kept)], sides)
+
+    def _tail(self, own: float, df: float) -> float:
+        # Given the estimated scale s the statistics are normal, and the limit is s times as far.
+        # So the ratio of the two tails is averaged over s, given that one statistic is beyond it.
+        df = min(df, _NORMAL_DF)
+        least = max(own * _NEGLECTED, np.finfo(float).tiny ** min(df / 2, 1))
+        ends = special.gammaincinv(df / 2, least), special.gammainccinv(df / 2, _NEGLECTED)
+        squares = np.geomspace(*ends, _NODES)
+        limits = -special.stdtrit(df, own / self._sides) * np.sqrt(2 * squares / df)
+        weights = special.softmax(df / 2 * np.log(squares) - squares + special.log_ndtr(-limits))
+        return own * float(weights @ np.interp(limits, _DEVIATES, self._ratios))
+
+
+def _largest_over_own(correlation: Array, sides: int) -> Array:
+    """Return the tail of the largest normal statistic over that of one, at `_DEVIATES`.
+
+    The former is the sum over i of the chance that Z_i is the largest and is beyond the limit.
+    Each Z_j is ρ Z_i plus a rest that is independent of Z_i, so Z_i is the largest when it passes
+    a threshold that the rests set. Only the rests are simulated, and the far tail stays accurate.
+    """
+    from scipy.stats import qmc
+
+    count, power = len(correlation), 14 if len(correlation) > _MANY else 15
+    variances, axes = np.linalg.eigh(correlation)
+    uniform = qmc.Sobol(count, rng=0).random_base2(power) + 2.0**-31
+    draws = (axes * np.sqrt(variances.clip(0)))[:, ::-1] @ special.ndtri(uniform).T
+    own, tails = sides * special.ndtr(-_DEVIATES), np.zeros(len(_DEVIATES))
+    for i in range(count):
+        heartbeat()
+        rho = np.delete(correlation[i], i)[:, None]
+        rests = np.delete(draws, i, axis=0) - rho * draws[i]
+        passed = rests / (1 - rho)
+        if sides == 2:
+            passed = np.maximum(passed, -rests / (1 + rho))
+        chances = np.sort(sides * special.ndtr(-passed.max(axis=0, initial=-np.inf)))
+        below = np.searchsorted(chances, own)
+        tails += np.r_[0, np.cumsum(chances)][below] + own * (len(chances) - below)
+    tails /= 2**power
+    # The whole is known to be 1, which removes the error of the large p-values.
+    return (tails - (tails[0] - 1) * (tails / tails[0]) ** 2) / own

@@ -9,7 +9,7 @@ from ..hypotheses.interval_methods import Hypotheses
 from ..predictions.predictive import Predictive
 from .anova import anova
 from .explained import variance_explained
-from .marginal_means import marginal_means
+from .marginal_means import Contrast, marginal_means
 from .meta_analysis import heterogeneity
 
 
@@ -21,19 +21,23 @@ class Reports(Predictive, Hypotheses):
         factors: str | Sequence[str] | None = None,
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
-        contrast: str | None = None,
+        contrast: Contrast = None,
         adjust: str | None = None,
         *,
         control: Any = None,
         alpha: float = 0.05,
+        slope: str | None = None,
+        weights: str = "equal",
+        alternative: str = "two-sided",
+        null: float = 0,
     ) -> pd.DataFrame:
         """Estimate marginal means (least-squares means), or compare them, as emmeans does.
 
-        A marginal mean is the model's mean for one level, averaged with equal weights over the
-        levels of the other factors. Each covariate is held at its mean over the fitted rows,
-        before any transformation; one that takes only two values counts as a factor. The
-        result does not depend on how the factors are coded. If the method of inference starts
-        from the REML or bias-reduced fit, as the summary then says, so do these estimates.
+        A marginal mean is the model's mean for one level, averaged over the levels of the other
+        factors. Each covariate is held at its mean over the fitted rows, before any
+        transformation; one that takes only two values counts as a factor. The means do not
+        depend on how the factors are coded. If the method of inference starts from the REML or
+        bias-reduced fit, as the summary then says, so do these estimates.
 
         Parameters
         ----------
@@ -44,25 +48,43 @@ class Reports(Predictive, Hypotheses):
             Columns within whose levels the means are given and compared.
         at : dict, optional
             One or several values for a covariate, or the levels of a factor to keep.
-        contrast : {"pairwise", "control"}, optional
-            Give differences in place of the means: each level less each later one, or each
-            level less the control.
+        contrast : {"pairwise", "control", "consecutive", "poly"} or dict, optional
+            Give comparisons in place of the means: each level less each later one, less the
+            control, or less the one before it; or the polynomial trends up to degree 6, which
+            take the levels as equally spaced. A dict names your own contrasts, each as weights
+            in the order of the table of means, or as a dict or Series by level in which the
+            other levels have weight 0. With several factors, a level is a tuple.
         adjust : {"tukey", "dunnett", "holm", "bonferroni"}, optional
             Make the p-values and intervals hold for all comparisons within each level of `by`.
-            Tukey's method is for "pairwise" and Dunnett's for "control". Holm's has no
-            intervals of its own, and gives Bonferroni's. By default nothing is adjusted.
+            Tukey's method is for two-sided "pairwise" tests, and Dunnett's, the multivariate t,
+            for all others. Holm's has no intervals of its own, and gives Bonferroni's. By
+            default nothing is adjusted.
         control : optional
-            The control level, or a tuple of levels for several factors; by default the first.
+            The control level, or a tuple of levels for several factors. By default it is the
+            reference that the formula names, or else the first level.
         alpha : float, default 0.05
             One less the level of the intervals.
+        slope : str, optional
+            Give the slopes in this covariate in place of the means, as `emtrends` does. Those
+            of a log-symmetric model are slopes of the log of the median.
+        weights : {"equal", "proportional"}, default "equal"
+            How to average over the other factors: equally, or by how often each combination of
+            their levels occurs among the fitted rows.
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            Where the true value lies from `null` if the hypothesis is false. A one-sided test
+            comes with a one-sided interval, whose other end is open.
+        null : float, default 0
+            The value to test, such as a margin of non-inferiority, in the units of
+            ``estimate``. For ratios it is a ratio, such as 0.8, and 0 stands for no difference.
 
         Returns
         -------
         DataFrame
             The factors' columns, then ``estimate``, ``se``, ``df``, ``lower`` and ``upper``.
-            With `contrast`, the column ``contrast`` replaces those of `factors`, and ``pvalue``
-            comes last. A log-symmetric model gives medians and their ratios. With several
-            responses, or with `param_formulas`, a first column says whose means they are.
+            With `contrast`, the column ``contrast`` replaces those of `factors`. Contrasts,
+            slopes and means with a hypothesis have a ``pvalue``. A log-symmetric model gives
+            medians and their ratios. With several responses, or with `param_formulas`, a first
+            column says whose means they are.
 
         Warns
         -----
@@ -81,7 +103,8 @@ class Reports(Predictive, Hypotheses):
         2      Marvellous - Victory     12.17  7.08  10.0  -7.24  31.57    0.25
         """
         options = {"contrast": contrast, "adjust": adjust, "control": control, "alpha": alpha}
-        tables = marginal_means(self, factors, by, at, **options)
+        options |= {"weights": weights, "alternative": alternative, "null": null}
+        tables = marginal_means(self, factors, by, at, slope, **options)
         return pd.concat([table.frame() for table in tables], ignore_index=True)
 
     def anova(self, typ: int | str = 3) -> pd.DataFrame:
@@ -102,10 +125,10 @@ class Reports(Predictive, Hypotheses):
         DataFrame
             For each term, ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``. The statistic
             is F; where `df_denom` is infinite, that is a chi-squared statistic over `df_num`.
-            A term with a coefficient that is fixed, or on a bound, is left as NaN. So is one,
-            with a warning, whose likelihood ratio cannot be found. Under r* or calibration, the
-            p-value of a term with several df is simulated, and so cannot be less than
-            1/(reps + 1), which by default is 0.001.
+            A term with a coefficient that is fixed, or on a bound, is left as NaN; the others
+            are tested as if the fixed part were an offset. A term whose likelihood ratio cannot
+            be found is left as NaN with a warning. Under r* or calibration, the p-value of a term
+            with several df is simulated.
 
         Examples
         --------
