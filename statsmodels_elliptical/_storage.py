@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT, VERSION = "statsmodels_elliptical", 2
+FORMAT, VERSION = "statsmodels_elliptical", 3
 _DESCRIPTION = "description.json"
 #: Values that are stored as their text, and how each is read back.
 _TEXTUAL: dict[str, tuple[type, Callable[[str], Any]]] = {
@@ -223,6 +223,14 @@ def _encode(description: dict[str, Any], strict: bool) -> tuple[dict[str, Any], 
     return {"format": FORMAT, "version": VERSION, "content": encoder(description)}, encoder.arrays
 
 
+def _migrated(description: dict[str, Any], version: int) -> dict[str, Any]:
+    """Bring a description up to date. Where an entry is only absent, its reader has the default."""
+    inference = description.get("results", {}).get("inference", {})
+    if version == 2 and inference.get("method") == "auto":
+        inference["plan"] = ()  # which `Auto` fills by the rules that version 2 had
+    return description
+
+
 def restore(document: dict[str, Any], arrays: list[Any]) -> Any:
     """Build the model or results that a document describes.
 
@@ -233,8 +241,7 @@ def restore(document: dict[str, Any], arrays: list[Any]) -> Any:
             f"This was saved in format version {document['version']}, and this release "
             f"reads up to version {VERSION}. Upgrade statsmodels_elliptical."
         )
-    # Version 1 only lacks entries that version 2 added, and their readers supply the defaults.
-    description = _decode(document["content"], arrays)
+    description = _migrated(_decode(document["content"], arrays), document["version"])
     model = description["model"]["class"]._restore(description["model"])
     if "results" not in description:
         return model

@@ -256,10 +256,11 @@ def fixtures(version):
 
 
 def test_every_version_has_its_fixtures():
-    assert [len(fixtures(f"v{k + 1}")) for k in range(VERSION)] == [27, 42]
+    assert [len(fixtures(f"v{k}")) for k in (1, 2)] == [27, 42]
+    assert len(fixtures(f"v{VERSION}")) >= 42
 
 
-@pytest.mark.parametrize(("version", "name"), fixtures("v1") + fixtures("v2"))
+@pytest.mark.parametrize(("version", "name"), fixtures("v1") + fixtures("v2") + fixtures("v3"))
 def test_the_files_of_every_version_open_whole(version, name):
     """The files in saved/ are never rewritten: they are what a released version wrote."""
     old = sme.load(SAVED / version / file_name(name))

@@ -1,104 +1,33 @@
-"""Choosing the cheapest method that holds its level, from the model and its size alone.
-
-A choice that looked at where this sample's estimate fell would spoil the level of whatever it
-chose. The sizes at which one method gives way to another come from the coverage study.
-"""
+"""The method "auto": each quantity goes to the method chosen for it, or to one that answers."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from .._families import Family, Normal
+from .._errors import NoSolutionError
 from .._typing import Array
+from .choice import Plan, for_nested_models, plan  # noqa: F401
 from .likelihood.calibration import Calibrated
 from .likelihood.profile import Profile, trusts_the_model
 from .likelihood.rstar import RStar
-from .method import Fit, JointTest, Method, Test, Traits
+from .method import Fit, JointTest, Method, Test
+from .naming import named
 from .quantities import Linear, Quantities
+from .released_choice import plan_of_format_2
+from .resampling.jackknife import Jackknife
+from .wald.balanced import Balanced
 from .wald.from_reduced_fit import Reduced
 from .wald.kenward_roger import KenwardRoger
 from .wald.plain import Wald
 
-#: Wald's intervals cover to within a point from this many replicates on, provided that there
-#: are so many values for each squared parameter: ML understates σ² by p/√(2n) standard errors.
-_WALD_HOLDS, _PER_SQUARED_PARAMETER = 100, 5
-#: They are chosen only from this many replicates on, since r* costs little until then, or
-#: in a sample so large that each fit is a wait.
-_WALD_CHOSEN, _LARGE = 1000, 20_000
-#: With no more groups or studies than this, only calibration holds the level. With up to
-#: `_SEVERAL` it is still the most exact, and is used if values times parameters are `_CHEAP`.
-_FEW, _SEVERAL, _CHEAP = 15, 50, 600
-#: Few groups of more values than this fix their own variances well enough for r*.
-_SMALL_GROUPS = 2000
-#: An estimated shape, or a sharp peak, is calibrated up to this many replicates.
-_IRREGULAR = 500
-#: Up to this many replicates are calibrated where one simulation serves a whole interval, or
-#: the family is far from the normal, or they form one correlated series. So is a model with
-#: fewer than so many values a parameter.
-_MODEST, _SCARCE = 60, 2.5
-
-
-def wald_holds(traits: Traits, parameters: int) -> bool:
-    """Tell whether the sample is large enough for Wald's intervals."""
-    enough = traits.values >= _PER_SQUARED_PARAMETER * parameters**2
-    return enough and traits.replicates >= _WALD_HOLDS
-
-
-def _is_mild(family: Family) -> bool:
-    """Tell whether a family is normal, or smooth with heavier tails and a variance."""
-    heavier = family.heavy_tailed and family.smoothed(1.0) is None
-    return family == Normal() or (heavier and np.isfinite(family.variance_factor(1)))
-
-
-def _is_one_unit(traits: Traits) -> bool:
-    return traits.least_size == traits.values
-
-
-def _has_enough_units(traits: Traits) -> bool:
-    """Tell whether Satterthwaite's t suits heavy tails. With fewer units it is too wide."""
-    rows = traits.values == traits.replicates and not traits.boundary
-    return not _is_one_unit(traits) and traits.replicates > (_MODEST if rows else _FEW)
-
-
-def _needs_calibration(fit: Fit) -> bool:
-    traits, parameters = fit.traits, fit.space.n_free
-    if fit.space.shaped or fit.is_sharp:
-        return traits.replicates <= _IRREGULAR
-    pivotal = traits.ordinary and traits.linear_mean
-    series = _is_one_unit(traits) and "correlation" in traits.roles
-    if (pivotal or series or not _is_mild(traits.family)) and traits.replicates <= _MODEST:
-        return traits.values <= _SMALL_GROUPS
-    if traits.replicates <= _FEW and (traits.boundary or traits.replicates < traits.values):
-        return traits.values <= _SMALL_GROUPS
-    if traits.boundary and traits.replicates <= _SEVERAL:
-        return traits.values * parameters <= _CHEAP
-    return traits.values < _SCARCE * parameters
-
-
-def plan(fit: Fit) -> tuple[type[Method], type[Method]]:
-    """Return the method for functions of the mean's parameters, and that for all others."""
-    traits, large = fit.traits, fit.traits.values >= _LARGE
-    plenty = wald_holds(traits, fit.space.n_free) and (large or traits.replicates >= _WALD_CHOSEN)
-    if plenty or not trusts_the_model(fit):
-        return Wald, Wald
-    normal, has_t = traits.family == Normal(), traits.linear_mean and not traits.censored
-    if has_t and (large or (normal and traits.ordinary)):
-        return Reduced, Reduced
-    if _needs_calibration(fit):
-        return Calibrated, Calibrated
-    likelihood = Profile if fit.is_sharp else RStar
-    if has_t and not fit.space.shaped and (normal or _has_enough_units(traits)):
-        return KenwardRoger if normal else Reduced, likelihood
-    return likelihood, likelihood
-
-
-def for_nested_models(fit: Fit, df: int, on_boundary: bool) -> str:
-    """Return the name of the method for a likelihood ratio test against a smaller model."""
-    chosen = plan(fit)[1]
-    if fit.traits.values >= _LARGE or (chosen is Wald and not on_boundary):
-        return "profile"
-    return "rstar" if df == 1 and chosen is not Calibrated and not fit.is_sharp else "calibrated"
+_METHODS: dict[str, type[Method]] = {
+    method.key: method
+    for method in (Wald, Reduced, KenwardRoger, Balanced, Jackknife, Profile, RStar, Calibrated)
+}
+#: Asks a method about some quantities, which stand at the given positions among all.
+_Question = Callable[[Method, Quantities, Array], Array]
 
 
 class Auto(Method):
@@ -112,76 +41,129 @@ class Auto(Method):
             fit = replace(fit, options=replace(fit.options, df=fit.traits.df))
         elif not fit.traits.censored:
             fit = replace(fit, options=replace(fit.options, cov_type="expected"))
-        for_mean, for_rest = plan(fit)
-        self._for_rest = for_rest(fit)
-        self._planned = self.for_rest if for_mean is for_rest else for_mean(fit)
-        # A t interval is too short for a ratio or a quantile, which the likelihood gets right.
-        by_t = for_rest is Reduced and fit.traits.values < _LARGE
-        self._for_curved = RStar(fit) if by_t else self._for_rest
-        self.costly = self._planned.costly
+        saved = fit.options.plan
+        if saved is None:
+            self.plan = plan(fit)
+        else:  # format 2 saved none, and its migration leaves an empty one
+            self.plan = Plan(*saved) if saved else plan_of_format_2(fit)
+        self._given, self._made = fit, dict[str, Method]()
+        self.costly = _METHODS[self.plan.mean].costly
+
+    def _method(self, key: str) -> Method:
+        if key not in self._made:
+            self._made[key] = self._make(key)
+        return self._made[key]
+
+    def _make(self, key: str) -> Method:
+        return _METHODS[key](self._given)
+
+    @property
+    def ignores_estimator(self) -> bool:
+        return self.plan.mean != "jackknife" and self.plan.rest != "wald"
+
+    def for_study(self) -> Method:
+        return _AutoInStudy(self.fit)
 
     @property
     def for_rest(self) -> Method:
-        return self._for_rest
+        return self._method(self.plan.rest)
 
     @property
     def for_mean(self) -> Method:
         """The method for the mean. One that starts from an adjusted fit needs it to exist."""
-        method = self._planned
-        if method is self.for_rest or self.fit.options.study or self.fit.data is None:
+        method = self._method(self.plan.mean)
+        if not isinstance(method, Reduced | KenwardRoger) or self.fit.data is None:
             return method
-        estimator = "reml" if isinstance(method, KenwardRoger) else "br"
-        return method if method.fit.by(estimator).solution.converged.all() else self.for_rest
+        if self._given.by(method.estimator).solution.converged.any():
+            return method
+        return self._method(self.plan.curved)
 
     @property
     def name(self) -> str:
         names = dict.fromkeys([self.for_mean.name, self.for_rest.name])
         return f"{' and '.join(names)} (auto)"
 
+    def remarks(self) -> list[str]:
+        found = [remark for method in self._made.values() for remark in method.remarks()]
+        return list(dict.fromkeys([*found, *super().remarks()]))
+
     def notes(self) -> list[str]:
-        if self.for_mean is self.for_rest:
-            return self.for_rest.notes()
+        mean, rest = self.for_mean, self.for_rest
+        if mean is rest or not isinstance(mean, Wald):
+            return list(dict.fromkeys([*rest.notes(), *self.remarks()]))
+        others = rest.origin if isinstance(rest, Wald) else "come from the likelihood ratio"
+        by = f", by {rest.name.replace('calibrated', 'calibration')}" * rest.costly
         return [
-            f"Tests and intervals for the mean use t with its own degrees of freedom, by the "
-            f"{self.for_mean.name} method, and come from the "
-            f"{'REML' if isinstance(self.for_mean, KenwardRoger) else 'bias-reduced'} fit. Those "
-            f"for the other parameters come from the likelihood ratio, by {self.for_rest.name}.",
-            *self.for_mean.remarks(),
-            *self.for_rest.remarks(),
+            f"Tests and intervals for the mean {mean.origin}. Those for the other parameters "
+            f"{others}{by}.",
+            *self.remarks(),
         ]
 
     def warn_of_remarks(self) -> None:
-        self.for_mean.warn_of_remarks()
-        self.for_rest.warn_of_remarks()
-        self._for_curved.warn_of_remarks()
+        super().warn_of_remarks()
+        for method in self._made.values():
+            method.warn_of_remarks()
 
     def _methods_for(self, quantities: Quantities) -> list[Method]:
         """Return the method for each quantity."""
         mean = np.array(self.fit.traits.roles) == "mean"
         of_mean, of_scale = quantities.uses @ mean, quantities.uses @ ~mean
-        curved = of_mean & of_scale | (not isinstance(quantities, Linear))
-        methods = [self.for_mean, self.for_rest, self._for_curved]
+        curved = of_mean & of_scale
+        if not isinstance(quantities, Linear):
+            # Only the jackknife protects a function of the mean against a wrong family.
+            curved |= of_scale | (self.plan.mean != "jackknife")
+        methods = [self.for_mean, self.for_rest, self._method(self.plan.curved)]
         return [methods[k] for k in np.where(curved, 2, of_scale)]
 
-    def _shared_out(
-        self, quantities: Quantities, ask: Callable[[Method, Quantities, Array], Array]
-    ) -> Array:
-        """Ask each method about its own quantities, and join the (B, k, ...) answers."""
+    def _stand_ins(self, method: Method) -> list[Method]:
+        """Return the methods to try, in order, where this one gives no answer."""
+        if self.fit.data is None or not trusts_the_model(self.fit):
+            return []
+        keys = [self.plan.rest, "profile" if self.fit.is_sharp else "rstar", "profile"]
+        if not self.fit.traits.censored:
+            keys.append("reduced")
+        return [self._method(key) for key in dict.fromkeys([*keys, "wald"]) if key != method.key]
+
+    def _answered(self, method: Method, own: Quantities, at: Array, ask: _Question) -> Array:
+        """Ask one method, and fill what it leaves empty from its stand-ins."""
+        answers, varies = np.array(ask(method, own, at)), own.uses @ self.fit.space.free
+        for other in self._stand_ins(method) if np.isnan(answers[:, varies]).any() else ():
+            lost = np.flatnonzero(varies & np.isnan(answers).any(axis=(0, 2)))
+            if not len(lost):
+                break
+            given, offered = answers[:, lost], ask(other, own.take(lost), at[lost])
+            filled = np.isnan(given).any(axis=2) & ~np.isnan(offered).any(axis=2)
+            answers[:, lost] = np.where(filled[:, :, None], offered, given)
+            if filled.any():
+                subject = named(self.fit, own.take(lost), filled.any(axis=0))
+                self._note_stand_in(method, other, subject)
+        return answers
+
+    def _note_stand_in(self, method: Method, other: Method, subject: str) -> None:
+        text = f"For {subject} the {method.name} method gave no answer, so {other.name} stands in."
+        self._remark(text, text, serious=method.costly and not other.costly)
+
+    def _shared_out(self, quantities: Quantities, ask: _Question, fill: bool = True) -> Array:
+        """Ask each method about its own quantities, and join the (B, k, j) answers."""
         shares: dict[Method, list[int]] = {}
         for k, method in enumerate(self._methods_for(quantities)):
             shares.setdefault(method, []).append(k)
-        places = [np.array(at) for at in shares.values()]
-        answers = [ask(m, quantities.take(at), at) for m, at in zip(shares, places, strict=True)]
+        places, answers = [np.array(at) for at in shares.values()], []
+        for method, at in zip(shares, places, strict=True):
+            asked = method, quantities.take(at), at
+            answers.append(self._answered(*asked, ask) if fill else ask(*asked))
         return np.concatenate(answers, axis=1)[:, np.argsort(np.concatenate(places))]
 
     def limits(self, quantities: Quantities, alpha: float) -> Array:
         return self._shared_out(quantities, lambda method, own, _: method.limits(own, alpha))
 
     def scores(self, quantities: Quantities, values: Array) -> Array:
-        return self._shared_out(quantities, lambda method, own, at: method.scores(own, values[at]))
+        return self._shared_out(
+            quantities, lambda method, own, at: method.scores(own, values[at])[:, :, None]
+        )[:, :, 0]
 
     def df(self, quantities: Quantities) -> Array:
-        return self._shared_out(quantities, lambda method, own, _: method.df(own))
+        return self._shared_out(quantities, lambda method, own, _: method.df(own), fill=False)
 
     def test(self, quantities: Quantities, values: Array) -> Test:
         found = self._shared_out(
@@ -191,10 +173,31 @@ class Auto(Method):
 
     def estimates(self, quantities: Quantities) -> tuple[Array, Array]:
         found = self._shared_out(
-            quantities, lambda method, own, _: np.stack(method.estimates(own), axis=2)
+            quantities, lambda method, own, _: np.stack(method.estimates(own), axis=2), fill=False
         )
         return found[:, :, 0], found[:, :, 1]
 
     def joint(self, normals: Array, values: Array) -> JointTest:
-        methods = set(self._methods_for(Linear.along(self.fit.space, normals)))
-        return (methods.pop() if len(methods) == 1 else self._for_curved).joint(normals, values)
+        quantities = Linear.along(self.fit.space, normals)
+        methods = set(self._methods_for(quantities))
+        first = methods.pop() if len(methods) == 1 else self._method(self.plan.curved)
+        *tried, last = first, *self._stand_ins(first)
+        for method in tried:
+            with suppress(ValueError, NoSolutionError):  # the remark below says so
+                if not np.isnan((test := method.joint(normals, values)).pvalue):
+                    break
+        else:
+            method, test = last, last.joint(normals, values)
+        if method is not first:
+            subject = named(self.fit, quantities, np.ones(len(normals), dtype=bool))
+            text = (
+                f"The {first.name} method cannot make a joint test of {subject}, so "
+                f"{method.name} stands in."
+            )
+            self._remark(text, text, serious=True)
+        return test
+
+
+class _AutoInStudy(Auto):
+    def _make(self, key: str) -> Method:
+        return super()._make(key).for_study()

@@ -133,7 +133,7 @@ def from_line(mapped: Array, kinds: Sequence[str]) -> Array:
 
 
 def wald_limits(
-    values: Array, errors: Array, kinds: Sequence[str], critical: float
+    values: Array, errors: Array, kinds: Sequence[str], critical: Array | float
 ) -> tuple[Array, Array]:
     """Return Wald limits that keep each parameter within its range."""
     mapped, slope = to_line(values, kinds)

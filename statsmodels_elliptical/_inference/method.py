@@ -59,6 +59,8 @@ class Traits:
         Whether a unit holds several rows.
     row_tails : bool
         Whether rows are independent given their group's effects, so that no group is elliptical.
+    names : tuple of str
+        The names of the parameters, for messages.
     """
 
     family: Family
@@ -76,6 +78,7 @@ class Traits:
     units: int = 1
     grouped: bool = False
     row_tails: bool = False
+    names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ class Options:
     rng: int | None = None
     study: bool = False
     clusters: Array | None = None
-    plan: tuple[str, str, str] | None = None
+    plan: tuple[str, ...] | None = None
 
 
 @dataclass
@@ -220,6 +223,15 @@ class Method(ABC):
         """The method that does the work for the scale, and for whatever involves it."""
         return self
 
+    @property
+    def ignores_estimator(self) -> bool:
+        """Whether it gives the same intervals whichever estimator is reported."""
+        return self.costly
+
+    def for_study(self) -> "Method":
+        """Return the form of this method that gives many verdicts at the least cost."""
+        return self
+
     @abstractmethod
     def limits(self, quantities: Quantities, alpha: float) -> Array:
         """Return (B, k, 2) limits: the edge of the range if the data set none, NaN on failure."""
@@ -277,7 +289,7 @@ class Method(ABC):
 
     def _remark(self, topic: str, text: str, *, serious: bool = False) -> None:
         """Keep a sentence for the summary; warn of it too if it is `serious`."""
-        if serious and topic not in self._warned and not self.fit.options.study:
+        if serious and topic not in self._warned:
             self._warned.add(topic)
             warn(text)
         self._remarks[topic] = text

@@ -14,6 +14,7 @@ from .likelihood.calibration import Calibrated
 from .likelihood.profile import Profile
 from .likelihood.rstar import RStar
 from .method import Method
+from .resampling.jackknife import Jackknife
 from .wald.from_reduced_fit import Reduced
 from .wald.kenward_roger import KenwardRoger
 from .wald.knapp_hartung import KnappHartung
@@ -27,6 +28,7 @@ METHODS: dict[str, type[Method]] = {
         Satterthwaite,
         KenwardRoger,
         KnappHartung,
+        Jackknife,
         Profile,
         RStar,
         Calibrated,
@@ -46,7 +48,10 @@ def simulation_options(key: str, keywords: Mapping[str, Any] | None) -> dict[str
         )
     given = {name: value for name, value in (keywords or {}).items() if value is not None}
     if unknown := given.keys() - {"reps", "rng"}:
-        raise TypeError(f"inference_kwds takes 'reps' and 'rng', not {listing(sorted(unknown))}.")
+        raise TypeError(
+            f"inference_kwds takes 'reps' and 'rng', not {listing(sorted(unknown))}. "
+            "With inference='jackknife', fit() also takes 'groups'."
+        )
     if "reps" in given:
         check_replications("reps", given["reps"], _FEWEST_REPS)
     seed = given.get("rng")

@@ -255,10 +255,11 @@ class ModelBase(GenericLikelihoodModel):
             How every p-value and interval of the result, and of its adjusted results, is
             made. "auto" chooses the cheapest method that holds its level for this model and
             size, and is recommended. The others are "satterthwaite", "kenward-roger",
-            "knapp-hartung", "profile", "rstar" and "calibrated".
+            "knapp-hartung", "jackknife", "profile", "rstar" and "calibrated".
         inference_kwds : dict, optional
             ``reps`` (999 by default) and ``rng``, for calibration. Without ``rng`` the seed
-            follows from the data, so that a summary prints the same twice.
+            follows from the data, so that a summary prints the same twice. For the jackknife,
+            ``groups`` is a column or array of clusters, each of which is left out whole.
         **options
             Passed to a statsmodels optimiser.
 
@@ -290,8 +291,9 @@ class ModelBase(GenericLikelihoodModel):
         dtype: float64
         """
         options.pop("skip_hessian", None)  # statsmodels' optimisers are always told to skip it
-        model, choices = prepare_inference(self, cov_type, cov_kwds, use_t)
-        choices = choices.using(inference, inference_kwds)
+        model, choices = prepare_inference(
+            self, cov_type, cov_kwds, use_t, inference, inference_kwds
+        )
         start = None if start_params is None else model._working(start_params, "start_params")
         estimate = fitting.fit(model._prepared, start, method, maxiter, tol, options)
         if disp:

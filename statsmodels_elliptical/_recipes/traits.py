@@ -28,7 +28,7 @@ def traits_of(prepared: Prepared) -> Traits:
         linear = recipe.mean_design is not None and not (
             formula is not None and len(formula.inputs) > len(formula.parameters)
         )
-        alone = independent and values == facts.nobs and not recipe.has_random_effects
+        alone = independent and values == facts.nobs and not recipe.grouping.has_effects
         ordinary = alone and recipe.scale.constant and recipe.known_as is None
     return Traits(
         family=recipe.family,
@@ -43,4 +43,7 @@ def traits_of(prepared: Prepared) -> Traits:
         meta_analysis=recipe.has_known_variances and independent,
         boundary=_has_boundary(prepared),
         censored=recipe.censored,
+        units=facts.units,
+        grouped=not independent,
+        names=tuple(prepared.names),
     )

@@ -14,6 +14,7 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModelResults
 
 from .._errors import AbsentError
+from .._inference.auto import Auto
 from .._inference.covariance import Uncertainty
 from .._inference.method import Fit, Method, Options
 from .._inference.registry import METHODS
@@ -61,12 +62,16 @@ class ResultsBase(GenericLikelihoodModelResults):
             self._spread = Uncertainty(**kept["covariance"])
         elif inference.method != "wald":
             self._spread = self._method.spread
+        if inference.method == "auto" and isinstance(self._method, Auto):
+            self._inference = replace(inference, plan=tuple(self._method.plan))
         self.params = self._prepared.space.reported(estimate.theta)[0] + estimate.refinement
         self.normalized_cov_params, self.scale = self._spread.reported[0], 1.0
         self.estimator, self.converged = estimate.estimator, estimate.converged
         self.family = model.family.fitted(float(estimate.theta[0, -1]))
         if self.cov_type == "expected" and self._own_spread.observed:
             self.cov_type = "observed"  # as `default_uncertainty` has it for censored rows
+        if inference.method == "jackknife" and ml.converged and not ml.perfect:
+            self.cov_type = "jackknife"
         self.cov_kwds = {"description": f"Standard errors from the {COV_TYPES[self.cov_type]}."}
         self.df_model, self.k_constant = model.df_model, model.k_constant
         self.mle_settings = {"optimizer": estimate.method}
@@ -117,7 +122,14 @@ class ResultsBase(GenericLikelihoodModelResults):
             self._estimate.solution,
             self._ml.solution,
             self._own_spread,
-            Options(inference.cov_type, self._df, inference.reps, inference.rng),
+            Options(
+                inference.cov_type,
+                self._df,
+                inference.reps,
+                inference.rng,
+                clusters=inference.clusters,
+                plan=inference.plan,
+            ),
         )
 
     @property

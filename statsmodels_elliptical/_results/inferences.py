@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._errors import check_choice, check_probability, listing, warn
-from .._inference.auto import wald_holds
+from .._errors import check_choice, check_probability, warn
+from .._inference.choice import WALD_REPLICATES, wald_holds, wald_values
 from .._inference.method import JointTest, Method, Test
+from .._inference.naming import named
 from .._inference.quantities import Linear, Quantities, Smooth, Values
 from .._inference.registry import METHODS, simulation_options, student
 from .._inference.wald.plain import Wald
 from .._inference.wald.without_data import resume, state_of
-from .._typing import Array, Seed
+from .._typing import Array, Mask, Seed
 from .core import ResultsBase
 from .hypotheses.bootstrapping import require_fit
 
@@ -115,11 +116,7 @@ class Inferences(ResultsBase):
             columns += [test.statistic, test.pvalue]
         table = pd.DataFrame(np.concatenate(columns).T, columns=names)
         lost = table.iloc[:, 3:].isna().any(axis=1) & (table["se"] > 0)
-        if chosen.costly and lost.any():
-            warn(
-                f"The likelihood could not be followed far enough for {lost.sum()} of "
-                f"{len(table)} quantities, whose limits or p-values are left empty."
-            )
+        _warn_of_gaps(chosen, quantities, lost.to_numpy())
         return table
 
     def _contrasts(
@@ -158,11 +155,7 @@ class Inferences(ResultsBase):
         """Return (p, 2) limits, and warn of any that a search has lost."""
         limits = method.parameter_limits(alpha)[0]
         lost = np.isnan(limits).any(axis=1) & self._prepared.space.free
-        if method.for_rest.costly and lost.any():
-            warn(
-                f"The profile of {listing(np.array(self._names)[lost].tolist())} could not be "
-                "followed to a limit, which is left empty."
-            )
+        _warn_of_gaps(method, method.parameters, lost)
         return limits
 
     def _own_limits(self, alpha: float) -> Array:
@@ -187,6 +180,7 @@ class Inferences(ResultsBase):
             found[:, at] = np.array(method.test(method.parameters.take(at), np.zeros(len(at))))[
                 :, 0
             ]
+        _warn_of_gaps(method, method.parameters, testable & np.isnan(found[2]))
         return Test(*found)
 
     @property
@@ -216,7 +210,10 @@ class Inferences(ResultsBase):
             or wald_holds(traits, space.n_free)
         ):
             return []
-        return ['This sample is too small for Wald intervals: use fit(inference="auto").']
+        note = 'This sample is too small for Wald intervals: use fit(inference="auto").'
+        if traits.replicates >= WALD_REPLICATES:
+            note += f" With {space.n_free} parameters they need {wald_values(space.n_free):,} rows."
+        return [note]
 
     def _to_keep(self) -> dict[str, Any] | None:
         """Return what a summary needs once the data are gone, if the method needs the data."""
@@ -230,6 +227,16 @@ class Inferences(ResultsBase):
             "notes": self._inference_notes(),
             "covariance": self._spread._asdict(),
         }
+
+
+def _warn_of_gaps(method: Method, quantities: Quantities, lost: Mask) -> None:
+    """Name the quantities for which the likelihood gave no limit or p-value."""
+    if method.for_rest.costly and lost.any():
+        remedy = ' With inference="auto", another method stands in.' * (method.key != "auto")
+        warn(
+            f"The profile of {named(method.fit, quantities, lost)} could not be followed far "
+            f"enough, so a limit or p-value is left empty.{remedy}"
+        )
 
 
 def _independent(rows: Array) -> Array:

@@ -1,7 +1,6 @@
 """The plain records that a results object is made of, and its covariance matrix."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -11,7 +10,6 @@ from scipy import special
 from .._engine.likelihood import Evaluation
 from .._families import Family
 from .._inference.covariance import Uncertainty, default_uncertainty, uncertainty
-from .._inference.registry import simulation_options
 from .._recipes.prepared import Prepared
 from .._solver.solution import Solution
 from .._typing import Array
@@ -21,6 +19,7 @@ COV_TYPES = {
     "observed": "observed information",
     "HC0": "sandwich (HC0)",
     "cluster": "cluster sandwich",
+    "jackknife": "jackknife",
 }
 
 
@@ -80,7 +79,7 @@ class Inference:
     """How standard errors and tests are formed.
 
     `clusters` numbers each unit's cluster. `method` is the value of ``inference=``, and `reps`
-    and `rng` set its simulation.
+    and `rng` set its simulation. `plan` holds what "auto" chose, so that a saved result keeps it.
     """
 
     cov_type: str = "expected"
@@ -90,11 +89,7 @@ class Inference:
     method: str = "wald"
     reps: int | None = None
     rng: int | None = None
-
-    def using(self, method: str, keywords: Mapping[str, Any] | None) -> "Inference":
-        """Check the values of ``inference=`` and ``inference_kwds=``, and take them in."""
-        simulation: dict[str, Any] = simulation_options(method, keywords)
-        return replace(self, method=method, **simulation)
+    plan: tuple[str, ...] | None = None
 
 
 def critical_value(alpha: float, df: float | None) -> float:

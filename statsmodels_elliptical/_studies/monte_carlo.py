@@ -3,6 +3,7 @@
 import copy
 import pickle
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._engine.sampling import simulated
-from .._errors import check_probability
+from .._errors import NoSolutionError, check_probability, gathered
 from .._inference.covariance import default_uncertainty, uncertainty, wald_limits
 from .._inference.method import Fit, Method, Options, critical_values, two_sided
 from .._inference.registry import METHODS, simulation_options
@@ -255,22 +256,19 @@ class _Study:
                 part, solution = batch.select(np.flatnonzero(good)), solutions[name][good]
                 fits = (name, solution, solutions["ml"][good], default_uncertainty(part, solution))
                 method = METHODS[key](Fit(part.space, part, self.model.traits, *fits, options))
-                scores[good] = self.question(method, theta[0])
+                # A study counts the replications with no answer, and does not warn of each.
+                with gathered(), suppress(NoSolutionError):
+                    scores[good] = self.question(method.for_study(), theta[0])
             return scores
 
         scores = {}
-        if self.inference is not None and self._is_shared:
+        if self.inference is not None and METHODS[self.inference](self.model).ignores_estimator:
             scores = dict.fromkeys(self.estimators, tested(self.inference, "ml"))
         elif self.inference is not None:
             scores = {name: tested(self.inference, name) for name in self.estimators}
         estimates = {name: Estimates.of(batch, solutions[name]) for name in self.estimators}
         ratios = tested("profile", "ml") ** 2 if self.profile else None
         return _Outcome(estimates, scores, ratios, self.inference)
-
-    @property
-    def _is_shared(self) -> bool:
-        """Whether the method gives the same intervals whichever estimator is reported."""
-        return METHODS[str(self.inference)](self.model).for_rest.costly
 
 
 def _replications(

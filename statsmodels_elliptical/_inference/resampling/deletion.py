@@ -1,69 +1,88 @@
-"""Estimates without each unit in turn: by refitting, or by one Newton step."""
+"""Estimates without each unit, or cluster of units, in turn: by refitting, or by one step."""
 
 import numpy as np
 
 from ..._engine.likelihood import Evaluation
+from ..._engine.linearised import frozen
 from ..._engine.problem import Problem, chunks
 from ..._progress import progress
 from ..._solver.solution import Solution
 from ..._typing import Array, Mask
 from ..covariance import uncertainty
 from . import replicate
+from .leverages import Leverages
 
 #: Refitting takes about half a minute once units times `Problem.footprint` reach this.
 _WORK = 200_000_000
 #: With no more units than this, one unit can move the fit too far for one step to follow.
-_FEW = 200
+FEW = 200
 #: One step errs by about the unit's leverage, and by the step's squared length in standard
 #: errors over the root of the number of units. It is not trusted above these.
 _LEVERAGE, _LENGTH = 0.05, 1.0
 #: The most units that are refitted because one step is not trusted for them.
 _CHECKED = 20
-#: A leverage this close to 1 marks a unit that alone determines a parameter.
-_ESSENTIAL = 1e-8
 _TOL = 1e-8
 
 
 def is_too_slow(problem: Problem) -> bool:
     """Tell whether refitting without each unit is out of proportion to what it would add."""
-    return problem.n_units > _FEW and problem.n_units * problem.footprint > _WORK
+    return problem.n_units > FEW and problem.n_units * problem.footprint > _WORK
 
 
-def refits(problem: Problem, ml: Array, estimator: str, units: Array) -> Array:
-    """Return the (units, p) estimates without each of these units; NaN where there is none."""
-    found = np.empty((len(units), problem.space.size))
-    with progress(len(units), "Leaving out") as bar:
-        for part in chunks(problem, len(units)):
-            batch = problem.with_counts(np.arange(problem.n_units) != units[part, None])
-            count = part.stop - part.start
-            solution = replicate.refit(batch, ml, count, [estimator], _TOL)[estimator]
+def without(problem: Problem, members: Array, left: Array, clusters: Array | None) -> Problem:
+    """Return the batch of these `members`, each without its one of the clusters `left`."""
+    owners = np.arange(problem.n_units) if clusters is None else clusters
+    return problem.select(members).with_counts(owners != left[:, None])
+
+
+def refits(
+    problem: Problem,
+    ml: Array,
+    estimator: str,
+    left: Array,
+    members: Array | None = None,
+    clusters: Array | None = None,
+) -> Array:
+    """Return the (M, p) estimates without each of the units `left`; NaN where there is none.
+
+    With a batch of fits, `members` says which one each unit is left out of. With `clusters`,
+    which numbers each unit's cluster, `left` holds the numbers of clusters.
+    """
+    members = np.zeros(len(left), dtype=int) if members is None else members
+    found = np.empty((len(left), problem.space.size))
+    with progress(len(left), "Leaving out") as bar:
+        for part in chunks(problem, len(left)):
+            batch = without(problem, members[part], left[part], clusters)
+            solution = replicate.refit(batch, ml[members[part]], 1, [estimator], _TOL)[estimator]
             found[part] = np.where(solution.converged[:, None], solution.theta, np.nan)
-            bar.advance(count)
+            bar.advance(part.stop - part.start)
     return found
 
 
-def one_step(
-    problem: Problem, ml: Solution, theta: Array, estimator: str, leverage: Array, mean: Mask
-) -> Array:
-    """Approximate `refits` for every unit, and refit the few that one step cannot follow.
+def newton_steps(point: Evaluation, leverages: Leverages) -> tuple[Array, Mask]:
+    """Return (B, clusters, p) moves of the ML estimate, and mark those that need a refit.
 
-    Without unit i the score at the ML estimate is -sᵢ, so the estimate moves by -J⁻¹sᵢ. The
-    `mean` parameters move 1/(1 - hᵢ) times as far, since the unit's information goes with
-    it; for least squares that is exact. An adjusted estimate θ moves as the ML one does.
+    Without cluster g the score is -s_g, so the estimate moves by -J⁻¹s_g. The mean moves further,
+    since the cluster's information goes with it; for least squares that is exact.
     """
-    sizes, K = problem.dimensions(), ml.information
+    problem, K = point.problem, leverages.metric
+    smooth = not np.any(problem.family_at(point.theta).has_cusp(int(problem.dimensions().min())))
+    G = uncertainty(problem.space, point.theta, K, -point.hessian() if smooth else None).working
+    scores = np.array([[np.bincount(leverages.clusters, s) for s in U] for U in point.score_obs()])
+    moves, leverage = leverages.magnify(-(G @ scores).swapaxes(1, 2))
+    doubt = np.fmax(leverage / _LEVERAGE, ((moves @ K) * moves).sum(axis=2) / _LENGTH)
+    rank = min(_CHECKED, leverages.count - 1)
+    return moves, doubt > np.fmax(-np.partition(-doubt, rank, axis=1)[:, [rank]], 1)
+
+
+def one_step(problem: Problem, ml: Solution, theta: Array, estimator: str, *_: Array) -> Array:
+    """Approximate `refits` for every unit of one fit, and refit those that a step cannot follow.
+
+    An adjusted estimate θ moves as the ML one does.
+    """
     with np.errstate(all="ignore"):
-        point = Evaluation(problem, ml.theta)
-        smooth = not np.any(problem.family_at(ml.theta).has_cusp(int(sizes.min())))
-        G = uncertainty(problem.space, ml.theta, K, -point.hessian() if smooth else None).working
-        steps = (G[0] @ point.score_obs()[0]).T
-        # A group's leverage is spread over as many directions as it has rows, or the mean has.
-        share = leverage / np.minimum(sizes, max(int(mean.sum()), 1))
-        steps[:, mean] /= 1 - share[:, None]
-    steps[share > 1 - _ESSENTIAL] = np.nan
-    doubt = np.fmax(leverage / _LEVERAGE, ((steps @ K[0]) * steps).sum(axis=1) / _LENGTH)
-    worst = np.argsort(-doubt)[:_CHECKED]
-    worst = worst[doubt[worst] > 1]
-    found = theta - steps
-    found[worst] = refits(problem, ml.theta, estimator, worst)
+        point = Evaluation(frozen(problem, ml.theta), ml.theta)
+        moves, doubtful = newton_steps(point, Leverages(point))
+    found = theta + moves[0]
+    found[doubtful[0]] = refits(problem, ml.theta, estimator, np.flatnonzero(doubtful[0]))
     return found

@@ -19,11 +19,22 @@ class Reduced(Satterthwaite):
     its standard error. For the normal linear model all of this is exact.
     """
 
+    key = "reduced"
+
+    @property
+    def origin(self) -> str:
+        fit = "REML" if self.source.estimator == "reml" else "bias-reduced"
+        return f"use t with Satterthwaite's degrees of freedom, and come from the {fit} fit"
+
+    @property
+    def estimator(self) -> str:
+        """The estimator that it starts from."""
+        traits = self.fit.traits
+        return "reml" if traits.family == Normal() and traits.linear_mean else "br"
+
     @cached_property
     def source(self) -> Fit:
-        traits = self.fit.traits
-        restricted = traits.family == Normal() and traits.linear_mean
-        return self.fit.by("reml" if restricted else "br")
+        return self.fit.by(self.estimator)
 
     def degrees(self, gradients: Array) -> Array:
         df = super().degrees(gradients)
@@ -51,11 +62,7 @@ class Reduced(Satterthwaite):
         return np.where(np.isnan(df), super().scores(quantities, values), scores)
 
     def notes(self) -> list[str]:
-        origin = "REML" if self.source.estimator == "reml" else "bias-reduced"
-        note = (
-            "Tests and intervals for the mean use t with Satterthwaite's degrees of freedom. They "
-            f"come from the {origin} fit"
-        )
+        note = f"Tests and intervals for the mean {self.origin}"
         if self.source is not self.fit:
             note += ", whose estimates and standard errors can differ from those shown here"
         return [f"{note}.", *self._remarks.values()]

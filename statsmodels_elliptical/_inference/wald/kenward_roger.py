@@ -20,8 +20,8 @@ from ..covariance import Uncertainty
 from ..method import Fit, JointTest
 from .model_based import with_added_covariance
 from .plain import f_test
-from .satterthwaite import Satterthwaite
-from .sensitivity import Sensitivity, sensitivity
+from .satterthwaite import Satterthwaite, sensitivity_of
+from .sensitivity import Sensitivity
 
 #: A₁ is q A₂ to within this share where the F test is exact.
 _EXACT = 1e-7
@@ -30,7 +30,7 @@ _EXACT = 1e-7
 class KenwardRoger(Satterthwaite):
     """Satterthwaite's method at the REML fit, with a larger covariance and its own F test."""
 
-    key = "kenward-roger"
+    key, estimator = "kenward-roger", "reml"
     cov_types = ("expected",)
 
     def __init__(self, fit: Fit) -> None:
@@ -43,17 +43,21 @@ class KenwardRoger(Satterthwaite):
             return
         raise ValueError(
             f"The Kenward-Roger method needs {cause}. Use inference='satterthwaite' with "
-            "bias_reduced(), or inference='auto'."
+            "bias_reduced('auto'), or inference='auto'."
         )
 
     @property
     def name(self) -> str:
         return "Kenward-Roger"
 
+    @property
+    def origin(self) -> str:
+        return "use t by the Kenward-Roger method, and come from the REML fit"
+
     @cached_property
     def _restricted(self) -> Fit:
         fit = self.fit.by("reml")
-        if not fit.options.study and not fit.solution.converged.all():
+        if not fit.solution.converged.any():
             raise NoSolutionError(
                 "The Kenward-Roger method starts from the REML fit, which did not converge. "
                 "Simplify the model, or use inference='satterthwaite'."
@@ -62,9 +66,7 @@ class KenwardRoger(Satterthwaite):
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
-        found = sensitivity(self.fit.problem, self._restricted.solution.theta, "reml")
-        found.W[~self._restricted.solution.converged] = np.nan
-        return found
+        return sensitivity_of(self._restricted)
 
     @cached_property
     def source(self) -> Fit:

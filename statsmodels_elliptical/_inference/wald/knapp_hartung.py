@@ -33,7 +33,7 @@ class KnappHartung(ModelBased):
             return
         raise ValueError(
             f"The Knapp-Hartung method needs {cause}. Use inference='satterthwaite' with "
-            "bias_reduced(), or inference='auto'."
+            "bias_reduced('auto'), or inference='auto'."
         )
 
     @property
@@ -71,7 +71,7 @@ class KnappHartung(ModelBased):
     def notes(self) -> list[str]:
         return [
             "Standard errors and tests for the mean are Knapp and Hartung's, with a t "
-            f"distribution on {self._df} degrees of freedom. Intervals for the other parameters "
-            "are Wald's; heterogeneity() gives a better one for τ².",
+            f"distribution on {self._df} degrees of freedom. heterogeneity() gives the "
+            "interval for τ².",
             *self.remarks(),
         ]

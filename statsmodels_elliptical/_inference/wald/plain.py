@@ -7,7 +7,7 @@ from scipy import special
 
 from ..._engine.algebra import invert_information
 from ..._typing import Array
-from ..covariance import from_line, to_line
+from ..covariance import to_line, wald_limits
 from ..method import Fit, JointTest, Method, Test, critical_values, delta_method, two_sided
 from ..quantities import Quantities
 
@@ -30,6 +30,11 @@ class Wald(Method):
     def name(self) -> str:
         return "Wald"
 
+    @property
+    def origin(self) -> str:
+        """How a note that begins "Tests and intervals for the mean" goes on."""
+        return "are Wald's"
+
     @cached_property
     def source(self) -> Fit:
         """The estimates, with their covariance, that the intervals are centred on."""
@@ -40,7 +45,8 @@ class Wald(Method):
         return np.full(gradients.shape[:2], float(self.fit.options.df))
 
     def df(self, quantities: Quantities) -> Array:
-        return self.degrees(quantities.of_fits(self.source.solution.theta)[1])
+        df = self.degrees(quantities.of_fits(self.source.solution.theta)[1])
+        return np.where(quantities.uses @ self.fit.space.free, df, np.inf)  # a held value has none
 
     def centres(self, quantities: Quantities) -> tuple[Array, Array]:
         """Return the (B, k) values and standard errors at `source`."""
@@ -50,12 +56,8 @@ class Wald(Method):
         return self.centres(quantities)
 
     def limits(self, quantities: Quantities, alpha: float) -> Array:
-        values, errors = self.centres(quantities)
-        kinds = quantities.kinds.tolist()
-        mapped, slope = to_line(values, kinds)
-        with np.errstate(all="ignore"):
-            half = critical_values(alpha, self.df(quantities)) * errors * slope
-            return np.stack([from_line(mapped + side * half, kinds) for side in (-1, 1)], axis=2)
+        critical, kinds = critical_values(alpha, self.df(quantities)), quantities.kinds.tolist()
+        return np.stack(wald_limits(*self.centres(quantities), kinds, critical), axis=2)
 
     def scores(self, quantities: Quantities, values: Array) -> Array:
         estimates, errors = self.centres(quantities)

@@ -6,13 +6,20 @@ from typing import ClassVar
 import numpy as np
 
 from ..._typing import Array
-from ..method import JointTest
+from ..method import Fit, JointTest
 from .model_based import ModelBased
 from .plain import f_test
 from .sensitivity import Sensitivity, sensitivity
 
 #: Degrees of freedom that agree to this share are equal but for rounding error.
 _EQUAL = 1e-6
+
+
+def sensitivity_of(fit: Fit) -> Sensitivity:
+    """Measure the sensitivity of a batch of fits. Those that failed get no degrees of freedom."""
+    found = sensitivity(fit.problem, fit.solution.theta, fit.estimator)
+    found.W[~fit.solution.converged] = np.nan
+    return found
 
 
 class Satterthwaite(ModelBased):
@@ -28,7 +35,7 @@ class Satterthwaite(ModelBased):
     @cached_property
     def sensitivity(self) -> Sensitivity:
         """All that the degrees of freedom need; it holds no data."""
-        return sensitivity(self.fit.problem, self.source.solution.theta, self.source.estimator)
+        return sensitivity_of(self.source)
 
     def degrees(self, gradients: Array) -> Array:
         return self.sensitivity.df(gradients)
@@ -48,7 +55,7 @@ class Satterthwaite(ModelBased):
         if self.fit.estimator == "ml":
             note += (
                 " Maximum likelihood underestimates the variances, which the degrees of freedom "
-                "do not make up for: in a small sample, report bias_reduced() or reml()."
+                "do not make up for: in a small sample, report bias_reduced('auto') or reml()."
             )
         return [note, *self.remarks()]
 

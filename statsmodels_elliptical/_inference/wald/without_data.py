@@ -4,6 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from ..covariance import Uncertainty
+from ..resampling.jackknife import MOST_POOLED, Jackknife
+from ..resampling.leverages import Frame, Pooled
 from .plain import Wald
 from .satterthwaite import Satterthwaite
 from .sensitivity import Sensitivity
@@ -11,12 +13,16 @@ from .sensitivity import Sensitivity
 
 def state_of(method: Wald) -> dict[str, Any]:
     """Return what a method has learnt from the data, as plain values."""
-    source = method.source
+    source, pooled = method.source, None
+    if isinstance(method, Jackknife) and len(method.leverages.mean) <= MOST_POOLED:
+        frame, *sums = method.leverages.pooled()
+        pooled = [frame._asdict(), *sums]
     return {
         "estimator": source.estimator,
         "theta": source.solution.theta,
         "covariance": source.spread._asdict(),
         "sensitivity": method.sensitivity._asdict() if isinstance(method, Satterthwaite) else None,
+        "pooled": pooled,
     }
 
 
@@ -29,3 +35,6 @@ def resume(method: Wald, state: dict[str, Any]) -> None:
     )
     if isinstance(method, Satterthwaite):
         method.sensitivity = Sensitivity(**state["sensitivity"])
+    if isinstance(method, Jackknife) and state["pooled"] is not None:
+        frame, *sums = state["pooled"]
+        method.pooled = Pooled(Frame(**frame), *sums)

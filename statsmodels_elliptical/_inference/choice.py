@@ -1,0 +1,119 @@
+"""What "auto" chooses: the cheapest method that holds its level, by the model and its size alone.
+
+A choice that looked at where this sample's estimate fell would spoil the level of whatever it
+chose. The two tables are those of the manual. Each threshold names the designs of the coverage
+study that lie just beyond it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._families import Normal
+from .likelihood.profile import trusts_the_model
+from .method import Fit, Traits
+from .resampling.jackknife import obstacle
+from .wald.balanced import is_balanced
+
+#: "random slope, 16 groups", "linear, 16 rows" and "series, 16 times".
+_FEW = 15
+#: "meta-analysis, 31 studies", "errors in variables, 31 rows" and "linear, 31 rows".
+_MODEST = 30
+#: "linear, 101 rows", under each irregular family.
+_IRREGULAR = 100
+#: Values for each parameter: "radioimmunoassay curve, 14 rows" has 2.8.
+_SCARCE = 2.5
+#: Wald's intervals are within a point in "linear, 101 rows", and right in "linear, 1,000 rows".
+WALD_REPLICATES, _LARGE = 100, 1000
+#: From so many values on each fit is a wait, so nothing is simulated: "random intercept, 8 large
+#: groups". From the second on, a linear mean is not even profiled.
+_UNSIMULATED, _UNPROFILED = 2000, 20_000
+
+
+class Plan(NamedTuple):
+    """The keys of the methods for the mean's parameters, for the others, and for curved functions.
+
+    Saved results hold these keys, so they must keep their meanings.
+    """
+
+    mean: str
+    rest: str
+    curved: str
+
+
+def wald_values(parameters: int) -> int:
+    """Return how many values Wald's intervals need: ML understates σ² by p/√(2n) of its errors."""
+    return 5 * parameters**2
+
+
+def wald_holds(traits: Traits, parameters: int) -> bool:
+    """Tell whether the sample is large enough for Wald's intervals to cover to within a point."""
+    return traits.replicates >= WALD_REPLICATES and traits.values >= wald_values(parameters)
+
+
+def _is_large(fit: Fit) -> bool:
+    traits = fit.traits
+    plenty = traits.replicates >= _LARGE or traits.values >= _UNPROFILED
+    return plenty and wald_holds(traits, fit.space.n_free)
+
+
+def _is_irregular(fit: Fit) -> bool:
+    """Tell whether the family has an estimated shape, a sharp peak or no variance."""
+    if "shape" in fit.traits.roles or fit.is_sharp:
+        return True
+    return not np.isfinite(fit.traits.family.variance_factor(1))
+
+
+def _is_small(fit: Fit) -> bool:
+    """Tell whether the sample is too small for anything but calibration."""
+    traits = fit.traits
+    rows = traits.units > 1 and not traits.grouped
+    if _is_irregular(fit):
+        limit = _IRREGULAR
+    elif rows and traits.boundary:
+        limit = _MODEST
+    elif not rows or (traits.ordinary and traits.linear_mean):
+        limit = _FEW
+    else:
+        limit = 0
+    few = traits.replicates <= limit and traits.values <= _UNSIMULATED
+    return few or traits.values < _SCARCE * fit.space.n_free
+
+
+def _first(*rows: tuple[bool, str]) -> str:
+    return next(key for fits, key in rows if fits)
+
+
+def plan(fit: Fit) -> Plan:
+    """Choose the methods. In each table the first row that fits decides."""
+    traits = fit.traits
+    if not trusts_the_model(fit):
+        return Plan("wald", "wald", "wald")
+    linear, normal = traits.linear_mean and not traits.censored, traits.family == Normal()
+    likelihood = "profile" if fit.is_sharp else "rstar"
+    rest = _first(
+        (_is_large(fit), "wald"),
+        (linear and ((normal and traits.ordinary) or traits.values >= _UNPROFILED), "reduced"),
+        (_is_small(fit), "calibrated"),
+        (True, likelihood),
+    )
+    by_unit = traits.grouped and not normal and not traits.row_tails
+    mean = _first(
+        (by_unit and obstacle(fit) is None, "jackknife"),
+        (not linear or rest in ("wald", "reduced"), rest),
+        (normal and is_balanced(fit), "balanced"),
+        (normal and (traits.grouped or rest != "calibrated"), "kenward-roger"),
+        (traits.units > _MODEST and not _is_irregular(fit), "reduced"),
+        (True, rest),
+    )
+    # A t interval is too short for a ratio or a quantile, which the likelihood gets right.
+    by_t = rest == "reduced" and traits.values < _UNPROFILED
+    return Plan(mean, rest, likelihood if by_t else rest)
+
+
+def for_nested_models(fit: Fit, df: int, on_boundary: bool) -> str:
+    """Return the name of the method for a likelihood ratio test against a smaller model."""
+    chosen = plan(fit).rest
+    if fit.traits.values >= _UNPROFILED or (chosen == "wald" and not on_boundary):
+        return "profile"
+    return "rstar" if df == 1 and chosen != "calibrated" and not fit.is_sharp else "calibrated"

@@ -1,0 +1,158 @@
+"""What "auto" chooses, what it does where that gives no answer, and what a saved result keeps."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import statsmodels_elliptical as sme
+from statsmodels_elliptical._inference import auto
+from statsmodels_elliptical._inference.choice import Plan
+from statsmodels_elliptical._inference.likelihood.rstar import RStar
+
+from .support import ROOT, assay, close, formula, line, load, reloaded
+
+T4 = sme.StudentT(4)
+AOV = json.loads((ROOT / "tests/reference/jackknife.json").read_text())["split_plot"]
+GROUPED = "y ~ x + (1 | g)"
+
+
+@pytest.mark.parametrize(
+    ("text", "rows", "keywords", "mean", "rest"),
+    [
+        ("y ~ x", 1000, {"family": T4}, "wald", "wald"),
+        ("y ~ x", 10, {}, "reduced", "reduced"),
+        ("y ~ x", 15, {"family": T4}, "calibrated", "calibrated"),
+        ("y ~ x", 16, {"family": T4}, "rstar", "rstar"),
+        ("y ~ x", 31, {"family": T4}, "reduced", "rstar"),
+        ("y ~ x", 100, {"family": sme.Cauchy()}, "calibrated", "calibrated"),
+        ("y ~ x", 101, {"family": sme.Cauchy()}, "rstar", "rstar"),
+        ("y ~ x", 101, {"family": sme.PowerExponential(0.5)}, "profile", "profile"),
+        ("y ~ x", 9, {"scale": "~ x"}, "calibrated", "calibrated"),
+        ("y ~ x", 10, {"scale": "~ x"}, "kenward-roger", "rstar"),
+        ("y ~ x", 30, {"known_var": "w"}, "calibrated", "calibrated"),
+        ("y ~ x", 31, {"known_var": "w"}, "kenward-roger", "rstar"),
+        ("y ~ x", 16, {"correlation": sme.AR1()}, "kenward-roger", "rstar"),
+        ("y ~ x", 40, {"correlation": sme.AR1(), "family": T4}, "rstar", "rstar"),
+        (GROUPED, 75, {}, "kenward-roger", "calibrated"),
+        (GROUPED, 80, {}, "kenward-roger", "rstar"),
+        ("y ~ t + (1 | g)", 75, {}, "balanced", "calibrated"),
+        ("y ~ t + (1 | g)", 74, {}, "kenward-roger", "calibrated"),
+        (GROUPED, 75, {"family": T4}, "jackknife", "calibrated"),
+        (GROUPED, 5000, {"family": T4}, "jackknife", "wald"),
+    ],
+)
+def test_each_row_of_the_tables(text, rows, keywords, mean, rest):
+    for seed in (0, 1):
+        fit = formula(text, line(rows, seed), **keywords).fit(inference="auto")
+        assert fit._inference.plan[:2] == (mean, rest)
+
+
+def test_heavy_tails_by_unit_get_the_jackknife_and_keep_their_standard_errors():
+    model = formula(GROUPED, line(100), family=T4)
+    found, own = (model.fit(inference=key).bias_reduced() for key in ("auto", "jackknife"))
+    close(found.conf_int()[:2], own.conf_int()[:2], 0)
+    close(*(each.derive("x/Intercept")[["lower", "upper"]] for each in (found, own)))
+    close(found.bse, model.fit().bias_reduced().bse, 0)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.2, 3.0])
+def test_a_balanced_one_way_design_has_the_t_interval_of_its_means(spread):
+    """With little spread the variance between the groups is estimated as 0."""
+    rng = np.random.default_rng(3)
+    y = rng.normal(size=(5, 4))
+    y += (spread - 0.9) * y.mean(axis=1, keepdims=True)
+    fit = formula("y ~ 1 + (1 | g)", {"y": y.ravel(), "g": np.arange(20) // 4}).fit(
+        inference="auto"
+    )
+    exact, test = stats.ttest_1samp(y.mean(axis=1), 0), fit.t_test("Intercept")
+    assert fit.reml().at_boundary == (spread < 1)
+    close([test.pvalue, test.df_denom], [exact.pvalue, 4], 1e-5)
+    close(test.conf_int()[0], exact.confidence_interval(), 1e-5)
+
+
+@pytest.mark.parametrize("response", AOV)
+def test_a_split_plot_has_the_f_tests_of_aov(response):
+    data = load("oats")
+    plots, varieties = (
+        data.groupby(keys).harvest.transform("mean") for keys in (["block", "variety"], "variety")
+    )
+    data["flat"] = data.harvest - 0.9 * (plots - varieties)
+    model = formula(f"{response} ~ variety*C(nitrogen) + (1 | block/variety)", data)
+    table = model.fit(inference="auto").anova()
+    close(table.df_denom, [10, 45, 45], 1e-5)
+    close(table[["statistic", "pvalue"]], pd.DataFrame(AOV[response]), 1e-4)
+
+
+@pytest.fixture
+def lost_a3(monkeypatch):
+    """Make r* lose every answer about the third parameter."""
+    for name in ("limits", "scores"):
+
+        def lossy(self, quantities, argument, own=getattr(RStar, name)):  # noqa: B008
+            found = own(self, quantities, argument)
+            found[:, quantities.uses[:, 2]] = np.nan
+            return found
+
+        monkeypatch.setattr(RStar, name, lossy)
+
+
+@pytest.mark.usefixtures("lost_a3")
+def test_an_empty_answer_is_filled_by_another_method_and_the_parameter_is_named():
+    fit, plain = (assay(T4).fit(inference=key) for key in ("auto", "profile"))
+    close(fit.conf_int().loc["a3"], plain.conf_int().loc["a3"])
+    close(fit.pvalues["a3"], plain.pvalues["a3"])
+    close(fit.conf_int().loc["a1"], [0.536024, 1.20836], 1e-5)
+    text = " ".join(fit.summary().as_text().split())
+    assert "For 'a3' the r* method gave no answer, so profile likelihood stands in." in text
+
+
+@pytest.mark.usefixtures("lost_a3")
+def test_a_method_asked_for_by_name_is_not_replaced():
+    fit = assay(T4).fit(inference="rstar")
+    for action in (fit.conf_int, lambda: fit.pvalues):
+        with pytest.warns(sme.EllipticalWarning, match="'a3' could not be followed.*\"auto\""):
+            assert np.isnan(action().loc["a3"]).all()
+
+
+def test_a_large_fit_on_the_boundary_still_has_limits_for_its_variance():
+    y = np.tile([1.0, -1.0], 1000) + np.random.default_rng(0).normal(size=2000)
+    fit = formula("y ~ 1 + (1 | g)", {"y": y, "g": np.arange(2000) // 2}).fit(inference="auto")
+    assert np.isnan(fit.bse.iloc[1])
+    close(fit.conf_int().iloc[1], fit.conf_int(method="profile").iloc[1])
+
+
+def test_a_joint_test_that_is_too_large_for_the_jackknife_falls_back():
+    model = formula("y ~ C(t) + (1 | g)", line(20), family=T4)
+    options = {"inference_kwds": {"reps": 39, "rng": 0}}
+    with pytest.warns(sme.EllipticalWarning, match="cannot make a joint test.*calibrated stands"):
+        test = model.fit(inference="auto", **options).f_test(np.eye(7)[1:5])
+    assert test.pvalue == model.fit(inference="calibrated", **options).f_test(np.eye(7)[1:5]).pvalue
+
+
+HAD = json.loads((ROOT / "tests/saved/v2_auto/had.json").read_text())
+
+
+@pytest.mark.parametrize("name", HAD)
+def test_a_result_in_format_2_keeps_its_intervals(name):
+    old = sme.load(ROOT / f"tests/saved/v2_auto/{name}.sme")
+    bare = sme.load(ROOT / f"tests/saved/v2_auto/{name}_no_data.sme")
+    assert old.model.fit(inference="auto")._inference_name() != HAD[name]["method"]
+    for result in (old, bare, reloaded(old), reloaded(bare), old.bias_reduced()):
+        assert result._inference_name() == HAD[name]["method"]
+    # Simulated limits may move by their Monte Carlo error.
+    slack = 0.5 if name == "rows" else 1e-4
+    lengths = np.diff(HAD[name]["limits"]) / 4
+    assert (np.abs(old.conf_int().to_numpy() - HAD[name]["limits"]) < slack * lengths).all()
+    close(bare.conf_int(), HAD[name]["limits"], 0)
+    rows = old.model.data.frame[:3]
+    close(*(each.get_prediction(rows).conf_int(obs=True) for each in (old, bare)), 1e-5)
+
+
+def test_a_saved_result_keeps_its_methods_when_the_rules_change(monkeypatch):
+    fit = formula(GROUPED, line(100), family=T4).fit(inference="auto")
+    monkeypatch.setattr(auto, "plan", lambda _: Plan("wald", "wald", "wald"))
+    assert fit.model.fit(inference="auto")._inference_name() == "Wald (auto)"
+    close(reloaded(fit).conf_int(), fit.conf_int())
