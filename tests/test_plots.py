@@ -1,6 +1,7 @@
 """What the plots draw, and that their lettering covers nothing."""
 
 import itertools
+import json
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import stats
 
 import statsmodels_elliptical as sme
 
-from .support import assay, bcg, close, formula, line, load, sleep
+from .support import ROOT, assay, bcg, close, formula, line, load, sleep
 from .zoo import STRUCTURES
 
 T4 = sme.StudentT(4)
@@ -50,7 +51,8 @@ def assert_nothing_is_covered(figure):
     boxes, spots = [], []
     for axis in figure.axes:
         spots.append(axis.transData.transform(points(axis)))
-        texts = [*axis.texts, *axis.get_yticklabels()[: 99 * (axis.yaxis_inverted())]]
+        is_forest = not axis.get_ylabel()
+        texts = [*axis.texts, *axis.get_yticklabels()[: 99 * is_forest]]
         boxes += [Text.get_window_extent(text).padded(-0.5) for text in texts]
         boxes += [axis.get_legend().get_window_extent()] if axis.get_legend() else []
     spots = np.concatenate(spots)
@@ -201,6 +203,37 @@ def test_each_subjects_curve_has_its_own_dose():
     close([each.get_ydata()[-1] for each in axis.lines[1:13]], last)
 
 
+def test_each_groups_panel_has_its_rows_its_line_and_the_populations():
+    data = load("orthodont").sample(frac=0.9, random_state=0)
+    fit = formula("distance ~ age*Sex + (age | Subject)", data).fit()
+    chosen = ["M10", "F03", "M02"]
+    figure = fit.plot_groups(groups=chosen)
+    assert [axis.get_title() for axis in figure.axes] == chosen
+    for name, axis in zip(chosen, figure.axes, strict=True):
+        rows = data[data.Subject == name]
+        close(points(axis), np.unique(rows[["age", "distance"]], axis=0))
+        (x, typical), (_, own) = (each.get_data() for each in axis.lines[:2])
+        close(typical, fit.predict(pd.DataFrame({"age": x, "Sex": rows.Sex.iloc[0]})))
+        close(own - typical, np.polyval(fit.random_effects.loc[name][::-1], x))
+    assert len({axis.get_ylim() for axis in figure.axes}) == 1
+    with pytest.raises(ValueError, match="Did you mean 'M10'"):
+        fit.plot_groups(groups=["m10"])
+    with pytest.raises(ValueError, match="come in groups"):
+        assay().fit().plot_groups()
+
+
+def test_a_groups_panel_joins_the_fitted_values_where_other_predictors_vary():
+    data = line().assign(g=lambda d: "a long name for the group " + d.g.astype(str))
+    fit = formula("y ~ x + z + (1 | g)", data).fit()
+    figure = fit.plot_groups("t")
+    own = fit.predict(level="group").to_numpy().reshape(8, 5)
+    close([axis.lines[1].get_ydata() for axis in figure.axes], own)
+    figure.draw_without_rendering()
+    texts = [*(axis.title for axis in figure.axes), *figure.legends, *figure.texts]
+    boxes = [text.get_window_extent() for text in texts]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
 def test_terms_that_read_other_rows_keep_their_fitted_meaning():
     data = line()
     fit = formula("y ~ I(x - x.mean()) + z.shift(1)", data).fit()
@@ -349,6 +382,81 @@ def test_the_forest_plot_marks_a_downweighted_study_and_keeps_labels_with_their_
         fit.plot_forest(labels=["a", "b"])
     with pytest.raises(ValueError, match="known"):
         assay().fit().plot_forest()
+
+
+def forest_lines(figure):
+    """The figures that stand to the right of each name."""
+    (axis,) = figure.axes
+    return [
+        (name.get_text(), *(text.get_text() for text in axis.texts if text.xy[1] == y))
+        for name, y in zip(axis.get_yticklabels(), axis.get_yticks(), strict=True)
+    ]
+
+
+def test_labels_of_the_forest_are_matched_to_the_studies_by_their_index():
+    data = load("bcg_trials").set_axis([f"S{k}" for k in range(13)])
+    data.loc["S1", "vi"] = np.nan
+    fit, expected = trials(data=data).fit(), data.author.drop("S1").tolist()
+    for labels in (data.author[::-1], data.author.to_dict(), data.author.reset_index(drop=True)):
+        assert [line[0] for line in forest_lines(fit.plot_forest(labels))][:12] == expected
+    for keyword in ("labels", "by"):
+        with pytest.raises(ValueError, match=f"index of {keyword} does not match"):
+            fit.plot_forest(**{keyword: data.alloc.rename({"S3": "S33"})[::-1]})
+
+
+def test_subtotals_are_metafors_fits_of_each_subgroup():
+    expected = json.loads((ROOT / "tests/reference/explained.json").read_text())["values"]
+    data = load("bcg_trials").sample(frac=1, random_state=0)
+    figure = trials(data=data).fit(inference="knapp-hartung").reml().plot_forest(by="alloc")
+    lines = iter(forest_lines(figure))
+    for level, (estimate, lower, upper, I2) in expected["subgroups"].items():
+        assert next(lines) == (f"alloc = {level}",)
+        own = {str(label): next(lines) for label in data.index[data.alloc == level]}
+        assert [line[0] for line in own.values()] == list(own)
+        name, interval, share = next(lines)
+        assert name == f"Subtotal, I² = {I2:.0f}%"
+        assert interval == f"{estimate:.2f} [{lower:.2f}, {upper:.2f}]"
+        close(float(share[:-1]), sum(float(line[2][:-1]) for line in own.values()), 0, 0.3)
+    assert next(lines)[:2] == ("Pooled", "-0.71 [-1.11, -0.32]")
+    assert_nothing_is_covered(figure)
+
+
+def test_subtotals_of_a_moderator_are_its_means_and_other_moderators_are_refused():
+    fit = trials("yi ~ alloc").fit(inference="knapp-hartung").reml()
+    found = [line[1] for line in forest_lines(fit.plot_forest(by="alloc")) if line[0] == "Subtotal"]
+    means = fit.marginal_means("alloc").itertuples()
+    assert found == [f"{row.estimate:.2f} [{row.lower:.2f}, {row.upper:.2f}]" for row in means]
+    with pytest.raises(ValueError, match="vary within the subgroups"):
+        trials("yi ~ ablat").fit().plot_forest(by="alloc")
+
+
+def test_a_subgroup_that_cannot_be_pooled_is_named_and_no_study_is_lost():
+    data = load("bcg_trials").assign(part=["a", "a", "b", None, *"c" * 9])
+    data.loc[:1, "yi"] = -1  # τ² is then 0, where there is no bias correction
+    with pytest.warns(
+        sme.EllipticalWarning, match="2 studies with part = a: They have no subtotal"
+    ):
+        figure = trials(data=data).fit().bias_corrected().plot_forest(by="part")
+    names = [line[0] for line in forest_lines(figure)]
+    assert names[:5] == ["part = a", "0", "1", "part = b", "2"]
+    assert names[-5][:8] == "Subtotal"
+    assert names[-4:-2] == ["part = (missing)", "3"]
+
+
+def test_the_funnel_is_centred_on_the_pooled_effect_or_shows_residuals():
+    data, fit = load("bcg_trials"), trials().fit().reml()
+    figure = fit.plot_funnel(exponentiate=True)
+    (axis,) = figure.axes
+    close(points(axis), np.unique(np.c_[np.exp(data.yi), np.sqrt(data.vi)], axis=0))
+    effects, errors = axis.patches[0].get_xy()[:3].T
+    close(np.log(effects), -0.7145 + np.array([-1.96, 0, 1.96]) * errors, 1e-3)
+    assert axis.yaxis_inverted()
+    assert_nothing_is_covered(figure)
+    held = trials("yi ~ ablat", fixed={"ablat": -0.03}).fit()
+    residuals = data.yi + 0.03 * data.ablat - held.params["Intercept"]
+    close(points(held.plot_funnel().axes[0])[:, 0], np.sort(residuals))
+    with pytest.raises(ValueError, match="plot_funnel is for a meta-analysis"):
+        assay().fit().plot_funnel()
 
 
 def motors(**keywords):

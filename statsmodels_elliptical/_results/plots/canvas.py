@@ -24,8 +24,8 @@ Style = dict[str, Any]
 MARKED, POINTS, GUIDE = "#c1272d", "#333333", "#8c8c8c"
 #: The most levels that can be told apart by colour, and so be named in a legend.
 COLOURS = 20
-#: The characters that fit side by side under a panel, and the most levels named there.
-_TICK_CHARACTERS, _TICKS = 60, 30
+#: The characters that fit side by side under a panel. An upright name takes the room of two.
+_TICK_CHARACTERS = 60
 _FAMILIES: dict[type, str] = {
     families.Normal: "normal",
     families.StudentT: "t",
@@ -74,6 +74,12 @@ def plain_text(name: object) -> str:
     return f" {text}" if text.startswith("_") else text  # a legend would leave it out
 
 
+def shortened(name: object, characters: int) -> str:
+    """Return `plain_text`, with its middle left out if it is longer than this."""
+    text, end = plain_text(name), characters // 2
+    return text if len(text) <= characters else plain_text(f"{text[: end - 1]}…{text[-end:]}")
+
+
 def response_name(recipe: Recipe, k: int = 0) -> str:
     """Return what to write on a response's axis: the time itself, and not ``Surv(time, e)``."""
     if not isinstance(recipe, CensoredRegression):
@@ -109,16 +115,19 @@ def colour(k: int) -> str:
     return colors.to_hex(colormaps["tab20"](2 * (k % 10) + 1))
 
 
-def _round_ticks(low: float, high: float) -> Array:
-    """Return the powers of ten in a range, with 2 and 5 times them if it is short."""
-    span = np.log10(high / low)
-    powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1, 1 + span // 8)
-    ticks = np.outer(powers, [1, 2, 5] if span < 3 else [1]).ravel()
-    return ticks[(ticks >= low * 0.999) & (ticks <= high * 1.001)]
+def _round_ticks(low: float, high: float, most: int) -> Array:
+    """Return powers of ten in a range, with some multiples of them if there is room."""
+    powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+    for multiples in ([1, 2, 5], [1, 3], [1]):
+        ticks = np.outer(powers, multiples).ravel()
+        ticks = ticks[(ticks >= low * 0.999) & (ticks <= high * 1.001)]
+        if len(ticks) <= most:
+            return ticks
+    return ticks[:: -(-len(ticks) // most)]
 
 
-def log_axis(axis: "Axes", which: Literal["x", "y"], values: Array) -> None:
-    """Give an axis a log scale with plain numbers, on which any zeros stand at the left."""
+def log_axis(axis: "Axes", which: Literal["x", "y"], values: Array, most: int = 8) -> None:
+    """Give an axis a log scale with at `most` so many plain numbers; zeros stand at the left."""
     from matplotlib import ticker
 
     side, positive = getattr(axis, f"{which}axis"), values[(values > 0) & np.isfinite(values)]
@@ -128,24 +137,24 @@ def log_axis(axis: "Axes", which: Literal["x", "y"], values: Array) -> None:
         # Below the least dose the scale is linear, and takes about a sixth of the width.
         axis.set_xscale("symlog", linthresh=low, linscale=decades / 6)
         axis.set_xlim(-0.2 * low, high * 10 ** (decades / 25))
-        side.set_major_locator(ticker.FixedLocator([0, *_round_ticks(low, high)]))
+        side.set_major_locator(ticker.FixedLocator([0, *_round_ticks(low, high, most - 1)]))
         side.set_minor_locator(ticker.NullLocator())
     else:
         getattr(axis, f"set_{which}scale")("log")
-        if len(ticks := _round_ticks(low, high)) < 3:
-            side.set_major_locator(ticker.MaxNLocator(6))
+        if len(ticks := _round_ticks(low, high, most)) < 3 and high < 10 * low:
+            side.set_major_locator(ticker.MaxNLocator(min(most, 6)))
             side.set_minor_locator(ticker.NullLocator())
-        elif decades < 3:
+        else:
             side.set_major_locator(ticker.FixedLocator(ticks.tolist()))
     side.set_major_formatter("{x:g}")
     side.set_minor_formatter(ticker.NullFormatter())
 
 
-def level_axis(axis: "Axes", levels: Sequence[object]) -> None:
-    """Name the positions 0, 1, ... of the horizontal axis, so that the names do not collide."""
-    at = range(0, len(levels), -(-len(levels) // _TICKS))
+def level_axis(axis: "Axes", levels: Sequence[object], characters: int = _TICK_CHARACTERS) -> None:
+    """Name the positions 0, 1, ... of an axis so many characters wide, without collisions."""
+    at = range(0, len(levels), -(-2 * len(levels) // characters))
     names = [plain_text(levels[k]) for k in at]
-    crowded = (max(map(len, names)) + 1) * len(names) > _TICK_CHARACTERS
+    crowded = (max(map(len, names)) + 1) * len(names) > characters
     axis.set_xticks(at, names, rotation=90 if crowded else 0, fontsize=8 if crowded else None)
     axis.set_xlim(-0.6, len(levels) - 0.4)
 

@@ -142,7 +142,7 @@ class _Panel:
             own, ink = rows[shades == shade], colour(shade) if scene.by and shade >= 0 else POINTS
             points.of_rows(axis, x[own], original(y[own]), own, ink)
             if named and shade >= 0:
-                axis.scatter([], [], 18, color=ink, label=self._level_name(shade))
+                axis.scatter([], [], 18, color=ink, label=scene.level_name(shade))
         bars: Style = {"color": GUIDE, "linewidth": 0.8, "zorder": 2, "label": "known error, ±1 SD"}
         if (variances := self.known.get(self.prepared.recipe.outcomes[self.k])) is not None:
             axis.vlines(x, *original(y + np.outer([-1, 1], np.sqrt(variances))), **bars)
@@ -155,9 +155,6 @@ class _Panel:
             axis.vlines(x[own], *moved[:, own], color=GUIDE, linewidth=0.8, zorder=2)
         return x, original(y)
 
-    def _level_name(self, level: int) -> str:
-        return f"{plain_text(self.scene.by)} = {plain_text(self.scene.levels[level])}"
-
     def _style(self, level: int) -> tuple[str, float]:
         """Return the colour of a curve, and its distance from the ticks of a factor."""
         if self.scene.split:
@@ -167,7 +164,7 @@ class _Panel:
     def lines(self, level: int, curve: _Curve) -> None:
         """Draw the fitted curve of one level, and the other fits' over it."""
         scene, (ink, dodge) = self.scene, self._style(level)
-        label = self._level_name(level) if scene.split else title_of(self.results)
+        label = scene.level_name(level) if scene.split else title_of(self.results)
         # The curve lies under the points, unless there are enough of them to hide it.
         style: Style = {"linewidth": 2, "zorder": 2.5 if len(scene.data) < MANY else 4}
         if not scene.continuous or len(curve.at) == 1:

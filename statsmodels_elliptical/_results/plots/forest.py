@@ -1,53 +1,103 @@
 """The forest plot of a meta-analysis."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import check_probability, suggestion
+from ..._formula.data.table import Source
 from ..._typing import Array
 from ..predictions.predictive import Predictive
-from ..reports.meta_analysis import between_studies
-from ..reports.meta_analysis import forest as forest_numbers
+from ..reports import meta_analysis
 from ..user_columns import fitted_frame
 from .canvas import GUIDE, MARKED, POINTS, Style, log_axis, panels, plain_text, title_of
 from .points import Points
+from .scene import levels_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: Inches for each study, and the most studies that one figure can hold legibly.
+#: Inches for each line, and the most studies that one figure can hold legibly.
 _ROW, _MOST_STUDIES = 0.27, 500
 #: The size of the text, and the width of a digit in it, both in points.
 _FONT, _DIGIT = 9, 5.4
-Labels: TypeAlias = str | Sequence[object] | pd.Series | None
+_OWN, _FITTED = ["estimate", "lower", "upper"], ["fitted", "fitted_lower", "fitted_upper"]
+Labels: TypeAlias = str | Sequence[object] | Mapping[Any, object] | pd.Series | None
 
 
-def _study_names(results: Predictive, labels: Labels) -> list[object]:
-    """Return a name for each fitted row, from a column or from one label for each row."""
+class _Line(NamedTuple):
+    """One line of the figure: its estimate and limits, and its percentage of the weight."""
+
+    kind: Literal["heading", "study", "subtotal", "pooled", "prediction"]
+    name: str
+    interval: Any = (np.nan, np.nan, np.nan)
+    share: float = np.nan
+    study: int = -1
+
+
+def _of_studies(results: Predictive, keyword: str, given: Labels) -> pd.Series:
+    """Return a value for each fitted row, from a column's name or from one for each row."""
     table = results._prepared.table
-    if labels is None:
-        return list(table.index)
-    if isinstance(labels, str):
+    if isinstance(given, str):
         data = fitted_frame(results.model)
-        if labels not in data:
-            raise ValueError(f"The data have no column {labels!r}. {suggestion(labels, data)}")
-        return list(data[labels])
-    indexed = isinstance(labels, pd.Series) and labels.index.is_unique
-    if indexed and table.index.isin(pd.Series(labels).index).all():
-        return list(pd.Series(labels).loc[table.index])
-    given = list(labels)
-    if len(given) == len(table):
-        return given
-    if len(given) == table.source_rows:
-        return [given[position] for position in table.positions]
-    raise ValueError(
-        f"labels must name a column, or hold one label for each of the {len(table)} studies, "
-        f"but it holds {len(given)}."
-    )
+        if given not in data:
+            raise ValueError(f"The data have no column {given!r}. {suggestion(given, data)}")
+        return data[given]
+    labelled = isinstance(given, Mapping | pd.Series)
+    values = pd.Series(given if labelled or not np.iterable(given) else list(given))
+    if not (labelled and values.index.is_unique and table.index.isin(values.index).all()):
+        if len(values) not in (len(table), table.source_rows):
+            raise ValueError(
+                f"{keyword} must name a column, or hold one value for each of the {len(table)} "
+                f"studies, but it holds {len(values)}."
+            )
+        by_position = values.index.equals(pd.RangeIndex(len(values)))
+        values = values if len(values) == len(table) else values.iloc[table.positions]
+        values = values.set_axis(table.index) if by_position else values
+    return Source(pd.DataFrame(index=table.index)).aligned(keyword, values)
+
+
+def _subgroups(results: Predictive, by: Labels) -> dict[str, Array]:
+    """Return the rows of each subgroup, under its heading."""
+    column = _of_studies(results, "by", by)
+    codes, levels = levels_of(results._prepared.recipe, column)
+    prefix = f"{by} = " if isinstance(by, str) else ""
+    names = {k: prefix + str(level) for k, level in enumerate(levels)} | {-1: f"{prefix}(missing)"}
+    groups = {name: np.flatnonzero(codes == k) for k, name in names.items() if (codes == k).any()}
+    if not all(meta_analysis.share_one_mean(results, rows) for rows in groups.values()):
+        raise ValueError(
+            "A subtotal is the one mean of a subgroup's studies, but this model's moderators "
+            "vary within the subgroups. Draw a fit that has no moderator, or the subgroups alone."
+        )
+    return groups
+
+
+def _lines(
+    results: Predictive, numbers: meta_analysis.Forest, labels: Labels, by: Labels, alpha: float
+) -> list[_Line]:
+    """List what the figure shows, from the top."""
+    (studies, pooled), index = numbers, results._prepared.table.index
+    names = index if labels is None else _of_studies(results, "labels", labels)
+    columns = zip(names, studies[_OWN].to_numpy(float), studies["share"], strict=True)
+    each = [_Line("study", *values, k) for k, values in enumerate(columns)]
+    lines = each if by is None else []
+    for heading, rows in ({} if by is None else _subgroups(results, by)).items():
+        lines += [_Line("heading", heading), *(each[k] for k in rows)]
+        share = studies["share"].iloc[rows].sum()
+        if pooled is None:
+            lines.append(_Line("subtotal", "Subtotal", studies[_FITTED].iloc[rows[0]], share))
+        elif (own := meta_analysis.subtotal(results, rows, alpha, heading)) is not None:
+            name = "Subtotal" + ("" if np.isnan(own["I2"]) else f", I² = {own['I2']:.0f}%")
+            lines.append(_Line("subtotal", name, own[_OWN], share))
+    if pooled is not None:
+        lines.append(_Line("pooled", "Pooled", pooled[_OWN]))
+        if not np.isnan(pooled["prediction_lower"]):
+            spread = [np.nan, *pooled.filter(like="prediction")]
+            lines.append(_Line("prediction", "Prediction interval", spread))
+    return lines
 
 
 def _interval_texts(rows: Array) -> list[str]:
@@ -90,66 +140,91 @@ def _set_range(axis: "Axes", values: Array, logged: bool) -> None:
     axis.set_xlim(*ends)
 
 
-def forest(
-    results: Predictive, labels: Labels, alpha: float, exponentiate: bool, ax: "Axes | None"
-) -> "Figure":
-    """Draw `EllipticalResults.plot_forest`."""
-    check_probability("alpha", alpha)
-    prepared, count = results._prepared, results.nobs
-    if count > _MOST_STUDIES and prepared.recipe.has_known_variances:
-        raise ValueError(
-            f"A forest plot has a line for each study, and {count:,} lines would not be legible; "
-            f"the limit is {_MOST_STUDIES}. plot_fit() shows all the studies with their errors."
-        )
-    if exponentiate and prepared.recipe.logged:
-        raise ValueError("A log-symmetric model is drawn as ratios already; omit exponentiate.")
-    studies, pooled = forest_numbers(results, alpha)
-    names = [plain_text(name) for name in _study_names(results, labels)]
-    shown = np.exp if exponentiate else np.asarray
-    at, level = np.arange(count, dtype=float), f"{100 * (1 - alpha):g}%"
-    own = rows = shown(studies[["estimate", "lower", "upper"]].to_numpy(float))
-    fitted = shown(studies[["fitted", "fitted_lower", "fitted_upper"]].to_numpy(float))
-    if pooled is not None:
-        foot = {"Pooled": pooled[["estimate", "lower", "upper"]].tolist()}
-        if not np.isnan(pooled["prediction_lower"]):
-            foot["Prediction interval"] = [np.nan, *pooled.filter(like="prediction")]
-        rows = np.vstack([own, shown(list(foot.values()))])
-        names, at = [*names, *foot], np.r_[at, count + 0.5 + np.arange(len(foot))]
-    texts = _interval_texts(rows)
-    width = 4.6 + (max(map(len, names)) + max(map(len, texts)) + 8) * _DIGIT / 72
-    figure, (axis,) = panels(1, ax, size=(width, 1.3 + _ROW * (at[-1] + 2)))
-    _set_range(axis, np.vstack([rows, fitted]), exponentiate or prepared.recipe.logged)
-
-    marked = Points(results).marked[prepared.unit_of_rows]
-    inks, share = np.where(marked, MARKED, POINTS), studies["share"].to_numpy()
-    axis.hlines(at[:count], own[:, 1], own[:, 2], colors=inks.tolist(), linewidth=1, zorder=2)
-    areas = np.maximum(110 * share / share.max(), 6)
-    axis.scatter(own[:, 0], at[:count], areas, inks.tolist(), marker="s", linewidths=0, zorder=3)
+def _squares(axis: "Axes", at: Array, rows: Array, shares: Array, marked: Array) -> None:
+    """Draw the studies' (k, 3) estimates and limits, with areas by their shares."""
+    inks = np.where(marked, MARKED, POINTS).tolist()
+    axis.hlines(at, rows[:, 1], rows[:, 2], colors=inks, linewidth=1, zorder=2)
+    areas = np.maximum(110 * shares / shares.max(), 6)
+    axis.scatter(rows[:, 0], at, areas, inks, marker="s", linewidths=0, zorder=3)
     if marked.any():
         axis.plot([], [], color=MARKED, marker="s", markersize=5, label="downweighted")
-    if pooled is None:
-        for y, interval in zip(at, fitted, strict=True):
-            _diamond(axis, y, interval, 0.32, color="C0", alpha=0.35, linewidth=0, label="fitted")
-    else:
-        axis.axhline(count - 0.35, color=GUIDE, linewidth=0.8)
-        _diamond(axis, at[count], rows[count], 0.38, color="C0")
-        ends = np.clip(rows[count + 1 :, 1:], *axis.get_xlim())
-        axis.hlines(at[count + 1 :], *ends.T, color="C0", linewidth=3)
 
-    axis.set_yticks(at, names, fontsize=_FONT)
-    axis.tick_params(axis="y", length=0)
-    axis.spines[["left", "top", "right"]].set_visible(False)
-    axis.set_ylim(at[-1] + 0.8, -1.5)
-    end = _column(axis, f"Estimate [{level} CI]", at, texts, 0)
-    _column(axis, "Weight", at[:count], [f"{value:.1f}%" for value in share], end)
-    outcome, spread = plain_text(prepared.recipe.outcomes[0]), between_studies(results)
-    axis.set_xlabel(f"exp({outcome})" if exponentiate else outcome)
-    facts = "" if spread is None else f"; τ² = {spread[0]:.3g}, I² = {spread[1]:.0f}%"
-    axis.set_title(title_of(results) + facts, loc="left", fontsize=_FONT)
-    # The row of the headings is empty within the panel, so the legend covers nothing there.
+
+def _legend(axis: "Axes") -> None:
+    """Put any legend in the row of the columns' headings, which is empty within the panel."""
     handles = dict(zip(*axis.get_legend_handles_labels()[::-1], strict=True))
     if handles:
         place: Style = {"loc": "center left", "bbox_to_anchor": (0, -1), "borderpad": 0, "ncols": 2}
         place["bbox_transform"] = axis.get_yaxis_transform()
         axis.legend(handles.values(), handles, frameon=False, fontsize=_FONT, **place)
+
+
+def check_ratios(results: Predictive, exponentiate: bool) -> None:
+    """Refuse to exponentiate what is drawn as ratios anyway."""
+    if exponentiate and results._prepared.recipe.logged:
+        raise ValueError("A log-symmetric model is drawn as ratios already; omit exponentiate.")
+
+
+def forest(
+    results: Predictive,
+    labels: Labels,
+    by: Labels,
+    alpha: float,
+    exponentiate: bool,
+    ax: "Axes | None",
+) -> "Figure":
+    """Draw `EllipticalResults.plot_forest`."""
+    check_probability("alpha", alpha)
+    check_ratios(results, exponentiate)
+    prepared, shown = results._prepared, np.exp if exponentiate else np.asarray
+    if results.nobs > _MOST_STUDIES and prepared.recipe.has_known_variances:
+        raise ValueError(
+            f"A forest plot has a line for each study, and {results.nobs:,} lines would not be "
+            f"legible; the limit is {_MOST_STUDIES}. plot_funnel() and plot_fit() show them all."
+        )
+    numbers = meta_analysis.forest(results, alpha)
+    lines = _lines(results, numbers, labels, by, alpha)
+    kinds, names, intervals, shares, studies = zip(*lines, strict=True)
+    kind, share, names = np.array(kinds), np.array(shares), tuple(map(plain_text, names))
+    rows, own = shown(np.array(intervals, dtype=float)), kind == "study"
+    fitted = shown(numbers.studies[_FITTED].to_numpy(float))
+    gaps = np.isin(kind, ["heading", "pooled"]) & (np.arange(len(kind)) > 0)
+    at, counted = np.arange(len(kind)) + 0.5 * gaps.cumsum(), kind != "heading"
+    texts = _interval_texts(rows[counted])
+    width = 4.6 + (max(map(len, names)) + max(map(len, texts)) + 8) * _DIGIT / 72
+    figure, (axis,) = panels(1, ax, size=(width, 1.3 + _ROW * (at[-1] + 2)))
+    _set_range(axis, np.vstack([rows, fitted]), exponentiate or prepared.recipe.logged)
+
+    marked = Points(results).marked[prepared.unit_of_rows][np.array(studies)[own]]
+    _squares(axis, at[own], rows[own], share[own], marked)
+    for line, y, interval in zip(lines, at, rows, strict=True):
+        if line.kind == "study" and numbers.pooled is None and by is None:
+            pale: Style = {"color": "C0", "alpha": 0.35, "linewidth": 0, "label": "fitted"}
+            _diamond(axis, y, fitted[line.study], 0.32, **pale)
+        elif line.kind == "subtotal":
+            _diamond(axis, y, interval, 0.32, facecolor="white", edgecolor="C0", zorder=2)
+        elif line.kind == "pooled":
+            axis.axhline(y - 0.85, color=GUIDE, linewidth=0.8)
+            _diamond(axis, y, interval, 0.38, color="C0")
+        elif line.kind == "prediction":
+            axis.hlines(y, *np.clip(interval[1:], *axis.get_xlim()), color="C0", linewidth=3)
+
+    axis.set_yticks(at, names, fontsize=_FONT)
+    for line, text in zip(lines, axis.get_yticklabels(), strict=True):
+        text.set_fontweight("bold" if line.kind == "heading" else "normal")
+        text.set_fontstyle("italic" if line.kind == "subtotal" else "normal")
+    axis.tick_params(axis="y", length=0)
+    axis.spines[["left", "top", "right"]].set_visible(False)
+    axis.set_ylim(at[-1] + 0.8, -1.5)
+    end = _column(axis, f"Estimate [{100 * (1 - alpha):g}% CI]", at[counted], texts, 0)
+    weighed = ~np.isnan(share)
+    _column(axis, "Weight", at[weighed], [f"{value:.1f}%" for value in share[weighed]], end)
+    outcome, spread = (
+        plain_text(prepared.recipe.outcomes[0]),
+        meta_analysis.between_studies(results),
+    )
+    axis.set_xlabel(f"exp({outcome})" if exponentiate else outcome)
+    facts = "" if spread is None else f"; τ² = {spread[0]:.3g}, I² = {spread[1]:.0f}%"
+    axis.set_title(title_of(results) + facts, loc="left", fontsize=_FONT)
+    _legend(axis)
     return figure

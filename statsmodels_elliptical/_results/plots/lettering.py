@@ -12,6 +12,7 @@ from .canvas import MARKED, Style
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FONT = 9
 #: Characters to a line of a legend, and the inches that a legend beside the panels needs.
@@ -65,6 +66,15 @@ def _legend_above_data(axis: "Axes", entries: dict[str, "Artist"]) -> None:
             break
     top = (axis.transAxes + axis.transData.inverted()).transform((0, 1 / max(box.y0, 0.3)))[1]
     axis.set_ylim(top=top)
+
+
+def legend_above(figure: "Figure", title: str) -> None:
+    """Head a figure of many panels with a title, and a legend in as few lines as will fit."""
+    entries = _entries(figure.axes)
+    widest = max(map(len, entries)) * _FONT * 0.6 / 72 + 0.5
+    columns = min(len(entries), max(int(figure.get_figwidth() / widest), 1))
+    style: Style = {"loc": "outside upper center", "frameon": False, "fontsize": _FONT}
+    figure.legend(entries.values(), entries, title=title, ncols=columns, **style)
 
 
 def _marks(axis: "Axes") -> tuple[Array, Array]:

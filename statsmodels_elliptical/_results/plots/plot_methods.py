@@ -7,7 +7,7 @@ from ..._typing import Seed
 from ..hypotheses.interval_methods import Hypotheses
 from ..predictions.predictive import Predictive
 from ..reports.marginal_means import Contrast, marginal_means
-from . import fitted_curves, forest, means, profiles, residuals, survival
+from . import fitted_curves, forest, funnel, group_panels, means, profiles, residuals, survival
 from .scene import Scene
 
 if TYPE_CHECKING:
@@ -67,6 +67,43 @@ class Plots(Predictive, Hypotheses):
         """
         return fitted_curves.fit(self, Scene(self, x, by, logx), others, alpha, ax)
 
+    def plot_groups(
+        self,
+        x: str | None = None,
+        *,
+        groups: Sequence[object] | None = None,
+        by: str | bool | None = None,
+        logx: bool | None = None,
+    ) -> "Figure":
+        """Draw a panel for each group, with its rows, its own curve and the population's.
+
+        Both curves use the group's own predictors. Where others than x vary along a curve, it
+        joins the rows' fitted values. Nested groups share the panel of the outermost.
+
+        Parameters
+        ----------
+        x : str, optional
+            The column on the horizontal axis; by default the first predictor, or else the time
+            of a correlation, that varies within the groups.
+        groups : list, optional
+            The labels of the groups to draw, in order; by default all, or an even selection
+            of 64.
+        by, logx : optional
+            As in `plot_fit`.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> res = sme.EllipticalModel.from_formula(
+        ...     "Reaction ~ Days + (Days | Subject)", sme.datasets.load("sleepstudy")).fit()
+        >>> [axis.get_title() for axis in res.plot_groups(groups=[308, 335]).axes]
+        ['308', '335']
+        """
+        return group_panels.groups(self, x, groups, by, logx)
+
     def plot_marginal_means(
         self,
         factors: str | Sequence[str] | None = None,
@@ -117,6 +154,7 @@ class Plots(Predictive, Hypotheses):
         alpha: float = 0.05,
         exponentiate: bool = False,
         ax: "Axes | None" = None,
+        by: forest.Labels = None,
     ) -> "Figure":
         """Draw the forest plot of a meta-analysis.
 
@@ -128,13 +166,18 @@ class Plots(Predictive, Hypotheses):
         Parameters
         ----------
         labels : str or sequence, optional
-            A column of the studies' names, or the names; by default the data's index.
+            A column of the studies' names, or the names; by default the data's index. A Series
+            or a dict is matched to the data by its labels.
         alpha : float, default 0.05
             One less the level of the intervals.
         exponentiate : bool, default False
             Whether to show log ratios as ratios, on a log axis.
         ax : Axes, optional
             Where to draw.
+        by : str or sequence, optional
+            The subgroups, given as `labels` is. Each subtotal comes from the same model, fitted
+            to that subgroup alone with its own τ². If the subgroups are the model's moderator,
+            the subtotals are its fitted means, which share one τ².
 
         Returns
         -------
@@ -148,7 +191,37 @@ class Plots(Predictive, Hypotheses):
         >>> figure.axes[0].get_yticklabels()[0].get_text()
         'Aronson'
         """
-        return forest.forest(self, labels, alpha, exponentiate, ax)
+        return forest.forest(self, labels, by, alpha, exponentiate, ax)
+
+    def plot_funnel(
+        self, *, alpha: float = 0.05, exponentiate: bool = False, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw the funnel plot of a meta-analysis: each effect against its standard error.
+
+        The funnel holds what normal sampling error alone would allow around the pooled
+        estimate. With moderators, the studies' residuals take the place of their effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The share of sampling errors that fall outside the funnel.
+        exponentiate : bool, default False
+            Whether to show log ratios as ratios, on a log axis.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> res = sme.EllipticalModel.from_formula(
+        ...     "yi ~ 1", sme.datasets.load("bcg_trials"), known_var="vi").fit().reml()
+        >>> res.plot_funnel().axes[0].get_ylabel()
+        'standard error'
+        """
+        return funnel.funnel(self, alpha, exponentiate, ax)
 
     def plot_survival(
         self,

@@ -13,7 +13,7 @@ from ..._recipes.recipe import Recipe
 from ..._typing import Array
 from ..predictions.predictive import Predictive
 from ..user_columns import factor_columns, fitted_frame, is_numeric
-from .canvas import COLOURS
+from .canvas import COLOURS, plain_text
 
 #: A factor with at most this many levels gets a curve for each without being asked.
 LEVELS = 8
@@ -103,17 +103,10 @@ class Scene:
         varied = [name for name in predictors(results) if self.data[name].nunique() > 1]
         mean = _shown(recipe.mean_columns()) if recipe.predicts_new_rows else []
         between = [name for name in varied if self._is_constant_in_groups(name)]
-        if x is None:
-            weights = recipe.options.get("weights")
-            choices = [name for name in varied if name in mean or name != weights]
-            choices.sort(key=lambda n: (n not in mean, n == by, n in between, n in factors))
-            x = next(iter(choices + self.groups * recipe.grouping.has_effects), None)
-        elif not isinstance(x, str) or x not in varied + self.groups:
-            raise ValueError(
-                f"x must be a predictor that varies, not {x!r}. "
-                f"{suggestion(x, varied + self.groups)}"
-            )
-        self.x, self.continuous = x, x not in factors
+        choices = [name for name in varied if name in mean or name != recipe.options.get("weights")]
+        choices.sort(key=lambda n: (n not in mean, n == by, n in between, n in factors))
+        self.x = x = self._default_x(recipe, choices) if x is None else self._check_x(x, varied)
+        self.continuous = x is None or (x not in factors and is_numeric(self.data[x]))
         self.ticks = [] if x is None or self.continuous else levels_of(recipe, self.data[x])[1]
         self.by = self._choose_by(by, [name for name in varied if name in factors and name in mean])
         self.split = self.by in varied and self.by != x
@@ -133,6 +126,18 @@ class Scene:
                 f"by={self.by!r} has {len(self.levels)} different values, and at most {COLOURS} "
                 "curves can be told apart. Choose a column with fewer, or put this one on x."
             )
+
+    def _default_x(self, recipe: Recipe, choices: list[str]) -> str | None:
+        """Choose among the predictors, which come with the most suitable first."""
+        return next(iter(choices + self.groups * recipe.grouping.has_effects), None)
+
+    def _check_x(self, x: object, varied: list[str]) -> str:
+        if not isinstance(x, str) or x not in varied + self.groups:
+            raise ValueError(
+                f"x must be a predictor that varies, not {x!r}. "
+                f"{suggestion(x, varied + self.groups)}"
+            )
+        return x
 
     def _is_constant_in_groups(self, name: str) -> bool:
         if not self.groups or name in self.groups:
@@ -168,6 +173,10 @@ class Scene:
                 f"axis, which here shows {'the rows' if self.x is None else repr(self.x)}."
             )
         return bool(logx)
+
+    def level_name(self, level: int) -> str:
+        """Name a level of `by` for a legend."""
+        return f"{plain_text(self.by)} = {plain_text(self.levels[level])}"
 
     def along(self, rows: Array, count: int = _GRID) -> Array:
         """Return the values of x at which to draw the curve through these rows."""

@@ -1,5 +1,6 @@
-"""The figures of a meta-analysis: heterogeneity, and the numbers behind a forest plot."""
+"""The figures of a meta-analysis: heterogeneity, and the numbers behind its plots."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,15 +8,20 @@ import pandas as pd
 from scipy import optimize, sparse, special
 
 from ..._engine.likelihood import Evaluation
-from ..._errors import check_probability, warn
+from ..._errors import EllipticalWarning, NoSolutionError, check_probability, gathered, warn
 from ..._families import Normal
 from ..._inference.method import critical_values
 from ..._recipes.known.known_errors import common_effect, moderators
 from ..._recipes.prepared import Prepared
 from ..._typing import EPS, Array
 from ..core import ResultsBase
+from ..estimates import fitting
+from ..estimates.adjusted import adjusted
 from ..hypotheses.interval_methods import Hypotheses
 from ..predictions.predictive import Predictive
+
+#: A subgroup is fitted to this many standard errors, as `fit` does by default.
+_TOL = 1e-8
 
 
 def _sampling_covariance(prepared: Prepared, caller: str) -> sparse.csr_array:
@@ -30,6 +36,11 @@ def _sampling_covariance(prepared: Prepared, caller: str) -> sparse.csr_array:
     if recipe.censored:
         raise ValueError(f"{caller} needs every study's effect, and here some are censored.")
     return V
+
+
+def standard_errors(prepared: Prepared, caller: str) -> Array:
+    """Return the roots of the studies' sampling variances."""
+    return np.sqrt(_sampling_covariance(prepared, caller).diagonal())
 
 
 def _tau2_row(results: ResultsBase) -> Array | None:
@@ -161,9 +172,7 @@ def forest(results: Predictive, alpha: float) -> Forest:
     """Gather the numbers of a forest plot, with intervals by the result's own method."""
     check_probability("alpha", alpha)
     prepared = results._prepared
-    half = critical_values(alpha) * np.sqrt(
-        _sampling_covariance(prepared, "plot_forest").diagonal()
-    )
+    half = critical_values(alpha) * standard_errors(prepared, "plot_forest")
     own = prepared.to_original(prepared.observed[0] + np.outer([0, -1, 1], half))
     pooled = _pooled(results, alpha) if share_one_mean(results) else None
     if pooled is None:
@@ -173,7 +182,7 @@ def forest(results: Predictive, alpha: float) -> Forest:
         fitted = pooled.tolist()[:3]
     names = ["estimate", "lower", "upper", "share", "weight"]
     names += ["fitted", "fitted_lower", "fitted_upper"]
-    columns = dict(zip(names, [*own, *_weights(results), *fitted], strict=True))
+    columns = dict(zip(names, [*own, *study_weights(results), *fitted], strict=True))
     return Forest(pd.DataFrame(columns, prepared.table.index), pooled)
 
 
@@ -189,7 +198,7 @@ def share_one_mean(results: ResultsBase, rows: Array | slice = slice(None)) -> b
     return all(len(pd.unique(column[rows])) == 1 for column in columns)
 
 
-def _weights(results: ResultsBase) -> tuple[Array, Array]:
+def study_weights(results: ResultsBase) -> tuple[Array, Array]:
     """Return each row's percentage in a pooled estimate, and the family's weight of its unit."""
     problem = results._prepared.problem
     with np.errstate(all="ignore"):
@@ -214,3 +223,39 @@ def _pooled(results: Predictive, alpha: float) -> pd.Series:
         [np.asarray(prediction.predicted_mean)[0], *prediction.conf_int(alpha=alpha)[0], *spread],
         ["estimate", "lower", "upper", "prediction_lower", "prediction_upper"],
     )
+
+
+def _alone(results: Predictive, rows: Array) -> Predictive:
+    """Fit the same model to some of the studies, by the same estimator and inference."""
+    whole, inference = results._prepared, replace(results._inference, use_t=results.use_t)
+    part = Prepared.learn(whole.recipe.fresh(), whole.table.take(rows), whole.labelled)
+    if inference.clusters is not None:
+        clusters = np.empty(part.facts.units, dtype=int)
+        clusters[part.unit_of_rows] = pd.factorize(inference.clusters[whole.unit_of_rows[rows]])[0]
+        if not clusters.any():
+            raise ValueError("All of them are in one cluster.")
+        inference = replace(inference, clusters=clusters)
+    ml = fitting.fit(part, None, "scoring", None, _TOL, {})
+    if not ml.converged:
+        raise NoSolutionError(ml.message)
+    estimate = ml if results.estimator == "ml" else adjusted(part, ml, results.estimator)
+    return type(results)(results.model._from_prepared(part), estimate, ml, inference)
+
+
+def subtotal(results: Predictive, rows: Array, alpha: float, name: str) -> pd.Series | None:
+    """Pool one subgroup on its own: ``estimate``, ``lower``, ``upper``, and any ``I2``.
+
+    A single study gives None. So do studies that cannot be pooled, with a warning.
+    """
+    if len(rows) == 1:
+        return None
+    with gathered() as doubts:
+        try:
+            fit = _alone(results, rows)
+            found = _pooled(fit, alpha)[["estimate", "lower", "upper"]]
+            found["I2"] = (between_studies(fit) or [np.nan, np.nan])[1]
+        except (ValueError, NoSolutionError) as error:
+            found, doubts = None, {f"They have no subtotal. {error}": EllipticalWarning}
+    for message, category in doubts.items():
+        warn(f"Of the {len(rows)} studies with {name}: {message}", category)
+    return found
