@@ -13,7 +13,7 @@ from scipy import stats
 
 import statsmodels_elliptical as sme
 
-from .support import ROOT, assay, bcg, close, formula, line, load, sleep
+from .support import ROOT, assay, bcg, close, differences, formula, line, load, sleep
 from .zoo import STRUCTURES
 
 T4 = sme.StudentT(4)
@@ -475,6 +475,21 @@ def test_the_survival_plot_sets_the_fit_over_kaplan_meier():
     step = [each for each in axis.lines if each.get_drawstyle() == "steps-post"][2]
     close(step.get_xydata(), [[0, 1], [408, 0.8], [1344, 0.6], [1440, 0.5], [1680, 0.5]])
     assert_nothing_is_covered(figure)
+
+
+def test_the_mean_survival_of_unlike_rows_has_the_delta_methods_band():
+    fit, data = motors().fit(), load("motors")
+    t, limits = edges(drawn(fit.plot_survival(by=False).axes[0], "95% confidence")[0])
+    t, limits = t[30::8], limits[30::8]
+
+    def probit(params):
+        z = (params[0] + params[1] * data.temp.to_numpy() - np.log(t[:, None])) / params[2] ** 0.5
+        return stats.norm.ppf(stats.norm.cdf(z).mean(axis=1))
+
+    params = fit.params.to_numpy()
+    slopes = differences(probit, params, 1e-3 * fit.bse)
+    half = stats.norm.isf(0.025) * np.sqrt(np.diag(slopes @ fit.cov_params().to_numpy() @ slopes.T))
+    close(limits, stats.norm.cdf(probit(params)[:, None] + np.outer(half, [-1, 1])), 1e-4)
 
 
 def test_censored_rows_are_marked_in_every_panel():

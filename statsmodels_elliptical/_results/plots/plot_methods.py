@@ -233,8 +233,9 @@ class Plots(Predictive, Hypotheses):
     ) -> "Figure":
         """Plot the fitted survival curve over the Kaplan-Meier curve.
 
-        The fitted curve of a set of rows is the mean of their own curves. It has a
-        confidence band if the rows all have the same predictors.
+        The fitted curve of a set of rows is the mean of their own curves. Its pointwise band
+        comes from the result's own method of inference if the rows have the same predictors,
+        and otherwise from the delta method.
 
         Parameters
         ----------

@@ -4,12 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..._errors import check_probability
 from ..._formula.data.frames import as_frame
+from ..._inference.quantities import Smooth, Values
 from ..._progress import progress
 from ..._typing import Array
 from ..predictions.censored_rows import observed_survival, row_limits
+from ..predictions.prediction import predict
 from ..predictions.predictive import Predictive
 from ..user_columns import factor_columns, fitted_frame
 from . import bands
@@ -25,6 +28,9 @@ if TYPE_CHECKING:
 _GRID = 150
 #: A level's curve is the mean of its rows' curves, or of an even selection of this many.
 _AVERAGED = 500
+#: The step of a difference in standard errors, and how near to 0 or 1 a probability can be
+#: before rounding error swamps such a difference.
+_STEP, _CERTAIN = 1e-4, 1e-8
 
 
 def _times(results: Predictive, lower: Array, upper: Array) -> Array:
@@ -52,15 +58,45 @@ def _limits(results: Predictive, row: pd.DataFrame | None, times: Array, alpha: 
     return bands.of_probabilities(results._method.for_rest, centre, exact)
 
 
+def _mean_limits(results: Predictive, rows: pd.DataFrame, times: Array, alpha: float) -> Array:
+    """Return the (times, 2) limits of the rows' mean survival, by the delta method on its probit.
+
+    They use the result's t method, since each point of a profile would visit all the rows.
+    """
+    prepared, method = results._prepared, results._student()
+    spread = method.source.spread
+    steps = _STEP * np.nan_to_num(np.sqrt(np.abs(np.diag(spread.working[0]))))
+
+    def probits(theta: Array) -> Array:
+        curves = predict(prepared, theta[None], rows, "survival", "population", t=times)
+        return special.ndtri(np.clip(np.mean(np.asarray(curves), axis=0), _CERTAIN, 1 - _CERTAIN))
+
+    def function(thetas: Array, which: Array) -> Values:
+        points, owner = np.unique(thetas, axis=0, return_inverse=True)
+        values = np.array([probits(theta) for theta in points])
+        gradients = np.zeros((*values.shape, len(steps)))
+        for j in np.flatnonzero(steps):
+            moved = [probits(theta + np.diag(steps)[j]) for theta in points]
+            gradients[:, :, j] = (moved - values) / steps[j]
+        return Values(values[owner.ravel(), which], gradients[owner.ravel(), which])
+
+    uses = np.tile(~spread.pinned[0], (len(times), 1))
+    return special.ndtr(method.limits(Smooth(function, uses), alpha)[0])
+
+
 def _fitted(
     axis: "Axes", results: Predictive, rows: pd.DataFrame, times: Array, alpha: float, **style: Any
 ) -> None:
-    """Draw the mean survival of these rows, with a band if they are all alike."""
+    """Draw the mean survival of these rows, with its band."""
     if not rows.shape[1] or len(rows.drop_duplicates()) == 1:
-        rows = rows.iloc[:1]
-        limits, label = _limits(results, rows, times, alpha), f"{100 * (1 - alpha):g}% confidence"
-        axis.fill_between(times, *limits.T, color=style["color"], alpha=0.13, lw=0, label=label)
-    rows = rows.iloc[np.linspace(0, len(rows) - 1, min(len(rows), _AVERAGED)).astype(int)]
+        rows, at = rows.iloc[:1], times
+        limits = _limits(results, rows, at, alpha)
+    else:
+        rows = rows.iloc[np.linspace(0, len(rows) - 1, min(len(rows), _AVERAGED)).astype(int)]
+        at = times[np.linspace(0, len(times) - 1, _GRID // 2).astype(int)]
+        limits = _mean_limits(results, rows, at, alpha)
+    label = f"{100 * (1 - alpha):g}% confidence"
+    axis.fill_between(at, *limits.T, color=style["color"], alpha=0.15, lw=0, label=label)
     curves = np.reshape(results.predict(rows, which="survival", t=times), (len(rows), -1))
     axis.plot(times, curves.mean(axis=0), linewidth=2, **style)
 
