@@ -15,6 +15,7 @@ from .._inference.covariance import Uncertainty
 from .._solver import estimators
 from .._typing import Array
 from .diagnostics.components import Components
+from .diagnostics.wild_rows import wild_row_notes
 from .estimates.adjusted import adjusted, reduced, require_regular
 from .estimates.reml import Restricted
 from .plots.plot_methods import Plots
@@ -72,7 +73,8 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
         The solver's record: its iterations, last step and message.
     fittedvalues, resid : Series or DataFrame
         The location of each row, random effects aside, and the response less it.
-        `resid_quantile` holds residuals that are standard normal if the model is right.
+        `resid_quantile` holds residuals that are standard normal if the model is right, and
+        `resid_conditional` those of each row given the other rows of its group.
     random_effects, latent_covariates : DataFrame
         The predicted effects of the groups, and the predicted true values of predictors that
         were measured with error.
@@ -85,6 +87,9 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
     >>> res.conf_int().loc["air_flow"].round(2).tolist()
     [0.88, 1.21]
     """
+
+    #: What the summary said of single rows before the data were removed.
+    _kept_row_notes: Sequence[str] = ()
 
     def _adjusted(self, estimator: str, maxiter: int = 100) -> "EllipticalResultsWrapper":
         return self._at(adjusted(self._prepared, self._ml, estimator, maxiter))
@@ -208,6 +213,11 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
                 columns[name] = columns[f"{name}_se"] = np.full(len(self.params), np.nan)
         return pd.DataFrame(columns, index=self._names)
 
+    def _row_notes(self) -> list[str]:
+        if not self._prepared.has_data:
+            return list(self._kept_row_notes)
+        return wild_row_notes(self, self._inference_name())
+
     def summary(
         self,
         yname: str | None = None,
@@ -235,7 +245,7 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
         >>> "girth" in summary.as_text() and "girth" in summary.as_latex()
         True
         """
-        return Report(summaries.content(self, yname, xname, title, alpha))
+        return Report(summaries.content(self, yname, xname, title, alpha, self._row_notes()))
 
     def summary2(
         self,
@@ -246,7 +256,7 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
         float_format: str | None = None,
     ) -> FrameReport:
         """Return `summary` with its tables as DataFrames, and any `float_format`."""
-        content = summaries.content(self, yname, xname, title, alpha)
+        content = summaries.content(self, yname, xname, title, alpha, self._row_notes())
         return FrameReport(replace(content, float_format=float_format))
 
     def remove_data(self) -> None:
@@ -256,7 +266,7 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
         method of inference, the p-values and 95% intervals of the parameters are kept. Other
         results, and the model that was fitted, keep their data.
         """
-        self._kept = self._to_keep()
+        self._kept, self._kept_row_notes = self._to_keep(), self._row_notes()
         self.model = self.model._without_data()
         self._inference = replace(self._inference, clusters=None)
         self._cache = {}
@@ -270,6 +280,7 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
             "inference": vars(inference if with_data else replace(inference, clusters=None)),
             "covariance": self._own_spread._asdict(),
             "kept": self._kept if with_data else self._to_keep(),
+            "row_notes": [] if with_data and self._prepared.has_data else self._row_notes(),
             "df_inference": self.df_resid_inference,
             "names": self._names,
             "params": self.params,
@@ -284,7 +295,7 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
             model, estimate, ml, Inference(**saved["inference"]), spread, saved.get("kept")
         )
         results.params, results.df_resid_inference = saved["params"], saved["df_inference"]
-        results._cache = {}
+        results._cache, results._kept_row_notes = {}, saved.get("row_notes", ())
         return results
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

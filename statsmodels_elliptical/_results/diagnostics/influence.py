@@ -20,6 +20,9 @@ from ..hypotheses.bootstrapping import require_fit
 from ..predictions.rows import Rows
 from .residuals import quantile_residuals
 
+#: A leverage is high beyond this multiple of the average, as in R's influence.measures.
+_HIGH_LEVERAGE = 3
+
 
 class Influence:
     """Diagnostics of a fit. A unit is a row, or a group where rows are grouped.
@@ -32,10 +35,17 @@ class Influence:
         The probability of a larger u under the fitted family: chi-squared for the
         normal, and q times F(q, df) for Student t.
     weights : Series
-        The weight v that the unit received. It is 1 throughout for the normal.
+        The weight v that the unit received. It is 1 throughout for the normal, and each
+        other family has a level of its own: the logistic's never exceed 0.5.
+    relative_weights : Series
+        The weight over that of a unit of the same size at the family's median distance.
+        Under every family, a value below 1 is a discount.
     leverage : Series
         The unit's share of the information on the mean. For the normal linear model
         it is the diagonal of the hat matrix.
+    high_leverage : Series of bool
+        Whether the leverage exceeds three times the average. Heavy tails do not guard
+        against such a unit: it can draw the fit to itself, and so keep its full weight.
     exact : bool
         Whether `params_loo`, `dfbeta`, `cooks_distance` and `d_hat` come from a refit
         without each unit. With thousands of units they come from one Newton step, and
@@ -73,6 +83,22 @@ class Influence:
         self.leverage = self.hat_matrix_diag = self._by_unit(
             problem.to_units(shares)[0], "leverage"
         )
+
+    @property
+    def _typical_weights(self) -> Array:
+        family = self._results.family
+        sizes, which = np.unique(self._prepared.problem.dimensions(), return_inverse=True)
+        return family.weight(family.distance_isf(0.5, sizes), sizes)[which]
+
+    @property
+    def relative_weights(self) -> pd.Series:
+        """The weights over those at the median distance."""
+        return (self.weights / self._typical_weights).rename("relative_weight")
+
+    @property
+    def high_leverage(self) -> pd.Series:
+        """Which units have far more than their share of the information on the mean."""
+        return (self.leverage > _HIGH_LEVERAGE * self.leverage.mean()).rename("high_leverage")
 
     def __reduce__(self) -> tuple[Any, ...]:
         kept = {name: value for name, value in vars(self).items() if name == "_refits"}

@@ -10,13 +10,13 @@ from ..predictions.censored_rows import completed_responses
 from ..predictions.rows import Rows
 
 #: A tail probability is raised to this, so that its normal score is finite.
-_LEAST_TAIL = 1e-300
+LEAST_TAIL = 1e-300
 
 
 def normal_scores(family: Family, standardised: Array, q: Array) -> Array:
     """Carry standardised residuals to the normal scale, through the family's own law."""
     tail = family.sf(np.nan_to_num(np.abs(standardised)), q)
-    scores = -special.ndtri(np.maximum(tail, _LEAST_TAIL)) * np.sign(standardised)
+    scores = -special.ndtri(np.maximum(tail, LEAST_TAIL)) * np.sign(standardised)
     # The normal's tail underflows for a gross outlier, and needs no mapping.
     return standardised if family == Normal() else scores
 

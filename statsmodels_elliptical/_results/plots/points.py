@@ -1,10 +1,12 @@
-"""Drawing rows and groups as points, with the censored and the downweighted ones marked."""
+"""Drawing rows and groups as points, with the censored and the outlying ones marked."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ..._typing import Array
+from ..._typing import Array, Mask
+from ..diagnostics.wild_rows import is_grouped, wild_rows
 from ..predictions.censored_rows import row_kinds
 from ..predictions.predictive import Predictive
 from .canvas import MARKED, POINTS, Style, plain_text
@@ -13,77 +15,144 @@ from .lettering import Name
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: A unit is marked if it has less than this share of a median unit's weight.
+#: A distant unit is marked if it has less than this share of a median unit's weight.
 _DOWNWEIGHTED = 1 / 3
-#: At most this many of those are named, beginning with the least weight.
+#: At most this many points with one mark are named, beginning with the most extreme.
 _NAMED = 5
 #: Beyond these numbers of points, they are drawn translucent, then small, then as an image.
 _CROWDED, MANY, _RASTERISED = 100, 500, 5000
 #: The marker of each kind of censored row points to where its value lies.
 _CENSORED = {"right": "^", "left": "v", "interval": "s"}
 
+_RING: Style = {"edgecolors": MARKED, "linewidths": 1.2}
+_DIAMOND: Style = {"edgecolors": "#1f5fa8", "linewidths": 1.0, "marker": "D"}
 
-def _relative(results: Predictive, weights: Array) -> Array:
-    """Return each unit's weight over that of a median unit of its size."""
-    sizes, family = results._prepared.problem.dimensions(), results.family
-    return weights / family.weight(family.distance_isf(np.full(len(sizes), 0.5), sizes), sizes)
+
+class _Mark(NamedTuple):
+    """Something to show of some rows or units; `chosen` has the most extreme first."""
+
+    label: str
+    style: Style
+    chosen: Array
+    noun: str
+    labels: pd.Index
+
+
+def _in_order(chosen: Mask, key: Array) -> Array:
+    return np.flatnonzero(chosen)[np.argsort(key[chosen], kind="stable")]
 
 
 class Points:
     """Draws the rows or the units of one fit in any panel, and gathers the names to write.
 
+    In a grouped fit the wild rows are ringed, and so are all rows of a downweighted group that
+    has none. A `diagnostic` figure leaves those groups to its panel of units, and marks leverage.
+
     Attributes
     ----------
-    weights : ndarray
-        The weight that each unit received.
-    marked : ndarray
-        Which units are downweighted.
+    influence : Influence
+    marked, marked_rows : ndarray
+        Which units are downweighted, and which rows are ringed.
     noun : str
         What a unit is called.
     names : list of Name
-        The downweighted points that have been drawn, for `lettering.finish`.
+        The marked points that have been drawn, for `lettering.finish`.
     """
 
-    def __init__(self, results: Predictive) -> None:
+    def __init__(self, results: Predictive, diagnostic: bool = False) -> None:
         self._prepared = prepared = results._prepared
-        self.weights = results.get_influence().weights.to_numpy()
-        self.noun = "row" if prepared.facts.units == prepared.facts.nobs else "group"
+        self.influence = influence = results.get_influence()
+        grouped, units = is_grouped(prepared), prepared.unit_of_rows
+        self.noun = "group" if grouped else "row"
         self.names: list[Name] = []
-        relative = _relative(results, self.weights)
-        # One unit alone has nothing to be downweighted against.
-        self.marked = (relative < _DOWNWEIGHTED) & (len(relative) > 1)
-        self._worst = np.argsort(relative)[: min(self.marked.sum(), _NAMED)]
         self._kinds = row_kinds(prepared) if prepared.recipe.censored else None
+        relative, wild = influence.relative_weights.to_numpy(), wild_rows(results)
+        # Light tails give the least weight to the nearest units, which is no fault in them.
+        # One unit alone has nothing to be downweighted against.
+        distant = influence.pvalues.to_numpy() < 0.5
+        self.marked = (relative < _DOWNWEIGHTED) & distant & (len(relative) > 1)
+        label, labels = "downweighted" + " group" * grouped, prepared.unit_labels
+        down = _Mark(label, _RING, _in_order(self.marked, relative), self.noun, labels)
+        self._of_units = [down]
+        if diagnostic:
+            high = _in_order(influence.high_leverage.to_numpy(), -influence.leverage.to_numpy())
+            self._of_units.append(_Mark("high leverage", _DIAMOND, high, self.noun, labels))
+        self._wild = _Mark("wild row", _RING, wild, "row", prepared.table.index)
+        #: The marks of units that their rows bear.
+        self._inherited = [
+            mark._replace(chosen=mark.chosen[~np.isin(mark.chosen, units[wild])])
+            for mark in ([] if diagnostic and grouped else self._of_units)
+        ]
+        self.marked_rows = np.isin(units, self._inherited[0].chosen if self._inherited else [])
+        self.marked_rows[wild] = True
 
-    def of_rows(self, axis: "Axes", x: Array, y: Array, rows: Array, colour: str = POINTS) -> None:
-        """Draw one point for each of these rows."""
-        self.of_units(axis, x, y, self._prepared.unit_of_rows[rows], colour)
+    def of_rows(
+        self,
+        axis: "Axes",
+        x: Array,
+        y: Array,
+        rows: Array,
+        colour: str = POINTS,
+        areas: float | Array = 1.0,
+    ) -> None:
+        """Draw one point for each of these rows, with `areas` times the usual area."""
+        kinds = None if self._kinds is None else self._kinds[rows]
+        self._draw(axis, x, y, kinds, colour, areas)
+        self._mark(axis, x, y, rows, self._wild, areas)
+        for mark in self._inherited:
+            self._mark(axis, x, y, self._prepared.unit_of_rows[rows], mark, areas)
 
     def of_units(
         self, axis: "Axes", x: Array, y: Array, units: Array, colour: str = POINTS
     ) -> None:
-        """Draw points that belong to these units, and ring those of downweighted ones."""
-        seen = np.isfinite(x) & np.isfinite(y)
-        x, y, units, total = x[seen], y[seen], units[seen], self._prepared.facts.nobs
-        size = 18 if total < MANY else 5
-        style: Style = {"zorder": 3, "rasterized": total > _RASTERISED}
-        # A censored row is always a unit of its own.
-        kinds = np.full(len(x), "observed") if self._kinds is None else self._kinds[units]
-        exact = kinds == "observed"
-        opacity = 1 if total < _CROWDED else 0.55
-        axis.scatter(x[exact], y[exact], size, color=colour, alpha=opacity, linewidths=0, **style)
+        """Draw one point for each of these units."""
+        kinds = None if self._kinds is None or self.noun == "group" else self._kinds[units]
+        self._draw(axis, x, y, kinds, colour, 1.0)
+        for mark in self._of_units:
+            self._mark(axis, x, y, units, mark, 1.0)
+
+    @property
+    def _size(self) -> int:
+        return 18 if self._prepared.facts.nobs < MANY else 5
+
+    @property
+    def _style(self) -> Style:
+        return {"zorder": 3, "rasterized": self._prepared.facts.nobs > _RASTERISED}
+
+    def _draw(
+        self,
+        axis: "Axes",
+        x: Array,
+        y: Array,
+        kinds: Array | None,
+        colour: str,
+        areas: float | Array,
+    ) -> None:
+        seen, style = np.isfinite(x) & np.isfinite(y), self._style
+        sizes = np.broadcast_to(self._size * areas, x.shape)
+        kinds = np.full(len(x), "observed") if kinds is None else kinds
+        opacity = 1 if self._prepared.facts.nobs < _CROWDED and not np.ndim(areas) else 0.55
+        own = seen & (kinds == "observed")
+        axis.scatter(x[own], y[own], sizes[own], color=colour, alpha=opacity, linewidths=0, **style)
         for kind, marker in _CENSORED.items():
-            if (own := kinds == kind).any():
+            if (own := seen & (kinds == kind)).any():
                 hollow: Style = {"marker": marker, "facecolors": "none"}
-                axis.scatter(x[own], y[own], 1.8 * size, edgecolors=colour, **hollow, **style)
+                axis.scatter(x[own], y[own], 1.8 * sizes[own], edgecolors=colour, **hollow, **style)
                 axis.scatter([], [], 32, edgecolors=POINTS, label=f"{kind}-censored", **hollow)
-        if (marked := self.marked[units]).any():
-            ring: Style = {"facecolors": "none", "edgecolors": MARKED, "linewidths": 1.2}
-            label = "downweighted" + (" group" if self.noun == "group" else "")
-            axis.scatter(x[marked], y[marked], 5 * size, label=label, **ring, **style)
-        for unit in np.intersect1d(units, self._worst):
-            own = np.flatnonzero(units == unit)
-            k = own[np.argmax(np.abs(y[own] - np.median(y)))]
-            text = plain_text(f"{self.noun} {self._prepared.unit_labels[unit]}")
+
+    def _mark(
+        self, axis: "Axes", x: Array, y: Array, owners: Array, mark: _Mark, areas: float | Array
+    ) -> None:
+        """Mark the points whose `owners` were chosen, and name one point of each of the first."""
+        seen = np.isfinite(x) & np.isfinite(y)
+        if not (own := seen & np.isin(owners, mark.chosen)).any():
+            return
+        sizes = np.broadcast_to(self._size * np.maximum(5, 2.2 * areas), x.shape)
+        style: Style = {"facecolors": "none", **mark.style, **self._style}
+        axis.scatter(x[own], y[own], sizes[own], label=mark.label, **style)
+        for owner in np.intersect1d(owners[own], mark.chosen[:_NAMED]):
+            mine = np.flatnonzero(own & (owners == owner))
+            k = mine[np.argmax(np.abs(y[mine] - np.median(y[seen])))]
+            text = plain_text(f"{mark.noun} {mark.labels[owner]}")
             if not any(name.axis is axis and name.text == text for name in self.names):
                 self.names.append(Name(axis, x[k], y[k], text))

@@ -1,4 +1,4 @@
-"""The diagnostic panels: residuals, their spread, a QQ plot with its envelope, and the units."""
+"""The diagnostic panels: residuals, their spread, a QQ plot with its envelope, units, effects."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -8,27 +8,33 @@ from scipy import special
 
 from ..._engine.imputation import completed
 from ..._engine.likelihood import Evaluation
+from ..._engine.linearised import frozen
 from ..._engine.problem import Problem
+from ..._families import Family
 from ..._inference.resampling import replicate
 from ..._progress import check_replications, progress
 from ..._typing import Array, Seed
+from ..diagnostics.conditional import conditional_scores
 from ..diagnostics.residuals import normal_scores
+from ..diagnostics.wild_rows import is_grouped
 from ..hypotheses import bootstrapping
 from ..predictions.predictive import Predictive
-from .canvas import GUIDE, POINTS, colour, log_axis, panels, plain_text, title_of
+from .canvas import GUIDE, POINTS, colour, family_name, log_axis, panels, plain_text, title_of
 from .lettering import finish
-from .points import Points
+from .points import MANY, Points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: A QQ plot of the groups needs this many of them. With fewer, it shows the rows.
-_FEWEST_GROUPS = 5
+#: A QQ plot of predicted effects needs this many groups, and so many of them are drawn.
+_FEWEST_GROUPS, _MOST_EFFECTS = 5, 5
 #: Values that differ by less than this share of their size are one value, but for rounding.
 _CONSTANT = 1e-9
 #: The envelope is kept at no more than this many ranks, evenly spaced on the normal scale.
 _RANKS = 400
+#: The quantiles of a family are interpolated between this many.
+_KNOTS = 25
 _MEDIAN = "fitted median"
 #: Maps problems and their (B, p) estimates to the (B, n) scores that a QQ plot sorts.
 Scores = Callable[[Problem, Array], Array]
@@ -53,24 +59,12 @@ def _unit_scores(problem: Problem, theta: Array) -> Array:
     return np.array(scores).reshape(distances.shape)
 
 
-def _row_scores(results: Predictive) -> Scores:
-    """Return a function that standardises the rows' residuals, for a fit with few units."""
-    prepared = results._prepared
-    scales = prepared.recipe.residual_scales(prepared.table, results._estimate.theta).ravel()
-    seen = ~np.isnan(prepared.observed.ravel()[: len(scales)])
-
-    def scores(problem: Problem, theta: Array) -> Array:
-        with np.errstate(all="ignore"):
-            residuals = Evaluation(problem, theta, 0).residuals()[:, : len(scales)]
-        values = (residuals / np.sqrt(scales))[:, seen]
-        return values / np.sqrt((values**2).mean(axis=1, keepdims=True))
-
-    return scores
-
-
 def _envelope(results: Predictive, scores: Scores, ranks: Array, reps: int, rng: Seed) -> Array:
     """Return pointwise 95% limits for the scores of these ranks, from refitted simulations."""
-    problem, theta, name = results._prepared.problem, results._estimate.theta, results.estimator
+    theta, name = results._estimate.theta, results.estimator
+    # The scores of a curve with random parameters are those of its linear mixed model, and that
+    # is far quicker to refit.
+    problem = frozen(results._prepared.problem, theta)
     found: list[Array] = []
     with progress(reps, "Envelope") as bar:
         for batch, solution in replicate.simulated_refits(problem, theta, name, reps, rng):
@@ -111,19 +105,74 @@ def _against(axis: "Axes", points: Points, x: Array, y: Array, outcomes: list[st
 
 def _units(axis: "Axes", results: Predictive, points: Points) -> None:
     """Draw each unit's weight or, where all have the same, its distance."""
-    weights, order = points.weights, np.arange(len(points.weights))
+    influence, sizes = points.influence, results._prepared.problem.dimensions()
+    weights, order = influence.weights.to_numpy(), np.arange(len(sizes))
     if _varies(np.nan_to_num(weights)):
-        most = min(weights.max(), 10 * np.median(weights))
+        typical = influence._typical_weights
+        most = max(min(weights.max(), 10 * np.median(weights)), typical.max())
+        ends = np.column_stack([order - 0.5, order + 0.5]).ravel()
+        axis.plot(
+            ends, typical.repeat(2), color=GUIDE, linewidth=0.8, label="weight of a median unit"
+        )
         points.of_units(axis, order, np.minimum(weights, most), order)
         capped = f", shown up to {most:.3g}" if most < weights.max() else ""
         axis.set(title="Weights", ylabel=f"weight{capped}", ylim=(-0.05 * most, 1.1 * most))
     else:
-        sizes = results._prepared.problem.dimensions()
-        points.of_units(axis, order, results.get_influence().distances.to_numpy() / sizes, order)
+        points.of_units(axis, order, influence.distances.to_numpy() / sizes, order)
         each = " per value" if sizes.max() > 1 else ""
         axis.set(title="Distances", ylabel=f"squared distance{each}", ylim=(0, None))
     axis.set_xlabel(f"{points.noun}, in order")
     axis.locator_params(axis="x", integer=True)
+
+
+def _normal_quantiles(count: int) -> Array:
+    return special.ndtri((np.arange(count) + 0.625) / (count + 0.25))
+
+
+def _qq(axis: "Axes", results: Predictive, points: Points, reps: int, rng: Seed) -> None:
+    """Draw the scores of the rows, in an envelope from refitted simulations."""
+    prepared = results._prepared
+    scores: Scores = conditional_scores
+    label = "conditional residual"
+    if not is_grouped(prepared):
+        scores = _unit_scores
+        label = "quantile residual" if prepared.facts.sizes[2] == 1 else "normal score of distance"
+    observed = scores(prepared.problem, results._estimate.theta)[0]
+    order, expected = np.argsort(observed), _normal_quantiles(len(observed))
+    ranks = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], _RANKS)))
+    limits = _envelope(results, scores, ranks, reps, rng)
+    axis.fill_between(expected[ranks], *limits, alpha=0.2, linewidth=0)
+    axis.plot(expected[[0, -1]], expected[[0, -1]], color=GUIDE, linewidth=0.8)
+    points.of_rows(axis, expected, observed[order], order)
+    axis.set(title="QQ plot, 95% envelope", xlabel="normal quantile", ylabel=label)
+
+
+def _effects(results: Predictive) -> dict[str, Array]:
+    """Return the predicted effects that a QQ plot can show, by name."""
+    if not results._prepared.recipe.grouping.has_effects:
+        return {}
+    frames = results._prepared.effects(results._estimate.theta).frames()
+    found = [
+        (f"{group}: {name}", values.to_numpy())
+        for group, frame in frames.items()
+        for name, values in frame.items()
+        if len(values) >= _FEWEST_GROUPS and _varies(values.to_numpy())
+    ]
+    return dict(found[:_MOST_EFFECTS])
+
+
+def _effects_qq(axis: "Axes", name: str, values: Array, law: Family, q: int) -> None:
+    """Set one effect against the quantiles of its law, with a line through the quartiles."""
+    scores = _normal_quantiles(len(values))
+    knots = scores if len(scores) <= _KNOTS else np.linspace(scores[0], scores[-1], _KNOTS)
+    exact = [law.quantile(float(p), q) for p in special.ndtr(knots)]
+    expected, values = np.sinh(np.interp(scores, knots, np.arcsinh(exact))), np.sort(values)
+    quartiles = (np.quantile(each, [0.25, 0.75]) for each in (expected, values))
+    first, third = zip(*quartiles, strict=True)
+    axis.axline(first, third, color=GUIDE, linewidth=0.8)
+    axis.scatter(expected, values, 18 if len(values) < MANY else 5, color=POINTS, linewidths=0)
+    axis.set(title="QQ plot of predicted effects", ylabel=plain_text(name))
+    axis.set_xlabel(f"{family_name(law)} quantile")
 
 
 def diagnostics(results: Predictive, reps: int, rng: Seed) -> "Figure":
@@ -131,39 +180,31 @@ def diagnostics(results: Predictive, reps: int, rng: Seed) -> "Figure":
     prepared = results._prepared
     check_replications("reps", reps, 19, kept=min(prepared.problem.n_values, _RANKS))
     bootstrapping.require_fit(results._estimate, "A diagnostic plot")
-    count, outcomes = len(prepared.table), prepared.recipe.outcomes
-    residuals = np.reshape(results.resid_quantile, (count, -1)).T
-    scores: Scores = _unit_scores
-    units = np.arange(prepared.facts.units)
-    label = "quantile residual" if prepared.facts.sizes[2] == 1 else "normal score of distance"
-    if len(units) < min(_FEWEST_GROUPS, count):
-        scores, label = _row_scores(results), "standardised residual"
-        units = prepared.unit_of_rows[np.nonzero(~np.isnan(residuals))[1]]
-    observed = scores(prepared.problem, results._estimate.theta)[0]
-    order = np.argsort(observed)
-    expected = special.ndtri((np.arange(len(order)) + 0.625) / (len(order) + 0.25))
-    ranks = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], _RANKS)))
-    limits = _envelope(results, scores, ranks, reps, rng)
+    count, outcomes, effects = len(prepared.table), prepared.recipe.outcomes, _effects(results)
+    kind = "conditional" if is_grouped(prepared) else "quantile"
+    residuals = results.resid_conditional if is_grouped(prepared) else results.resid_quantile
+    residuals = np.reshape(residuals, (count, -1)).T
 
-    figure, (first, second, third, fourth) = panels(4, columns=2)
-    points, (x, name) = Points(results), _abscissa(results)
+    figure, axes = panels(4 + len(effects), columns=3 if effects else 2)
+    first, second, third, fourth = axes[:4]
+    points, (x, name) = Points(results, diagnostic=True), _abscissa(results)
     _against(first, points, x, residuals, outcomes)
     first.axhline(0, color=GUIDE, linewidth=0.8)
-    first.set(title="Residuals", xlabel=name, ylabel="quantile residual")
+    first.set(title="Residuals", xlabel=name, ylabel=f"{kind} residual")
     _against(second, points, x, np.sqrt(np.abs(residuals)), outcomes)
-    second.set(title="Scale", xlabel=name, ylabel="root of |quantile residual|", ylim=(0, None))
+    second.set(title="Scale", xlabel=name, ylabel=f"root of |{kind} residual|", ylim=(0, None))
     if name == _MEDIAN:
         log_axis(first, "x", x)
         log_axis(second, "x", x)
-    third.fill_between(expected[ranks], *limits, alpha=0.2, linewidth=0)
-    third.plot(expected[[0, -1]], expected[[0, -1]], color=GUIDE, linewidth=0.8)
-    points.of_units(third, expected, observed[order], units[order])
-    third.set(title="QQ plot, 95% envelope", xlabel="normal quantile", ylabel=label)
+    _qq(third, results, points, reps, rng)
     if prepared.facts.units > 1:
         _units(fourth, results, points)
     else:  # a series: what is left to see is how each residual follows the one before
-        points.of_rows(fourth, residuals[0, :-1], residuals[0, 1:], np.arange(1, count))
+        series = np.reshape(results.resid_quantile, (count, -1))[:, 0]
+        points.of_rows(fourth, series[:-1], series[1:], np.arange(1, count))
         fourth.set(title="Neighbours", xlabel="residual of the row before", ylabel="residual")
+    for axis, (effect, values) in zip(axes[4:], effects.items(), strict=True):
+        _effects_qq(axis, effect, values, results.family, prepared.facts.sizes[1])
     figure.suptitle(title_of(results))
     finish(figure.axes, points.names)
     return figure

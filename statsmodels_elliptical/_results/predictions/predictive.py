@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ..._typing import Array, Seed
+from ..diagnostics.conditional import conditional_scores
 from ..diagnostics.influence import Influence
 from ..diagnostics.residuals import quantile_residuals, raw_residuals
 from ..inferences import Inferences
@@ -130,6 +131,21 @@ class Predictive(Inferences):
         Censored rows are spread over the range that their limits allow, from a fixed sequence.
         """
         return self._by_row(quantile_residuals(self._prepared, self._estimate.theta))
+
+    @property
+    def resid_conditional(self) -> Any:
+        """The normal score of each row given the other rows of its unit.
+
+        Each is standard normal if the model is right. A wild row stands out here, where
+        `resid_quantile` takes it for the spread between groups. Where a unit is one row the two
+        are equal, except that a response is given the row's other responses and its predictors
+        that are measured with error.
+        """
+        prepared = self._prepared
+        scores = conditional_scores(prepared.problem, self._estimate.theta)
+        return self._by_row(
+            scores.reshape(prepared.problem.layout)[: len(prepared.recipe.outcomes)]
+        )
 
     @property
     def random_effects(self) -> pd.DataFrame | dict[str, pd.DataFrame]:

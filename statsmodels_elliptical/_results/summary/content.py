@@ -106,12 +106,13 @@ def content(
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
+    row_notes: list[str],
 ) -> Content:
-    """Gather what the summary of these results says."""
+    """Gather what the summary of these results says; `row_notes` come last."""
     names = results._names if xname is None else list(xname)
     if len(names) != len(results.params):
         raise ValueError(f"xname must name all {len(results.params)} parameters.")
     sections = _parameters(results, names, alpha) | _components(results)
     title = title or f"{type(results.model).__name__} Results"
     held = frozenset(np.array(names)[~results._prepared.space.free])
-    return Content(title, _facts(results, yname), sections, notes(results), held)
+    return Content(title, _facts(results, yname), sections, notes(results) + row_notes, held)

@@ -1,0 +1,53 @@
+"""The rows that are far beyond chance given their group, and what to do about them."""
+
+import numpy as np
+
+from ..._errors import listing
+from ..._families import Normal
+from ..._recipes.prepared import Prepared
+from ..._typing import Array
+from ..core import ResultsBase
+from .conditional import wild_values
+
+#: A summary names at most this many.
+_NAMED = 5
+#: With fewer units than this, the jackknife has too few degrees of freedom to be offered.
+_FEWEST_UNITS = 5
+
+
+def is_grouped(prepared: Prepared) -> bool:
+    """Tell whether some unit holds several rows."""
+    return prepared.facts.units < prepared.facts.nobs
+
+
+def wild_rows(results: ResultsBase) -> Array:
+    """Return the positions of the wild rows of a grouped fit, the wildest first."""
+    prepared, estimate = results._prepared, results._estimate
+    if not is_grouped(prepared) or not estimate.converged or estimate.perfect:
+        return np.zeros(0, dtype=int)
+    return results._remembered("wild", lambda: wild_values(prepared.problem, estimate.theta))
+
+
+def _takes_row_tails(prepared: Prepared) -> bool:
+    """Tell whether the model could be fitted with ``tails="rows"``."""
+    grouping, options = prepared.recipe.grouping, prepared.recipe.options
+    joined = grouping.crossed or grouping.correlation or options.get("known_cov") is not None
+    return grouping.has_effects and not joined
+
+
+def wild_row_notes(results: ResultsBase, inference: str) -> list[str]:
+    """Name the wild rows, and offer the remedies that apply under this method of `inference`."""
+    if not len(rows := wild_rows(results)):
+        return []
+    prepared, one = results._prepared, len(rows) == 1
+    labels = listing(prepared.table.index[rows].tolist(), _NAMED)
+    found = f"Row {labels} is" if one else f"Rows {labels} are"
+    others = "the other rows" + (" of the same group" if prepared.facts.units > 1 else "")
+    note = f"{found} far beyond chance, given {others}; see resid_conditional."
+    if prepared.recipe.family != Normal():
+        note += " This fit can discount only whole groups."
+    if _takes_row_tails(prepared):
+        note += ' A heavy-tailed family with tails="rows" discounts single rows.'
+    if prepared.facts.units >= _FEWEST_UNITS and "jackknife" not in inference.lower():
+        note += ' With inference="jackknife" the tests of the mean allow for such rows.'
+    return [note]
