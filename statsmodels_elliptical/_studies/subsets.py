@@ -195,7 +195,7 @@ class Subsets:
             blocks = (recipe.batch_block(table, y, rows),)
             batch = replace(problem, blocks=blocks, guesses=guesses, layout=(1, size))
             df = max(traits.df - (len(table) - size), 1)
-            own_traits = replace(traits, values=size, replicates=size, df=df)
+            own_traits = replace(traits, values=size, units=size, replicates=size, df=df)
             yield Batch(batch, prepared, chosen, size, own_traits, partial(_part, prepared, rows))
 
     def _look_for_totals(self, members: Array, y: Array) -> None:

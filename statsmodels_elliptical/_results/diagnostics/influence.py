@@ -133,9 +133,7 @@ class Influence:
                     "most influential units are refitted. Pass get_influence(exact=False) to "
                     "accept that, or exact=True to refit them all."
                 )
-            mean = np.array(self._prepared.roles) == "mean"
-            shares = self.leverage.to_numpy()
-            refits = deletion.one_step(problem, ml, estimate.theta, name, shares, mean)
+            refits = deletion.one_step(problem, ml, estimate.theta, name)
         if len(failed := self._prepared.unit_labels[np.isnan(refits[:, 0])]):
             warn(
                 f"The model cannot be fitted without {listing(failed.tolist())}, so those "
