@@ -227,7 +227,8 @@ def _pooled(results: Predictive, alpha: float) -> pd.Series:
 
 def _alone(results: Predictive, rows: Array) -> Predictive:
     """Fit the same model to some of the studies, by the same estimator and inference."""
-    whole, inference = results._prepared, replace(results._inference, use_t=results.use_t)
+    whole = results._prepared
+    inference = replace(results._inference, use_t=results.use_t, plan=None)
     part = Prepared.learn(whole.recipe.fresh(), whole.table.take(rows), whole.labelled)
     if inference.clusters is not None:
         clusters = np.empty(part.facts.units, dtype=int)
