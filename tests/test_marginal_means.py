@@ -239,6 +239,45 @@ def test_without_an_intercept_anova_still_tests_differences_between_levels(terms
         close(bare.anova(typ), usual.anova(typ), 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("terms", "fixed", "rest"),
+    [
+        ("variety * side + x", {"x": 2}, "variety * side"),
+        ("variety + x", {"x": -1}, "variety"),
+        (
+            "variety * side + x",
+            {"variety[T.Marvellous]:side[T.True]": 3, "variety[T.Victory]:side[T.True]": 0},
+            "variety + side + x",
+        ),
+        ("side * x + variety", {"variety[T.Victory]": -5}, "side * x + marvellous"),
+    ],
+)
+def test_anova_takes_fixed_coefficients_as_an_offset(terms, fixed, rest):
+    data = r_oats().eval("marvellous = variety == 'Marvellous'")
+    held = reml(f"harvest ~ {terms}" + PLOTS, data, fixed=fixed)
+    offset = pd.DataFrame(held.model.exog, data.index, held.params.index[:-3])[list(fixed)]
+    moved = reml(
+        f"rest ~ {rest}" + PLOTS, data.assign(rest=data.harvest - offset @ pd.Series(fixed))
+    )
+    for typ in (2, 3):
+        expected = moved.anova(typ).drop("marvellous", errors="ignore")
+        pd.testing.assert_frame_equal(held.anova(typ).dropna(), expected, rtol=1e-5)
+
+
+def test_marginal_means_take_fixed_coefficients_as_an_offset():
+    data = r_oats()
+    held = reml("harvest ~ variety + x" + PLOTS, data, fixed={"x": 2})
+    moved = reml("I(harvest - 2*x) ~ variety" + PLOTS, data)
+    shift = 2 * data.x.mean() * np.array([1, 0, 0, 1, 1])
+    close(
+        held.marginal_means("variety")[MEANS], moved.marginal_means("variety")[MEANS] + shift, 1e-6
+    )
+    request = {"factors": "variety", "contrast": "pairwise", "adjust": "tukey"}
+    pd.testing.assert_frame_equal(held.marginal_means(**request), moved.marginal_means(**request))
+    slope = held.marginal_means(slope="x").iloc[0]
+    close(slope[["estimate", "se", "lower", "upper", "pvalue"]], [2, *[np.nan] * 4])
+
+
 def test_a_term_that_cannot_be_fitted_away_leaves_the_rest_of_the_table(monkeypatch):
     res = formula("harvest ~ nitrogen + side", r_oats()).fit(inference="profile")
     joint, at = res._results._joint, res.params.index.get_loc("nitrogen")

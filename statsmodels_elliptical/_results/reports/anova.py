@@ -8,6 +8,8 @@ the rows are exactly those of SAS and lmerTest.
 
 In a formula such as ``0 + arm``, one term's columns hold the overall mean too. That mean is
 set apart, so that the term is tested as it would be beside an intercept.
+
+Fixed coefficients are an offset: the tests are those of the model without their columns.
 """
 
 from collections.abc import Callable
@@ -39,37 +41,43 @@ def anova(results: Hypotheses, typ: int | str) -> pd.DataFrame:
         raise ValueError(f"typ must be 2 or 3, not {typ!r}.")
     prepared, rows = results._prepared, {}
     for predictor in linear_predictors(prepared, "anova"):
-        design = predictor.design
+        design, free = predictor.design, prepared.space.free[predictor.at]
         standard, spans = _with_mean_apart(design, _to_standard_coding(design))
+        standard = _without_fixed(design, standard, free)
         terms = sorted((t for t in design.terms if t.factors), key=lambda t: len(t.factors))
+        fitted = [term for term in terms if free[design.info.term_slices[term]].any()]
         for term in terms:
             # The types agree for a term that no other contains. lmerTest then states both in
             # the rows of type 3, unless it is the only term.
-            contained = any(_contains(design, other, term) for other in terms)
-            if (contained and str(typ) in ("2", "II")) or len(terms) == 1:
-                hypothesis = _type_two(prepared, design, term, standard, spans)
+            contained = any(_contains(design, other, term) for other in fitted)
+            whole = free[design.info.term_slices[term]].all()
+            if whole and ((contained and str(typ) in ("2", "II")) or len(fitted) == 1):
+                hypothesis = _type_two(prepared, design, term, standard, spans, free)
             else:
                 hypothesis = standard[spans[term]]
             if len(hypothesis):
                 name = f"{predictor.name}.{term.name()}" if predictor.name else term.name()
                 placed = predictor.placed(hypothesis, len(prepared.names))
-                rows[name] = _test(results, name, placed)
+                rows[name] = _test(results, name, placed) if whole else _untested(placed)
     columns = ["statistic", "df_num", "df_denom", "pvalue"]
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
     return table.astype(dict.fromkeys(columns, float) | {"df_num": int})
 
 
+def _untested(hypothesis: Array) -> JointTest:
+    return JointTest(np.nan, len(hypothesis), np.nan, np.nan)
+
+
 def _test(results: Hypotheses, name: str, hypothesis: Array) -> JointTest:
     """Test one term. One that cannot be tested is left empty, so that the others are kept."""
-    empty = JointTest(np.nan, len(hypothesis), np.nan, np.nan)
     if np.isnan(results.bse[hypothesis.any(axis=0)]).any():
-        return empty
+        return _untested(hypothesis)
     if not results._method.for_mean.costly:
         return results._joint(hypothesis)
     try:
         test, reason = results._joint(hypothesis), _NOT_FITTED
     except ValueError as error:
-        test, reason = empty, str(error)
+        test, reason = _untested(hypothesis), str(error)
     if np.isnan(test.pvalue):
         warn(f"The test of {name!r} is left as NaN. {reason}")
     return test
@@ -138,6 +146,15 @@ def _with_mean_apart(design: Design, standard: Array) -> tuple[Array, Spans]:
     return _cleaned(standard), spans
 
 
+def _without_fixed(design: Design, standard: Array, free: Array) -> Array:
+    """Leave a term that has a fixed coefficient as it is coded, and those out of the others."""
+    standard = standard * free
+    for span in design.info.term_slices.values():
+        if not free[span].all():
+            standard[span] = np.eye(len(free))[span]
+    return standard
+
+
 def _cleaned(rows: Array) -> Array:
     largest = np.abs(rows).max(axis=1, keepdims=True, initial=0)
     return np.where(np.abs(rows) > _ROUNDING * largest, rows, 0.0)
@@ -151,7 +168,7 @@ def _contains(design: Design, outer: patsy.Term, inner: patsy.Term) -> bool:
 
 
 def _type_two(
-    prepared: Prepared, design: Design, term: patsy.Term, standard: Array, spans: Spans
+    prepared: Prepared, design: Design, term: patsy.Term, standard: Array, spans: Spans, free: Array
 ) -> Array:
     """State a term's effect after all the terms that do not contain it."""
     place = np.zeros(len(standard), dtype=int)
@@ -162,6 +179,7 @@ def _type_two(
     if len(root) < len(standard):
         root = design.raw(prepared.table).T
     order = np.argsort(place, kind="stable")
+    order = order[free[order]]
     factor = np.asarray(np.linalg.qr(np.linalg.solve(standard.T, root.T).T[:, order], mode="r"))
     rows = (factor / np.diag(factor)[:, None])[place[order] == 1]
     return rows @ standard[order]
