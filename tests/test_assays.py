@@ -12,6 +12,13 @@ from .support import assay, close, formula, line, load
 
 CURVE = "density ~ LL4(conc, slope, lower, upper, ed50)"
 T4 = sme.StudentT(4)
+FALLING = "LL4(dose, slope, lower, upper, ed50)"
+
+
+def falling():
+    dose, rng = np.repeat([0, 0.1, 0.3, 1, 3, 10, 30, 100], 2), np.random.default_rng(3)
+    y = (10 + 95 / (1 + (dose / 2) ** 1.2)) * np.exp(rng.normal(0, 0.05, 16))
+    return pd.DataFrame({"dose": dose, "y": y})
 
 
 def plate(run=1):
@@ -141,6 +148,79 @@ def test_each_plate_has_its_own_curve():
     close(fit.inverse_predict([fit.params[["lower", "upper"]].mean()] * 2, at=at).estimate, doses)
     with pytest.raises(ValueError, match=r"also depends on 'plate'.*at=\{'plate': 'p1'\}"):
         fit.effective_dose()
+
+
+def test_series_are_matched_to_the_readings_by_label():
+    fit = formula(CURVE, load("dnase").query("Run < 3"), param_formulas={"ed50": "C(Run)"}).fit()
+    samples = pd.DataFrame({"y": [1.5, 1, 0.3], "Run": [1, 2, 2], "n": [1, 2, 5]}, list("abc"))
+    by_position = fit.inverse_predict(
+        samples.y, at={"Run": samples.Run.tolist()}, replicates=samples.n.tolist()
+    )
+    for y in (samples.y.sort_values(), samples.y[["c", "a", "c"]]):
+        found = fit.inverse_predict(y, at=samples[["Run"]], replicates=samples.n)
+        pd.testing.assert_frame_equal(found, by_position.loc[y.index])
+    with pytest.raises(ValueError, match=r"index of at\['Run'\] does not match"):
+        fit.inverse_predict(samples.y, at={"Run": samples.Run.set_axis(list("abd"))})
+    with pytest.raises(ValueError, match="Give y as a Series"):
+        fit.inverse_predict([1, 1, 1], at={"Run": samples.Run}, replicates=samples.n[::-1])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "log(y) ~ log({})",
+        "log(y/2) ~ log({})",
+        "1 + sqrt(y + 1) ~ 1 + sqrt({} + 1)",
+        "(y^0.3 - 1)/0.3 ~ ({}^0.3 - 1)/0.3",
+        "1/y ~ 1/{}",
+        "log(y) ~ {}",
+        "log(y) ~ log(lower + (upper - lower)/(1 + (dose/ed50)^slope))",
+        "Surv(log(y), y < 100) ~ log({})",
+    ],
+)
+def test_the_effect_is_measured_inside_what_both_sides_share(text):
+    start = {"slope": 1, "lower": 10, "upper": 100, "ed50": 2}
+    fit = formula(text.format(FALLING), falling(), start=start).fit()
+    logs = fit.derive(["log(ed50)", "log(ed50*9^(1/slope))"])[["estimate", "lower", "upper"]]
+    close(fit.effective_dose([0.5, 0.9]), np.exp(logs), 1e-6)
+
+
+@pytest.mark.parametrize("text", ["log10(y) ~ log({})/log(10)", "logged ~ log({})"])
+def test_a_transformation_that_is_not_seen_on_both_sides_is_pointed_out(text):
+    start = {"slope": 1, "lower": 10, "upper": 100, "ed50": 2}
+    fit = formula(text.format(FALLING), falling().eval("logged = log(y)"), start=start).fit()
+    with pytest.warns(sme.EllipticalWarning, match="effect on the scale of 'log"):
+        dose = fit.effective_dose().estimate
+    close(fit.predict({"dose": dose}), fit.predict({"dose": [0, 1e30]}).mean())
+
+
+def test_a_log_symmetric_curve_whose_floor_is_below_zero_has_effective_doses():
+    fit = sme.LogSymmetricModel.from_formula(CURVE, plate()).fit()
+    assert fit.params["lower"] < 0
+    logs = fit.derive("log(ed50)")[["estimate", "lower", "upper"]]
+    close(fit.effective_dose().iloc[0], np.exp(logs), 1e-6)
+    close(fit.predict({"conc": fit.inverse_predict(0.001).estimate}), 0.001)
+
+
+@pytest.mark.parametrize("inference", ["wald", "satterthwaite", "rstar"])
+def test_a_fixed_parameter_counts_as_the_number_written_in_its_place(inference):
+    held = formula(CURVE, plate(), fixed={"lower": 0.01}).fit(inference=inference)
+    written = formula(CURVE.replace("lower", "0.01"), plate()).fit(inference=inference)
+    close(held.effective_dose([0.2, 0.5]), written.effective_dose([0.2, 0.5]), 1e-5)
+    for replicates in (2, np.inf):
+        close(
+            *(x.inverse_predict([0.4, 1.5], replicates=replicates) for x in (held, written)), 1e-5
+        )
+
+
+@pytest.mark.parametrize("inference", ["wald", "profile"])
+def test_a_fixed_ed50_has_no_interval(inference):
+    fit = formula(CURVE, plate(), fixed={"ed50": 4}).fit(inference=inference)
+    doses = fit.effective_dose([0.5, 0.9])
+    close(doses.loc[0.5], [4, np.nan, np.nan])
+    close(
+        doses.loc[0.9, ["upper", "lower"]], 4 * 9 ** (-1 / fit.conf_int().loc["slope"][::-1]), 0.02
+    )
 
 
 def test_a_named_group_uses_its_own_curve_and_a_new_one_is_less_certain():

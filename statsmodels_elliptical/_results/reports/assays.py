@@ -1,14 +1,17 @@
 """The methods of the results that read a dose-response or standard curve backwards."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import check_probability, warn
+from ..._formula.data.table import Source
 from ..._typing import Array
 from ..predictions.predictive import Predictive
+from .effective_doses import DoseResponse
 from .inverse_prediction import read_off
 from .standard_curve import StandardCurve
 
@@ -31,6 +34,21 @@ def _as_dict(at: Any) -> dict[str, Any]:
     return {} if at is None else dict(at.items())
 
 
+def _by_reading(y: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Put each Series in the order of the readings, by its labels."""
+    labelled = {name: each for name, each in arguments.items() if isinstance(each, pd.Series)}
+    if isinstance(y, pd.Series):
+        readings = Source(y.to_frame("y"))
+        return arguments | {name: readings.aligned(name, x) for name, x in labelled.items()}
+    for (name, one), (other, two) in pairwise(labelled.items()):
+        if not one.index.equals(two.index):
+            raise ValueError(
+                f"The indexes of {name} and {other} differ, and y has none to match them to. Give "
+                "y as a Series too."
+            )
+    return arguments
+
+
 def _combinations(at: dict[str, Any], fractions: Array) -> pd.Index:
     """Label a row for each fraction on each curve; a column with a single value is not named."""
     listed = {name: pd.Index(values).unique() for name, values in at.items() if np.ndim(values)}
@@ -43,6 +61,8 @@ def _settings(at: dict[str, Any], count: int) -> pd.DataFrame:
     """Return the values of the other columns for each of `count` rows."""
     settings = pd.DataFrame(index=range(count))
     for name, value in at.items():
+        if isinstance(value, Mapping | pd.DataFrame):
+            raise ValueError(f"at must give {name!r} a value, a list or a Series.")
         values = np.asarray(value, dtype=object).ravel()
         if pd.isna(values).any():
             raise ValueError(f"at gives {name!r} a missing value.")
@@ -83,7 +103,8 @@ class Assays(Predictive):
         Parameters
         ----------
         y : float or array_like
-            The readings, on the scale of the formula's left side.
+            The readings, on the scale of the formula's left side. If they are a Series, any
+            Series in `at` or `replicates` is matched to it by label.
         x : str, optional
             The predictor to find; by default the only numeric one that is not in `at`.
         at : dict, optional
@@ -115,7 +136,11 @@ class Assays(Predictive):
         2       NaN  2623.25    inf     False
         """
         check_probability("alpha", alpha)
-        readings, counts = _numbers("y", y), _numbers("replicates", replicates)
+        readings, at = _numbers("y", y), _as_dict(at)
+        named = {f"at[{name!r}]": value for name, value in at.items()}
+        *values, replicates = _by_reading(y, named | {"replicates": replicates}).values()
+        settings = _settings(dict(zip(at, values, strict=True)), len(readings))
+        counts = _numbers("replicates", replicates)
         if len(counts) not in (1, len(readings)) or not (np.floor(counts) == counts.clip(1)).all():
             raise ValueError(
                 "replicates must be a whole number of at least 1, or np.inf, or one such number "
@@ -124,9 +149,11 @@ class Assays(Predictive):
         if np.isinf(readings).any() or (self._prepared.recipe.logged and (readings <= 0).any()):
             raise ValueError("The readings must be finite, and positive in a log-symmetric model.")
         table, counts = np.full((len(readings), 3), np.nan), np.resize(counts, len(readings))
+        self._warn_unless_converged()
         with np.errstate(all="ignore"):
-            for rows, values in _alike(_settings(_as_dict(at), len(readings))):
-                curve, seen = self._standard_curve(x, values), rows[~np.isnan(readings[rows])]
+            for rows, setting in _alike(settings):
+                curve = StandardCurve(self._prepared, self._estimate.theta, x, setting)
+                seen = rows[~np.isnan(readings[rows])]
                 for count in np.unique(counts[seen]):
                     own = seen[counts[seen] == count]
                     table[own] = read_off(self, curve, readings[own], count, alpha)
@@ -144,8 +171,10 @@ class Assays(Predictive):
         """Return the doses that give these fractions of the whole effect, such as the ED50.
 
         The effect runs from the curve's plateau at dose 0 to its other plateau, whether it rises
-        or falls. The intervals are those of the result's `inference`; Wald's and the t intervals
-        are made for the log of the dose, so that they stay positive.
+        or falls. It is measured on the scale of the formula's left side, less any function that
+        stands around both sides, as in ``log(y) ~ log(curve)``. The intervals are those of the
+        result's `inference`; Wald's and the t intervals are made for the log of the dose, so that
+        they stay positive.
 
         Parameters
         ----------
@@ -187,24 +216,13 @@ class Assays(Predictive):
         *curves, shares = (index.get_level_values(k).to_numpy() for k in range(index.nlevels))
         given |= zip(index.names[:-1], curves, strict=True)
         table = np.full((len(index), 3), np.nan)
+        self._warn_unless_converged()
         with np.errstate(all="ignore"):
-            for rows, values in _alike(_settings(given, len(index))):
-                table[rows] = self._doses(self._standard_curve(x, values), shares[rows], alpha)
+            for rows, setting in _alike(_settings(given, len(index))):
+                curve = DoseResponse(self._prepared, self._estimate.theta, x, setting)
+                table[rows] = curve.doses(self, shares[rows], alpha)
         return pd.DataFrame(table, index, _COLUMNS)
 
-    def _standard_curve(self, x: str | None, at: Mapping[str, Any]) -> StandardCurve:
+    def _warn_unless_converged(self) -> None:
         if not self.converged:
             warn("The fit did not converge, so its curve and these intervals cannot be trusted.")
-        return StandardCurve(self._prepared, self._estimate.theta, x, at)
-
-    def _doses(self, curve: StandardCurve, fractions: Array, alpha: float) -> Array:
-        if curve.level == "group":
-            raise ValueError(
-                "Effective doses are those of the population's curve, so leave the group out of "
-                "at. For one dose in each group, give the groups in param_formulas."
-            )
-        ends, shares = np.array(curve.plateaus()), np.column_stack([1 - fractions, fractions])
-        targets = shares @ self._prepared.to_original(curve(ends))
-        doses = curve.inverse(np.log(targets) if self._prepared.recipe.logged else targets)
-        places = curve.crossings(doses, np.zeros(len(doses)), shares, ends)
-        return np.column_stack([doses, places.limits(self, alpha)])

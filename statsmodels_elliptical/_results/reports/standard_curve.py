@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import elementwise
 
 from ..._errors import listing, suggestion
 from ..._formula.data.table import Table
@@ -14,6 +15,7 @@ from ..._formula.syntax import shown
 from ..._inference.quantities import Quantities, Smooth, Values
 from ..._recipes.prepared import Prepared
 from ..._structures.jet import positions
+from ..._structures.row_functions import RowFunction
 from ..._typing import Array
 from ..inferences import Inferences
 from ..predictions.rows import Rows
@@ -22,43 +24,55 @@ from ..predictions.rows import Rows
 #: multiples of their range. The last are so remote that even a slow curve is on its plateau.
 _INSIDE = 120
 _BEYOND = np.r_[np.geomspace(0.01, 1e3, 60), np.geomspace(1e4, 1e100, 33)]
+#: The further points in the step within which a log-symmetric curve falls to 0.
+_EDGE = 1000
 #: A change below this share of the curve's range within the data is rounding error.
 _FLAT = 1e-10
-#: The most steps in finding a root, and the last step as a share of the first bracket.
-#: Convergence is superlinear, so the error that is left is far smaller.
-_ROOT_STEPS, _ROOT_ACCURACY = 100, 1e-10
+#: The error of a root as a share of its bracket, and what stands for an infinite height there.
+_ROOT_ACCURACY, _HUGE = 1e-11, 1e150
 #: Shares of the predictor's range: the brackets tried about a root, and a step for a slope.
 _BRACKETS, _STEP = np.array([0.02, 0.2, 1, 4, 30]), 1e-6
+#: A place whose standard error is below this share of that range is set by fixed parameters.
+_FIXED = 1e-11
 
 
 def roots(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Find a root in each of many brackets by the Illinois method; NaN where there is none."""
-    a, b, f_a, f_b = low, high, function(low), function(high)
-    accuracy, bracketed = _ROOT_ACCURACY * np.abs(b - a), np.sign(f_a) * np.sign(f_b) <= 0
-    for _ in range(_ROOT_STEPS):
-        secant = b - f_b * (b - a) / (f_b - f_a)
-        c = np.where(np.isfinite(secant) & np.isfinite(f_a), secant, (a + b) / 2)
-        f_c = function(c)
-        crossed, done = np.sign(f_c) != np.sign(f_b), np.abs(c - b) <= accuracy
-        a, f_a, b, f_b = np.where(crossed, b, a), np.where(crossed, f_b, f_a / 2), c, f_c
-        if (done | ~bracketed).all():
-            break
-    return np.where(bracketed, b, np.nan)
+    """Find a root in each of many brackets; NaN where there is none.
+
+    SciPy asks only about the brackets that are still open, and `function` takes all at once.
+    """
+    shares = np.zeros(low.shape)
+
+    def of_open(share: Array, at: Array) -> Array:
+        shares.flat[at] = share
+        return function(low * (1 - shares) + high * shares).clip(-_HUGE, _HUGE).flat[at]
+
+    everywhere, accuracy = np.arange(low.size), dict.fromkeys(["xatol", "frtol"], _ROOT_ACCURACY)
+    found = elementwise.find_root(of_open, (0.0, 1.0), args=(everywhere,), tolerances=accuracy)
+    crossed = found.success & np.isfinite(found.f_bracket).all(axis=0)
+    shares = np.where(crossed, found.x, np.nan).reshape(low.shape)
+    return low * (1 - shares) + high * shares
 
 
 class Crossings(NamedTuple):
     """Places on a curve as quantities, with the map from those back to the predictor.
 
-    The quantities of a dose are logarithms, so that no limit is negative.
+    The quantities of a dose are logarithms, so that no limit is negative. `span` is the range
+    of the data on their scale.
     """
 
     quantities: Quantities
     back: Callable[[Array], Array]
+    span: float
 
     def limits(self, results: Inferences, alpha: float) -> Array:
-        """Return the (k, 2) limits that the result's own inference gives."""
-        table = results._table(self.quantities, alpha, None)
-        return self.back(table[["lower", "upper"]].to_numpy())
+        """Return the (k, 2) limits by the result's inference; NaN for a place that is fixed."""
+        errors = results._table(self.quantities, None, None)["se"].to_numpy()
+        varied = np.flatnonzero(~(errors < _FIXED * self.span))
+        table = results._table(self.quantities.take(varied), alpha, None)
+        limits = np.full((len(errors), 2), np.nan)
+        limits[varied] = table[["lower", "upper"]]
+        return self.back(limits)
 
 
 def _constants(prepared: Prepared) -> dict[str, Any]:
@@ -121,6 +135,18 @@ class StandardCurve:
         self._tables: dict[int, Table] = {}
         self._tabulate()
 
+    @property
+    def logged(self) -> bool:
+        """Whether `values` are the logarithms of the curve's heights."""
+        return self.prepared.recipe.logged
+
+    def heights(self, values: Array) -> Array:
+        """Undo that logarithm."""
+        return np.exp(values) if self.logged else values
+
+    def _mean(self, table: Table) -> RowFunction:
+        return self.prepared.recipe.means(table)[0]
+
     def require(self, columns: list[str], part: str) -> None:
         """Refuse unless `at` gives all these columns."""
         absent = {shown(c): c for c in columns if c != self.column and shown(c) not in self.at}
@@ -141,15 +167,22 @@ class StandardCurve:
         """Return the fitted curve on the modelled scale."""
         return self.rows(x, self.theta).location()[0][0]
 
-    def _extension(self, x: Array, last: float, direction: float, noise: float) -> Array:
-        """Return the points of an outward path, with their values, while the curve keeps on."""
+    def _extension(self, x: Array, last: Array, direction: float) -> tuple[Array, bool]:
+        """Follow a path outward from the `last` point and value, while the curve keeps on.
+
+        Return the (2, N) points and values, and whether they are the whole path.
+        """
         try:
             values = self(x)
         except ValueError:  # a spline or a logarithm in a linear formula refuses to go there
-            return np.empty((2, 0))
-        steps = np.diff(values, prepend=last) * direction * self.sign
-        kept = np.logical_and.accumulate(np.isfinite(values) & (steps >= -noise))
-        return np.array([x[kept], values[kept]])
+            return np.empty((2, 0)), False
+        if self.logged and np.isnan(values).any():  # a curve that falls to 0 passes every reading
+            end = np.isnan(values).argmax()
+            x = np.r_[x[:end], np.linspace(x[end - 1] if end else last[0], x[end], _EDGE)[1:]]
+            values = self(x)
+        steps = np.diff(values, prepend=last[1]) * direction * self.sign
+        kept = np.logical_and.accumulate(np.isfinite(values) & (steps >= -self._noise))
+        return np.array([x[kept], values[kept]]), bool(kept.all())
 
     def _tabulate(self) -> None:
         low, high, positive = self._data[0], self._data[-1], self._data[self._data > 0]
@@ -168,11 +201,11 @@ class StandardCurve:
         curve, span = np.array([x, values]), high - low
         downward = [low / (1 + _BEYOND), np.zeros(1)] if low > 0 else []
         for path in [*downward, min(low, 0) - span * _BEYOND]:
-            more = self._extension(path, curve[1, 0], -1, self._noise)
+            more, complete = self._extension(path, curve[:, 0], -1)
             curve = np.hstack([more[:, ::-1], curve])
-            if more.shape[1] < len(path):
+            if not complete:
                 break
-        more = self._extension(high + span * _BEYOND, values[-1], 1, self._noise)
+        more, _ = self._extension(high + span * _BEYOND, curve[:, -1], 1)
         self.grid, self.values = np.hstack([curve, more])
 
     def stretches(self) -> list[Array]:
@@ -193,7 +226,7 @@ class StandardCurve:
         A curve that levels off only as the predictor falls without end, as one in a log dose
         does, has its first plateau there.
         """
-        heights = self.prepared.to_original(self.values)
+        heights = self.heights(self.values)
         noise = _FLAT * np.ptp(heights[np.searchsorted(self.grid, self._data[[0, -1]])])
         flat = np.abs(heights[[0, -1]] - heights[[2, -3]]) <= noise
         remote = np.abs(self.grid[[0, -1]]) > np.ptp(self._data) * _BEYOND[-1] / 2
@@ -221,20 +254,19 @@ class StandardCurve:
 
         At order 1 its (M, J, p) gradient is filled in too.
         """
-        recipe = self.prepared.recipe
         if x.size not in self._tables:
             self._tables[x.size] = self.rows(np.full(x.size, self._data[-1]), self.theta).table
-            recipe.means(self._tables[x.size])  # builds the designs that x has no part in
+            self._mean(self._tables[x.size])  # builds the designs that x has no part in
         table, inside = self._tables[x.size], np.clip(x, self.grid[0], self.grid[-1]).ravel()
         built = {key: kept for key, kept in table.built.items() if self.column not in key.columns}
         columns = table.columns | {self.column: np.nan_to_num(inside, nan=self._data[-1])}
-        mean = recipe.means(replace(table, columns=columns, built=built))[0]
+        mean = self._mean(replace(table, columns=columns, built=built))
         jet = mean.spread(np.arange(x.size).reshape(x.shape)).jet(theta, order)
-        values = np.where(np.isnan(x), np.nan, self.prepared.to_original(jet.value[:, 0]))
+        values = np.where(np.isnan(x), np.nan, self.heights(jet.value[:, 0]))
         gradient = np.zeros((*x.shape, theta.shape[1]))
         if order:
             gradient[:, :, positions(jet.slope.at)] = jet.slope.values[:, :, 0].swapaxes(1, 2)
-        return values, gradient * values[:, :, None] if recipe.logged else gradient
+        return values, gradient * values[:, :, None] if self.logged else gradient
 
     def crossings(self, near: Array, levels: Array, shares: Array, anchors: Array) -> Crossings:
         """Return, as functions of θ, the k places at which the curve meets its targets.
@@ -264,4 +296,4 @@ class StandardCurve:
             return Values(place[:, 0], pull / rise[:, None])
 
         uses = np.tile(np.array(self.prepared.roles) == "mean", (len(near), 1))
-        return Crossings(Smooth(function, uses), back)
+        return Crossings(Smooth(function, uses), back, span)
