@@ -6,7 +6,8 @@ predictors x and equation errors, its location is (Xγ + Bμ, μ) and its scale 
 predictor's error is not in τ but in Ψ, as a known multiple of the response's.
 
 A term may be a + cx. The latent variable is still x, in its own units, so the term's
-coefficient enters B multiplied by c, and the likelihood does not depend on a or c.
+coefficient enters B multiplied by c, and the likelihood does not depend on a or c. Each
+term is measured from its mean, so that data far from 0 do not make it collinear with the intercept.
 """
 
 from collections.abc import Iterator, Sequence
@@ -147,6 +148,24 @@ class Measurement(Recipe):
             n: error_prone.line(design, f, table) for n, f in self._terms.items() if not f.bare
         }
         self.learnt = {"lines": lines} if lines else {}
+        if design.basis.spans_constant:
+            at = [design.names.index(factor.label) for factor in self._terms.values()]
+            self.learnt["origins"] = design.raw(table)[at].mean(axis=1).tolist()
+
+    @property
+    def _origins(self) -> Array:
+        """The (latent,) values of the terms at which the working intercept stands."""
+        return np.array(self.learnt.get("origins", np.zeros(len(self._terms))))
+
+    def _centre(self, layout: Layout) -> None:
+        """Report at 0 an intercept that is estimated among the data, where it is well defined."""
+        basis, latent = self.mean_design.basis, len(self._latent)
+        shift = np.outer(basis.constant, self._origins)
+        slopes = [np.zeros((latent, len(self._exact))), np.eye(latent)]
+        matrix = np.block([[basis.matrix, -basis.matrix @ shift], slopes])
+        inverse = np.block([[basis.inverse, shift], slopes])
+        for at in np.hstack([self._others, self._slopes]):
+            layout.add_basis(tuple(at.tolist()), matrix, inverse)
 
     @property
     def _lines(self) -> Array:
@@ -162,6 +181,7 @@ class Measurement(Recipe):
             [layout.add_design(self.mean_design, p, "mean", self._exact) for p in prefixes]
         )
         self._slopes, self._others = at[:, self._latent], at[:, self._exact]
+        self._centre(layout)
         for position in self._slopes.ravel():
             layout.given[position] = 0.0
         self._centres = layout.add([f"mu[{name}]" for name in self._terms], "latent")
@@ -221,9 +241,10 @@ class Measurement(Recipe):
         count, latent = self._slopes.shape
         centres = [Parameter(position) for position in self._centres]
         ones = np.ones((1, 1, len(table)))
+        shifts, factors = self._lines[0] - self._origins, self._lines[1]
         terms: list[RowFunction] = [
-            centre if (a, c) == (0, 1) else Sum((Known(a * ones), Product(Known(c * ones), centre)))
-            for centre, a, c in zip(centres, *self._lines, strict=True)
+            Sum((Known(a * ones), centre if c == 1 else Product(Known(c * ones), centre)))
+            for centre, a, c in zip(centres, shifts, factors, strict=True)
         ]
         means: list[RowFunction] = [
             Sum((exact, *map(Product, map(Parameter, slopes.tolist()), terms)))
@@ -257,7 +278,7 @@ class Measurement(Recipe):
         return []
 
     def means(self, table: Table) -> list[RowFunction]:
-        predictors = self.mean_design.raw(table)[self._latent][None, :, None]
+        predictors = (self.mean_design.raw(table)[self._latent].T - self._origins).T[None, :, None]
         return [
             Sum((exact, Linear(tuple(slopes.tolist()), predictors)))
             for exact, slopes in zip(self._exact_parts(table), self._slopes, strict=True)
