@@ -254,8 +254,9 @@ class Layout:
         if position in self.multipliers:
             self.multipliers = []
         # The solver moves the start to a combination of working coordinates, and makes room
-        # for an entry of a matrix among the others.
-        if any(position in at for at in [*self._triangles, *(at for at, _, _ in self._bases)]):
+        # for an entry of a matrix, or a correlation, among the others.
+        together = [*self._triangles, *(at for at, _, _ in self._bases)]
+        if self.blocks[position] == "correlation" or any(position in at for at in together):
             return
         self.given[position] = 1 / value if self.blocks[position] == "shape" else value
         self.linear = [k for k in self.linear if k != position]
