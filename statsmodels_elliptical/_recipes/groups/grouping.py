@@ -19,7 +19,7 @@ from ..._structures.scales import symmetric_basis
 from ..._typing import Array, Index
 from ..layout import Layout
 from .random_parameters import VaryingParameters, parameter_names
-from .times import ORDER, learn_times, read_times
+from .times import ORDER, learn_times, number_categories, read_times
 
 #: The most effects in one term. Their covariance matrix then has 1,830 parameters.
 _MOST_EFFECTS = 60
@@ -190,7 +190,9 @@ class Grouping:
         return [name for term in self.terms for name in term.design.columns]
 
     def number_rows(self, source: Source) -> None:
-        """Add the order of the rows as their time, before any row is dropped."""
+        """Add the order of the rows, or of visits, as their time, before any row is dropped."""
+        if self.correlation is not None:
+            number_categories(self.correlation, source)
         if self.time_columns == [ORDER]:
             keys = [source[name].reset_index(drop=True) for name in self.factors]
             order = pd.Series(np.arange(len(source.frame)))

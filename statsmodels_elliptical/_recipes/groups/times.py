@@ -4,13 +4,25 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..._formula.data.table import Table
+from ..._formula.data.table import Source, Table
 from ..._structures.correlation import Correlation
 from ..._typing import Array
 
 #: The column that stands in for a time that was not given.
 ORDER = "(order)"
+#: The column that numbers the categories of an ordered time.
+_STEPS = "(steps)"
+
+
+def number_categories(correlation: Correlation, source: Source) -> None:
+    """Count an ordered categorical time in steps, before a category can lose all its rows."""
+    for name in correlation.columns if correlation.whole else ():
+        dtype = source[name].dtype
+        if getattr(dtype, "ordered", False) and dtype.categories.dtype.kind not in "fiu":
+            source.extras[_STEPS] = source[name].cat.codes.astype(int) + 1
+            source.companions[name] = _STEPS
 
 
 def read_times(correlation: Correlation, table: Table) -> tuple[Array, list[Any]]:
@@ -24,7 +36,16 @@ def read_times(correlation: Correlation, table: Table) -> tuple[Array, list[Any]
     if correlation.labelled:
         codes, labels = table.codes(names)
         return codes, labels.tolist()
-    what = f"The time {names[0]!r}"
+    if (steps := table.columns.get(_STEPS)) is not None:
+        return steps.astype(float), []
+    what, values = f"The time {names[0]!r}", table.columns[names[0]]
+    if isinstance(values, pd.Categorical) and values.categories.inferred_type == "string":
+        table.refuse_numbers_as_text(names[0])
+        raise ValueError(
+            f"{what} must be numeric, but holds labels such as {values[0]!r}. Convert it to "
+            "numbers. For AR1, ARMA or Toeplitz, visits that are one step apart may also be "
+            "pandas.Categorical(visit, [...], ordered=True)."
+        )
     times = table.numbers(names[0], what)
     if correlation.whole:
         remedy = f"{type(correlation).__name__} needs whole numbers; use CAR1 for continuous time."
