@@ -179,3 +179,11 @@ def test_a_response_with_marks_of_a_limit_is_told_of_surv(left, mark):
     data = samples().assign(text=lambda d: d.true.astype(str).where(d.seen, mark))
     with pytest.raises(ValueError, match=rf"'{mark}' in row.*Surv\(y, observed"):
         build(f"{left} ~ x", data)
+
+
+@pytest.mark.parametrize("text", ["y ~ c + ifelse(first, k*a, 0)", "ifelse(first, a, 0) ~ c + k*z"])
+def test_an_expression_points_out_rows_lost_to_a_branch_that_they_do_not_take(text):
+    start = {"c": 1, "k": 1}
+    with pytest.warns(sme.EllipticalWarning, match="16 of the rows.*'a' is missing"):
+        build(text, gappy(), start=start)
+    assert build(text, gappy().assign(first=True), start=start).nobs == 32

@@ -12,6 +12,7 @@ from .._recipes import arguments
 from .._recipes.kinds import error_prone
 from .._recipes.kinds.measurement import Measurement
 from .._recipes.nonlinear_parameters import as_dict
+from .keywords import explains_keywords
 from .model import EllipticalModel
 
 
@@ -39,6 +40,7 @@ class ErrorsInVariablesModel(EllipticalModel):
         )
 
     @classmethod
+    @explains_keywords
     def from_formula(  # type: ignore[override]
         cls,
         formula: str,
@@ -122,7 +124,7 @@ class ErrorsInVariablesModel(EllipticalModel):
                 )
             column = source.column(f"error_cov of {pair[0]} and {pair[1]}", value)
             options["error_cov"].append([*pair, column])
-        scope = Scope(source, arguments.environment(eval_env).namespace)
+        scope = Scope(source, arguments.environment(eval_env, wrappers=1).namespace)
         if error_ratio is not None:
             options["error_ratio"] = error_prone.ratios(error_ratio, formula, scope)
         return cls._build(Measurement, options, scope, missing, subset)

@@ -20,6 +20,7 @@ from .._recipes.prepared import Prepared
 from .._structures.correlation import Correlation
 from .._typing import Array
 from .base import ModelBase
+from .keywords import explains_keywords
 
 
 class EllipticalModel(ModelBase):
@@ -42,7 +43,7 @@ class EllipticalModel(ModelBase):
         (n, j) design for the linked σ².
     exog_re : array_like, optional
         (n, r) design of the random effects; by default an intercept.
-    known_cov, known_as, fixed
+    known_cov, known_as, fixed, tails
         As in `from_formula`.
 
     Examples
@@ -56,6 +57,7 @@ class EllipticalModel(ModelBase):
     _regression: type[Regression] = Regression
     _takes_any_moments = True
 
+    @explains_keywords
     def __init__(
         self,
         endog: Any,
@@ -73,6 +75,7 @@ class EllipticalModel(ModelBase):
         known_cov: Any = None,
         known_as: str = "scale",
         fixed: Mapping[str, float] | None = None,
+        tails: str = "unit",
     ) -> None:
         designs = {"exog": exog, "scale": scale, "exog_re": exog_re}
         source, texts = array_formulas(endog, designs)
@@ -90,12 +93,14 @@ class EllipticalModel(ModelBase):
             known_cov=known_cov,
             known_as=known_as,
             fixed=fixed,
+            tails=tails,
         )
         recipe = self._regression(options | {"bare_names": True}, Scope(source, {}, True))
         labelled = any(isinstance(each, pd.Series | pd.DataFrame) for each in (endog, exog))
         self._attach(Prepared.learn(recipe, recipe.read(source, missing, None), labelled))
 
     @classmethod
+    @explains_keywords
     def from_formula(
         cls,
         formula: str,
@@ -119,6 +124,7 @@ class EllipticalModel(ModelBase):
         known_cov: Any = None,
         known_as: str = "scale",
         fixed: Mapping[str, float] | None = None,
+        tails: str = "unit",
     ) -> Self:
         """Build a model from a formula and a frame.
 
@@ -162,7 +168,7 @@ class EllipticalModel(ModelBase):
         bounds : dict, optional
             (lower, upper) for parameters named in `start`; None is no bound.
         missing : {"drop", "raise"}, default "drop"
-            What to do with rows that lack a value in any column that is used.
+            What to do with rows on which a term, a weight or a group has no value.
         eval_env : int or patsy.EvalEnvironment, default 0
             Where a patsy formula finds names that are not columns; 0 is the caller.
         random : str, optional
@@ -170,8 +176,9 @@ class EllipticalModel(ModelBase):
             ``"(lKa + lCl | Subject)"``. With ``||`` they are uncorrelated.
         known_cov : array_like or sparse matrix, optional
             A known covariance matrix with a row and a column for each row of `data`, or
-            a list of its diagonal blocks. It is added to Σ in place of `known_var`, and
-            may have no entry between two independent units.
+            a list of its diagonal blocks. DataFrames are matched to the rows by their index.
+            It is added to Σ in place of `known_var`, and may have no entry between two
+            independent units.
         known_as : {"scale", "variance"}, default "scale"
             Whether known variances and covariances are added to Σ as they are, or are
             true variances that are first converted to the family's scale. The two agree
@@ -179,6 +186,10 @@ class EllipticalModel(ModelBase):
         fixed : dict, optional
             Values at which to hold parameters, by their reported names, as
             ``{"rho": 0.5}``. They are not counted in AIC.
+        tails : {"unit", "rows"}, default "unit"
+            What the family describes. With "unit", a group is one elliptical unit, and is
+            discounted as a whole. With "rows", the random effects are normal and, given them,
+            each row has its own error from the family, so that single rows are discounted.
 
         Returns
         -------
@@ -216,8 +227,9 @@ class EllipticalModel(ModelBase):
             known_cov=known_cov,
             known_as=known_as,
             fixed=fixed,
+            tails=tails,
         )
-        scope = Scope(source, arguments.environment(eval_env).namespace)
+        scope = Scope(source, arguments.environment(eval_env, wrappers=1).namespace)
         return cls._build(recipe_for(formula, cls._regression), options, scope, missing, subset)
 
     @classmethod
@@ -226,6 +238,7 @@ class EllipticalModel(ModelBase):
             raise TypeError(f"{cls.__name__} is built from a formula; use EllipticalModel.{name}.")
 
     @classmethod
+    @explains_keywords
     def from_expressions(
         cls,
         data: Any,
@@ -273,13 +286,14 @@ class EllipticalModel(ModelBase):
         cls._general("from_expressions")
         options = arguments.general_options(family, start, bounds, fixed) | {
             "mean": as_dict("mean", mean),
-            "scale": np.array(scale, dtype=object).tolist(),
+            "scale": arguments.matrix_of_texts(scale, list(as_dict("mean", mean))),
             "param_formulas": as_dict("param_formulas", param_formulas),
         }
-        scope = Scope(Source(data), arguments.environment(0).namespace)
+        scope = Scope(Source(data), arguments.environment(0, wrappers=1).namespace)
         return cls._build(Expressions, options, scope, missing, subset)
 
     @classmethod
+    @explains_keywords
     def from_functions(
         cls,
         endog: Any,

@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
+from .._errors import check_choice
 from .._families import as_family
 from .._formula import syntax
 from .._formula.data.table import Source
@@ -15,22 +17,41 @@ from .known import known_covariances
 from .nonlinear_parameters import as_dict
 
 
-def environment(eval_env: Any) -> patsy.EvalEnvironment:
-    """Return the names visible to the user who called our own caller."""
+def environment(eval_env: Any, wrappers: int = 0) -> patsy.EvalEnvironment:
+    """Return the names visible to the user who called our own caller, or its `wrappers`."""
     if isinstance(eval_env, Mapping):
         eval_env = patsy.EvalEnvironment([eval_env])
     if isinstance(eval_env, int) and eval_env == -1:
         return patsy.EvalEnvironment([])
-    return patsy.EvalEnvironment.capture(eval_env or 0, reference=2)
+    return patsy.EvalEnvironment.capture(eval_env or 0, reference=2 + wrappers)
+
+
+def _start(value: Any) -> Any:
+    """Return a start as plain values; those of a parameter's own formula keep their names."""
+    if isinstance(value, pd.Series) and value.index.inferred_type == "string":
+        return value.to_dict()
+    return np.asarray(value).tolist()
+
+
+def matrix_of_texts(matrix: Any, responses: list[str]) -> list[Any]:
+    """Return the expressions of a scale matrix as lists; a frame is matched to the responses."""
+    if isinstance(matrix, pd.DataFrame):
+        for axis, labels in enumerate(matrix.axes):
+            if labels.isin(responses).any() and set(labels) != set(responses):
+                raise ValueError(f"The labels of scale must be those of mean, {responses}.")
+            if labels.isin(responses).any():
+                matrix = matrix.reindex(responses, axis=axis)
+        # Reordering can move an entry below the diagonal, where it may be left out.
+        cells = matrix.to_numpy(object, na_value=None)
+        matrix = np.where(pd.isna(cells), cells.T, cells) if len(cells) == len(cells.T) else cells
+    return np.array(matrix, dtype=object).tolist()
 
 
 def general_options(family: Any, start: Any, bounds: Any, fixed: Any = None) -> dict[str, Any]:
     """Return the options that every general model has."""
     return {
         "family": copy.copy(as_family(family)),
-        "start": {
-            name: np.asarray(value).tolist() for name, value in as_dict("start", start).items()
-        },
+        "start": {name: _start(value) for name, value in as_dict("start", start).items()},
         "bounds": as_dict("bounds", bounds),
         "fixed": as_dict("fixed", fixed),
     }
@@ -109,8 +130,10 @@ def regression_options(
     known_cov: Any = None,
     known_as: Any = "scale",
     fixed: Any = None,
+    tails: Any = "unit",
 ) -> dict[str, Any]:
     """Return the options of a regression, adding any arrays among them to the source."""
+    check_choice("tails", tails, ("unit", "rows"))
     columns, group_names = _groups(source, groups)
     options = general_options(family, start, bounds, fixed) | _known(source, known_var, known_cov)
     return options | {
@@ -121,6 +144,7 @@ def regression_options(
         "weights": source.column("weights", weights),
         "known_as": known_as,
         "random": random,
+        "tails": tails,
         "groups": columns,
         "group_names": group_names,
         "re_formula": re_formula,

@@ -38,6 +38,11 @@ def array_formulas(endog: Any, designs: dict[str, Any]) -> tuple[Source, dict[st
     responses = _as_columns("endog", endog, "y")
     size.refuse_many_responses(responses.shape[1], len(responses))
     source = Source(responses)
+    # The first of the arrays that has an index lends it to those that have none.
+    indexed = (
+        each for each in [endog, *designs.values()] if isinstance(each, pd.Series | pd.DataFrame)
+    )
+    source.labels = next((each.index for each in indexed if len(each) == len(responses)), None)
     texts = {"endog": " + ".join(f"Q({name!r})" for name in responses.columns)}
     for keyword, values in designs.items():
         if values is None:
@@ -46,14 +51,13 @@ def array_formulas(endog: Any, designs: dict[str, Any]) -> tuple[Source, dict[st
         if frame.columns.has_duplicates:
             raise ValueError(f"{keyword} has columns of the same name; rename one.")
         size.refuse_wide(frame.shape[1], len(frame), keyword)
-        both_indexed = hasattr(endog, "iloc") and hasattr(values, "iloc")
         for name in frame.columns:
             column = frame[name]
             if pd.api.types.is_bool_dtype(column.dtype):
                 column = column.astype("Float64")
             key = f"({keyword}) {name}"
             source.extras[key] = source.aligned(
-                keyword, column if both_indexed else column.to_numpy()
+                keyword, column if hasattr(values, "iloc") else column.to_numpy()
             )
             source.table([key]).numbers(key, f"Column {name!r} of {keyword}")
             terms.append(f"Q({key!r})")

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import suggestion, warn
+from .._errors import listing, suggestion, warn
 from .._formula import syntax
 from .._formula.curves.catalogue import CURVES
-from .._formula.data.table import Table
+from .._formula.data.table import Source, Table
 from .._formula.expressions.derivatives import CompiledRule
 from .._formula.expressions.expression import Expression, Level, calls_curve, curve_parameters
 from .._formula.expressions.tree import branches
@@ -41,6 +41,21 @@ def as_dict(keyword: str, value: Any) -> dict[str, Any]:
     return dict(value.items())
 
 
+def _in_order(name: str, starts: Mapping[str, Any], columns: list[str]) -> list[Any]:
+    """Return the labelled starts of a parameter's formula in the order of its columns."""
+    given = {str(label).removeprefix(f"{name}."): value for label, value in starts.items()}
+    if given.keys() == set(columns):
+        return [given[column] for column in columns]
+    # The levels of a factor name its columns too, as "treated" does state[treated].
+    levels = [column.partition("[")[2].removesuffix("]") for column in columns]
+    if given.keys() == set(levels):
+        return [given[level] for level in levels]
+    raise ValueError(
+        f"The starts for {name!r} are labelled {listing(starts)}, but its coefficients are "
+        f"{listing(columns)}. Use those labels, or give a list in that order."
+    )
+
+
 def _column(table: Table, name: str | Level) -> Array:
     if isinstance(name, Level):
         return (np.asarray(table.columns[name.column], dtype=object) == name.level).astype(float)
@@ -49,6 +64,27 @@ def _column(table: Table, name: str | Level) -> Array:
 
 def _levels(table: Table, name: str) -> list[Any]:
     return table.codes([name])[1].tolist()
+
+
+def warn_of_unused_gaps(expression: Expression, source: Source, subset: Any) -> None:
+    """Warn if rows are dropped for a gap in the branch of an ifelse that they do not take."""
+    if all(branch[0] != "ifelse" for branch in branches(expression.tree)):
+        return
+    read = {name: getattr(name, "column", name) for name in expression.names}
+    read = {name: column for name, column in read.items() if column in source}
+    factors = [name.column for name in read if isinstance(name, Level)]
+    table = source.table(factors, list(read.values()), subset=subset)
+    values = {name: _column(table, name) for name in read}
+    # Whatever the parameters are, a gap that is used gives NaN.
+    present = ~np.isnan(expression.evaluate(dict.fromkeys(expression.names, np.ones(1)) | values))
+    for name, column in values.items():
+        if (lost := np.isnan(column) & present).any():
+            warn(
+                f"{lost.sum()} of the rows, such as {table.row(np.argmax(lost))}, are dropped "
+                f"because {name!r} is missing, although {expression.text!r} does not use it "
+                "there. An expression needs all its columns. To keep those rows, fill the gaps "
+                "with any number."
+            )
 
 
 class Formula:
@@ -224,6 +260,8 @@ class Named:
             at, shares = layout.add([name], block), np.ones(1)
             if role == "variance" and (value is None or start_value(name, value) > 0):
                 layout.kinds[-1], layout.lower[-1] = "positive", 0.0
+        if design is not None and isinstance(value, Mapping):
+            value = _in_order(name, value, design.names)
         if design is not None and np.shape(value) == (len(at),):
             start = design.basis.inverse @ [start_value(name, each) for each in value]
         elif value is None:

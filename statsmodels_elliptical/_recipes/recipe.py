@@ -106,6 +106,8 @@ class Recipe(ABC):
     logged = False
     #: Whether the left side is Surv(...).
     censored = False
+    #: Whether the rows are independent given their group's effects, which are integrated out.
+    integrated = False
     #: Whether the covariates are columns, which new rows can supply.
     predicts_new_rows = True
     #: Whether it has one response, independent rows and one unweighted σ².

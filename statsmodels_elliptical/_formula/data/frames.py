@@ -45,6 +45,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def has_index(data: Any) -> bool:
+    """Tell whether the rows of some data have labels of their own."""
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    return any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
+
+
 def as_values(column: Any) -> Any:
     """Return a polars or Arrow column as an array that pandas knows; leave anything else."""
     if _is_polars(column) and hasattr(column, "dtype"):

@@ -6,7 +6,7 @@ stateful transform spoils every row and an unused level leaves a column of zeros
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -204,10 +204,17 @@ class Table:
 
 
 class Source:
-    """The user's frame, with the arrays passed beside it. The frame is never changed."""
+    """The user's frame, with the arrays passed beside it. The frame is never changed.
+
+    Attributes
+    ----------
+    labels : Index or None
+        What a Series is matched to; None if the data came without an index.
+    """
 
     def __init__(self, data: Any) -> None:
         self.frame = frames.as_frame(data)
+        self.labels = self.frame.index if frames.has_index(data) else None
         self.extras: dict[str, pd.Series] = {}
         #: For some columns, another that every table which holds them must hold too.
         self.companions: dict[str, str] = {}
@@ -243,17 +250,32 @@ class Source:
             raise ValueError(f"The data have several columns named {name!r}; rename one.")
         return column
 
+    def places(self, keyword: str, labels: pd.Index) -> Array | None:
+        """Return where each row stands among an argument's labels; None to match by position."""
+        index = self.frame.index if self.labels is None else self.labels
+        if labels.equals(index):
+            return None
+        found = labels.is_unique and index.isin(labels).all()
+        counting = labels.equals(pd.RangeIndex(len(labels)))
+        # Rows that came as arrays may stand in either of two orders that labels could mean.
+        lent = not index.equals(self.frame.index)
+        if found and self.labels is not None and not (counting and lent):
+            return labels.get_indexer(index)
+        if counting and not (found and lent):
+            return None
+        raise ValueError(
+            f"The index of {keyword} does not match that of the data"
+            f"{', which have none' * (self.labels is None)}. Align them, or pass an array to "
+            "match rows by position."
+        )
+
     def aligned(self, keyword: str, values: Any) -> pd.Series:
         """Return an array as a column, matching a Series to the frame by its index."""
         index, values = self.frame.index, frames.as_values(values)
-        if isinstance(values, pd.Series) and not values.index.equals(index):
-            if values.index.is_unique and index.isin(values.index).all():
-                return values.reindex(index)
-            if not values.index.equals(pd.RangeIndex(len(values))):
-                raise ValueError(
-                    f"The index of {keyword} does not match that of the data. Align "
-                    "them, or pass an array to match rows by position."
-                )
+        if isinstance(values, Mapping):
+            values = pd.Series(values)
+        if isinstance(values, pd.Series) and (at := self.places(keyword, values.index)) is not None:
+            values = values.iloc[at]
         if not isinstance(values, pd.Series | pd.api.extensions.ExtensionArray | list):
             values = np.asarray(values)
         if np.ndim(values) == 0:

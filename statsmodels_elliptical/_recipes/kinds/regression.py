@@ -24,7 +24,7 @@ from ..groups.group_curves import CurveEffects, GroupCurves
 from ..groups.grouping import Grouping
 from ..groups.random_parameters import read_random
 from ..layout import Layout
-from ..nonlinear_parameters import Formula, Named
+from ..nonlinear_parameters import Formula, Named, warn_of_unused_gaps
 from ..recipe import (
     Recipe,
     check_memory,
@@ -142,7 +142,12 @@ class Regression(Recipe):
 
     def read(self, source: Source, missing: str, subset: Any) -> Table:
         self.grouping.number_rows(source)
-        return super().read(source, missing, subset)
+        table = super().read(source, missing, subset)
+        if table.dropped:
+            left = [self._left] if self.formula is not None and not self.censored else []
+            for expression in left + [formula.expression for formula in self.named.formulas]:
+                warn_of_unused_gaps(expression, source, subset)
+        return table
 
     def learn(self, table: Table) -> None:
         self.observed(table)  # a fault in the response is the first to report

@@ -60,6 +60,16 @@ class _Parameters(np.ndarray):
         return array[()] if return_scalar else array
 
 
+def _by_label(result: Any, known: Sequence[pd.Index]) -> Any:
+    """Reorder each axis of a Series or frame that holds one of the `known` sets of labels."""
+    for axis, own in enumerate(result.axes if isinstance(result, pd.Series | pd.DataFrame) else ()):
+        for labels in known:
+            alike = len(own) == len(labels) and not own.equals(labels) and own.is_unique
+            if alike and labels.is_unique and own.isin(labels).all():
+                result = result.reindex(labels, axis=axis)
+    return result
+
+
 @dataclass(frozen=True, eq=False)
 class _Flattened:
     """Calls a user's function and lays all units' entries out in one vector."""
@@ -71,6 +81,8 @@ class _Flattened:
     #: 1 for vectors and 2 for matrices; and how many parameter axes follow.
     rank: int
     order: int
+    #: The labels of the units and of the responses.
+    labels: tuple[pd.Index, pd.Index]
 
     def __call__(self, theta: Array) -> Array:
         argument = theta.copy().view(_Parameters)
@@ -80,6 +92,7 @@ class _Flattened:
             result = self.function(argument)
         except (ArithmeticError, np.linalg.LinAlgError):  # as NaN, this shortens the step
             return np.full(((sizes**self.rank).sum(), *tail), np.nan)
+        result = _by_label(result, self.labels) if not self.order else result
         if (sizes == sizes[0]).all():
             return self._fitted(result, (len(sizes),), int(sizes[0])).reshape(-1, *tail)
         if (
@@ -188,9 +201,10 @@ class Functions(Recipe):
     def _callback(self, table: Table, key: str) -> Callback:
         if key not in self._callbacks:
             names, rank = tuple(self.named.start), 1 if key == "mean" else 2
+            sizes, labels = self._sizes(table), (table.index, pd.Index(self.responses))
             flat: list[Any] = [
                 self.options[name]
-                and _Flattened(self.options[name], name, names, self._sizes(table), rank, order)
+                and _Flattened(self.options[name], name, names, sizes, rank, order, labels)
                 for order, name in enumerate([key, f"{key}_jac", f"{key}_hess"])
             ]
             self._callbacks[key] = Callback(*flat)

@@ -14,56 +14,81 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._formula.data.table import Source, Table
 from ..._typing import Array
+from ..recipe import check_memory
 
 DIAGONAL, POSITION = "(known_cov)", "(known_cov row)"
 #: Entries may differ from their mirror images, and an eigenvalue may fall below 0, by this
 #: much on the scale of correlations. That allows for a matrix kept in single precision.
 _ROUNDING = 1e-6
+#: A mean and a variance: what even the simplest model needs memory for.
+_FEWEST_PARAMETERS = 2
 
 
-def _in_order(matrix: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
-    """Match a labelled matrix to the rows of the data."""
-    if not matrix.columns.equals(matrix.index) and set(matrix.columns) == set(matrix.index):
-        matrix = matrix.loc[:, matrix.index]
-    if matrix.index.equals(index) or matrix.shape[0] != matrix.shape[1]:
-        return matrix
-    if matrix.index.is_unique and index.isin(matrix.index).all():
-        order = matrix.index.get_indexer(index)
-        return matrix.iloc[order, order]
-    if not matrix.index.equals(pd.RangeIndex(len(matrix))):
-        raise ValueError(
-            "The index of known_cov does not match that of the data. Align them, or pass an "
-            "array to match rows by position."
-        )
-    return matrix
-
-
-def _as_sparse(matrix: Any, index: pd.Index) -> sparse.csr_array:
-    if isinstance(matrix, pd.DataFrame):
-        matrix = _in_order(matrix, index)
+def _square(block: Any) -> tuple[Any, pd.Index | None]:
+    """Return a block as numbers, with the labels of its rows if it has any."""
+    labels = None
+    if isinstance(block, pd.DataFrame):
+        labels = block.index
+        if labels.is_unique and not block.columns.equals(labels) and set(block) == set(labels):
+            block = block.loc[:, labels]
     try:
-        if isinstance(matrix, list | tuple) and any(np.ndim(block) == 2 for block in matrix):
-            blocks = [np.atleast_2d(np.asarray(block, dtype=float)) for block in matrix]
-            matrix = sparse.block_diag(blocks)
-        elif not sparse.issparse(matrix):
-            matrix = np.asarray(matrix, dtype=float)
+        return block if sparse.issparse(block) else np.asarray(block, dtype=float), labels
     except (TypeError, ValueError):
         raise ValueError(
             "known_cov must be a matrix of numbers, dense or sparse, or a list of its diagonal "
             "blocks. For a column of variances, use known_var."
         ) from None
-    if matrix.shape != (len(index), len(index)):
+
+
+def _joined_labels(source: Source, labels: list[pd.Index | None]) -> pd.Index | None:
+    """Return the labels of all rows of the blocks; None if they do not name rows of the data."""
+    given = [each for each in labels if each is not None]
+    if not given:
+        return None
+    joined, index = given[0].append(given[1:]), source.frame.index
+    # Blocks that all use the same few labels name their outcomes, or count from 0.
+    if len(given) > 1 and not joined.is_unique:
+        widest = max(given, key=len)
+        if joined.isin(widest).all() or (
+            index.is_unique and len(joined.unique()) <= len(index) / 2
+        ):
+            return None
+    if len(given) < len(labels):
+        if joined.isin(index).all() and not given[0].equals(pd.RangeIndex(len(given[0]))):
+            raise ValueError(
+                "Some blocks of known_cov have an index and some have none. Give each the index "
+                "of its rows, or pass arrays in the order of the rows."
+            )
+        return None
+    return joined
+
+
+def _as_sparse(source: Source, matrix: Any) -> sparse.csr_array:
+    """Return the matrix in the order of the data's rows."""
+    listed = isinstance(matrix, list | tuple) and any(np.ndim(block) == 2 for block in matrix)
+    blocks, labels = zip(*map(_square, matrix if listed else [matrix]), strict=True)
+    counts = [each.nnz if sparse.issparse(each) else np.count_nonzero(each) for each in blocks]
+    remedy = "Set the covariances between independent groups in known_cov to exactly 0."
+    check_memory(np.sqrt([sum(counts)]), _FEWEST_PARAMETERS, remedy)
+    whole = blocks[0]
+    if listed:
+        whole = sparse.block_diag([b if sparse.issparse(b) else np.atleast_2d(b) for b in blocks])
+    size, index = len(source.frame), _joined_labels(source, list(labels))
+    square = whole.ndim == 2 and whole.shape[0] == whole.shape[1]
+    if square and index is not None and (at := source.places("known_cov", index)) is not None:
+        whole = sparse.csr_array(whole)[at][:, at]
+    if whole.shape != (size, size):
         raise ValueError(
-            f"known_cov must have a row and a column for each of the {len(index)} rows of the "
-            f"data, even those that are left out of the fit, but has shape {matrix.shape}."
-            + (" For a column of variances, use known_var." if len(matrix.shape) == 1 else "")
+            f"known_cov must have a row and a column for each of the {size} rows of the "
+            f"data, even those that are left out of the fit, but has shape {whole.shape}."
+            + (" For a column of variances, use known_var." if len(whole.shape) == 1 else "")
         )
-    return sparse.csr_array(matrix, dtype=float)
+    return sparse.csr_array(whole, dtype=float)
 
 
 def read(source: Source, matrix: Any) -> dict[str, Array] | None:
     """Add the matrix's two columns to the source, and return its other entries, if any."""
-    whole = _as_sparse(matrix, source.frame.index).tocoo()
+    whole = _as_sparse(source, matrix).tocoo()
     source.extras[DIAGONAL] = source.aligned("known_cov", whole.diagonal())
     kept = (whole.row != whole.col) & (whole.data != 0)
     if not kept.any():
