@@ -47,6 +47,10 @@ class Bar:
                 smoothing=0,  # a smoothed rate would time each unit from the last heartbeat
             )
 
+    def step(self) -> None:
+        """Record one step of the solver, which counts if the job has no other measure."""
+        self.advance(int(self._unit == "step" and self._total is None))
+
     def close(self) -> None:
         """Finish the line, if one was drawn."""
         if self._drawn is not None:
@@ -60,6 +64,9 @@ class _Inner(Bar):
         self._outer = outer
 
     def advance(self, count: int = 1) -> None:
+        self._outer.advance(0)
+
+    def step(self) -> None:
         self._outer.advance(0)
 
     def close(self) -> None:
@@ -95,6 +102,12 @@ def heartbeat() -> None:
     """Let the running job's bar appear or refresh, from within one long unit of its work."""
     if (bar := _RUNNING.get()) is not None:
         bar.advance(0)
+
+
+def count_step() -> None:
+    """Count one step of the solver, if the running job is counted in those; else a `heartbeat`."""
+    if (bar := _RUNNING.get()) is not None:
+        bar.step()
 
 
 def check_replications(keyword: str, value: int, least: int = 1, *, kept: int = 1) -> None:
