@@ -43,11 +43,11 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
                          `t_test_pairwise`, `compare_lr_test`
     Trials               `marginal_means`, `anova`, `plot_marginal_means`
     Assays               `inverse_predict`, `effective_dose`
-    Meta-analysis        `heterogeneity`, `plot_forest`
+    Meta-analysis        `heterogeneity`, `plot_forest`, `plot_funnel`
     Prediction           `predict`, `get_prediction`, `simulate`
-    The fitted scale     `scale_matrix`, `random_effects_sd`
+    The fitted scale     `scale_matrix`, `random_effects_sd`, `variance_explained`
     Diagnostics          `get_influence`, `plot_diagnostics`, `plot_profile`, `plot_shape`
-    The fit in a figure  `plot_fit`, `plot_survival`
+    The fit in a figure  `plot_fit`, `plot_groups`, `plot_survival`
     Files and tools      `save`, `load`, `remove_data`, `to_marginaleffects`
     ===================  ======================================================================
 

@@ -8,6 +8,9 @@ g(u - z² + x²) in x.
 unit being elliptical lies behind them.
 """
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -27,9 +30,9 @@ from .residuals import LEAST_TAIL, normal_scores
 _FALSE_ALARM = 0.005
 #: At most this many wild rows of one unit are set aside, each before the next is judged.
 _SET_ASIDE = 8
-#: The trapezoid rule in log x, which gives a tail of a smooth generator to six digits.
-_STEP = 0.3
-_NODES = np.exp(np.arange(-18, 14, _STEP))
+#: The points log x of trapezoid rules, which give a tail of a smooth generator to six digits,
+#: and to the one or two that tell whether a row is wild.
+_FINE, _COARSE = np.arange(-18, 14, 0.3), np.arange(-7, 6, 0.8)
 
 
 def _solved(stack: Stack) -> Array:
@@ -53,29 +56,30 @@ def _precisions(stack: Stack) -> Array:
     return stack.scaled(stack.scaled(diagonal))
 
 
-def _log_tail(family: Family, start: Array, others: Array, q: Array) -> Array:
+def _log_tail(family: Family, start: Array, others: Array, q: Array, rule: Array) -> Array:
     """Return the log of the integral of g(others + x²) over x from `start` on."""
     height, total = family.log_density(others + start**2, q), np.zeros(start.shape)
     sizes, which = np.unique(q, return_inverse=True)
     width = np.sqrt((family.distance_isf(0.5, sizes)[which] + others + start**2) / q)
-    for node in _NODES:
+    for node in np.exp(rule):
         total += node * np.exp(family.log_density(others + (start + width * node) ** 2, q) - height)
-    return height + np.log(total * width * _STEP)
+    return height + np.log(total * width * (rule[1] - rule[0]))
 
 
-def _scores(family: Family, z: Array, u: Array, q: Array) -> Array:
+def _scores(family: Family, z: Array, u: Array, q: Array, rule: Array = _FINE) -> Array:
     """Return the normal score of each z, in a unit of q values at the distance u; all are flat."""
     if family == Normal() or (isinstance(family, StudentT) and family.eta == 0):
         return z
     scores, joined = np.empty(len(z)), q > 1
-    scores[~joined] = normal_scores(family, z[~joined], q[~joined])
+    if not joined.all():
+        scores[~joined] = normal_scores(family, z[~joined], q[~joined])
     if joined.any():
         size, others, q = np.abs(z[joined]), np.maximum(u - z**2, 0)[joined], q[joined]
         if isinstance(family, StudentT):
             df = 1 / family.eta + q - 1
             tail = special.stdtr(df, -size * np.sqrt(df / (1 / family.eta + others)))
         else:
-            beyond, half = (_log_tail(family, start, others, q) for start in (size, 0 * size))
+            beyond, half = (_log_tail(family, start, others, q, rule) for start in (size, 0 * size))
             tail = np.exp(beyond - half) / 2
         scores[joined] = -special.ndtri(np.clip(tail, LEAST_TAIL, 0.5)) * np.sign(z[joined])
     return scores
@@ -94,43 +98,60 @@ def conditional_scores(problem: Problem, theta: Array) -> Array:
     return z
 
 
-def _beyond(family: Family, z: Array, u: Array, q: Array, limit: float) -> Array:
-    """Return the size of the score of each (m, n) z where it exceeds the limit, and else 0."""
+class _Found(NamedTuple):
+    """Some values of a stack, with the sizes of their scores."""
+
+    rows: Array
+    units: Array
+    sizes: Array
+
+    def where(self, chosen: Array) -> "_Found":
+        return _Found(*(each[chosen] for each in self))
+
+    def pick(self, values: Array) -> Array:
+        """Return each unit's own entry of (m, n) values, or 0 if it has none here."""
+        return np.bincount(self.units, values[self.rows, self.units], values.shape[1])
+
+
+def _beyond(family: Family, z: Array, u: Array, q: Array, limit: float) -> _Found:
+    """Find the (m, n) z whose scores exceed the limit."""
     # A score is at most z times the root of the unit's weight, with or without that row. That
     # spares nearly all units, and in the others nearly all rows, the costly tail probability.
-    squares, sizes = z**2, np.zeros(z.shape)
+    squares = z**2
     most = np.fmax.reduce(squares, axis=0)
     weights = np.fmax(family.weight(np.maximum(u - most, 0), q), family.weight(u, q))
-    if len(units := np.flatnonzero(most * weights > limit**2)):
-        rows, among = np.nonzero(squares[:, units] * weights[units] > limit**2)
-        units = units[among]
-        sizes[rows, units] = np.abs(_scores(family, z[rows, units], u[units], q[units]))
-    return np.where(sizes > limit, sizes, 0)
+    units = np.flatnonzero(most * weights > limit**2)
+    rows, among = np.nonzero(squares[:, units] * weights[units] > limit**2)
+    units = units[among]
+    sizes = np.abs(_scores(family, z[rows, units], u[units], q[units], _COARSE))
+    return _Found(rows, units, sizes).where(sizes > limit)
 
 
-def _wild_in(stack: Stack, family: Family, limit: float) -> Array:
-    """Return `_beyond` for a stack at one θ.
+def _wild_in(stack: Stack, family: Family, limit: float) -> Iterator[_Found]:
+    """Yield the wild values of a stack at one θ.
 
     A wild row makes its neighbours look wild too. So where a unit has several, the worst is set
     aside, by a step of Gaussian elimination in P, and the others are judged without it.
     """
     solved, diagonal, u = _solved(stack)[0], _precisions(stack)[0], stack.u[0]
-    q, units = np.broadcast_to(stack.block.q, u.shape), np.arange(stack.n)
-    found, columns = np.zeros(solved.shape), list[Array]()
+    q, columns = np.broadcast_to(stack.block.q, u.shape), list[Array]()
     while True:
-        sizes = _beyond(family, np.where(found > 0, 0, solved / np.sqrt(diagonal)), u, q, limit)
-        several = np.count_nonzero(sizes, axis=0) > 1
-        if not several.any() or len(columns) == _SET_ASIDE:
-            return found + sizes
-        worst, probe = sizes.argmax(axis=0), np.zeros(solved.shape)
-        probe[worst, units] = several
+        found = _beyond(family, solved / np.sqrt(diagonal), u, q, limit)
+        found = found.where(np.argsort(-found.sizes, kind="stable"))
+        _, first, counts = np.unique(found.units, return_index=True, return_counts=True)
+        if not (counts > 1).any() or len(columns) == _SET_ASIDE:
+            yield found
+            return
+        worst, probe = found.where(first[counts > 1]), np.zeros(solved.shape)
+        yield worst
+        probe[worst.rows, worst.units] = 1
         column = stack.solve(probe[None, None])[0, 0]
         for earlier in columns:
-            column = column - earlier * earlier[worst, units] * several
-        root = np.sqrt(np.where(several, column[worst, units], np.inf))
-        column, z = column / root, solved[worst, units] / root
-        solved, diagonal, u, q = solved - column * z, diagonal - column**2, u - z**2, q - several
-        found += sizes * probe
+            column -= earlier * worst.pick(earlier)
+        root = np.sqrt(np.where(probe.any(axis=0), worst.pick(column), np.inf))
+        column, z = column / root, worst.pick(solved) / root
+        solved, u, q = solved - column * z, u - z**2, q - np.isfinite(root)
+        diagonal = np.where(probe > 0, np.inf, diagonal - column**2)
         columns.append(column)
 
 
@@ -140,8 +161,7 @@ def wild_values(problem: Problem, theta: Array) -> Array:
     family, places, sizes = problem.family.fitted(float(theta[0, -1])), [], []
     with np.errstate(all="ignore"):
         for stack in Evaluation(completed(problem, theta), theta, 0).stacks:
-            found = _wild_in(stack, family, limit)
-            wild = (found > 0) & (stack.block.rows >= 0)
-            places.append(stack.block.rows[wild])
-            sizes.append(found[wild])
+            for found in _wild_in(stack, family, limit):
+                places.append(stack.block.rows[found.rows, found.units])
+                sizes.append(found.sizes)
     return np.concatenate(places)[np.argsort(-np.concatenate(sizes), kind="stable")]
