@@ -257,4 +257,4 @@ def adjustment(estimator: str, point: Evaluation, K: Array, G: Array) -> Array:
     A = mean_adjustment(point, G)
     if estimator == "median":
         A -= (K @ median_shift(point, G)[:, :, None])[:, :, 0]
-    return A
+    return A if point.problem.excess is None else A + point.problem.excess

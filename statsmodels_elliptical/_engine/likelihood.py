@@ -30,13 +30,18 @@ evaluate.register(ReducedBlock, ReducedStack)
 
 
 class Totals(NamedTuple):
-    """The log-likelihood, U, K, the Hessian, and the largest squared rounding error of z."""
+    """The log-likelihood, U, K and the Hessian, with the errors of computing them.
+
+    `resolution` is the largest squared rounding error of z. Changes of the log-likelihood
+    that are as small as `blur` may come from quadrature, and need not agree with U.
+    """
 
     loglike: Array
     score: Array
     information: Array
     hessian: Array
     resolution: Array
+    blur: Array
 
 
 class Evaluation:
@@ -67,18 +72,19 @@ class Evaluation:
         """
         count, shaped = len(self.theta), self._shaped
         kept: list[Stack] = []
-        loglike, resolution = np.zeros(count), np.zeros(count)
+        loglike, resolution, blur = np.zeros((3, count))
         U, K, H = np.zeros(self.theta.shape), self._square(), self._square()
         for stack in self._evaluate():
             loglike += stack.loglike()
             resolution = np.maximum(resolution, stack.resolution().max(axis=1))
+            blur += stack.blur
             stack.add_score(U, shaped)
             (stack.add_information if keep else stack.add_metric)(K, shaped)
             stack.add_hessian(H, shaped)
             if keep:
                 stack.release()
                 self.stacks = kept = [*kept, stack]
-        return Totals(loglike, U, K, H, resolution)
+        return Totals(loglike, U, K, H, resolution, blur)
 
     def _square(self) -> Array:
         return np.zeros((*self.theta.shape, self.theta.shape[1]))

@@ -42,7 +42,7 @@ class CurveBlock(Block):
     exact: bool
 
 
-def _linearised(block: CurveBlock, theta: Array, b: Array) -> Block:
+def linear_model(block: CurveBlock, theta: Array, b: Array) -> Block:
     """Return the linear mixed model at (B, p) θ and (B, c, n) effects."""
     curves, shape = block.curves, block.rows.shape
     curve, effects = curves.curve, curves.effects
@@ -93,7 +93,7 @@ def refrozen(
     for k, block in enumerate(problem.blocks):
         assert isinstance(block, CurveBlock)
         effects.append(modes(block.curves, block.y, theta, None if near is None else near[k]))
-        blocks.append(_linearised(block, theta, effects[-1]))
+        blocks.append(linear_model(block, theta, effects[-1]))
     return replace(problem, blocks=tuple(blocks)), tuple(effects)
 
 
@@ -109,7 +109,9 @@ def approximated(problem: Problem) -> Problem:
 
 @evaluate.register
 def _evaluate(block: CurveBlock, family: Family, theta: Array, order: int) -> Stack:
-    plain = block if block.exact else _linearised(block, theta, modes(block.curves, block.y, theta))
+    plain = (
+        block if block.exact else linear_model(block, theta, modes(block.curves, block.y, theta))
+    )
     return evaluate.dispatch(Block)(plain, family, theta, order)
 
 
@@ -145,7 +147,7 @@ def _stretches(
     effects = st.mix(curves.effects.root(theta), b)
     residuals = (curves.effects.design(first) * effects[:, :, None]).sum(axis=1)
     residuals = residuals + _coloured(curves, theta, fitted, noise)
-    linear = _linearised(block, theta, np.zeros((len(theta), *b.shape[1:])))
+    linear = linear_model(block, theta, np.zeros((len(theta), *b.shape[1:])))
     u = evaluate(replace(linear, y=fitted + residuals), Normal(), theta, 0).u
     return np.sqrt(family.distance_isf(special.chdtrc(block.q, u), block.q) / u)
 

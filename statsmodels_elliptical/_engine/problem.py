@@ -59,6 +59,13 @@ class Block(Node):
     counts: Array | None = None
     #: Whether some responses are known only to lie between limits.
     censored = False
+    #: Whether a unit is not elliptical, but an integral over its random effects.
+    integrated = False
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """The (B, m, n) limits between which the responses are known to lie."""
+        return self.y, self.y
 
     @property
     def entries(self) -> int:
@@ -89,6 +96,8 @@ class Problem(Node):
         (responses, rows): the long vector holds one response after another.
     held_shape : ndarray or None
         (B, 1): where the family's shape is held, if it was estimated before.
+    excess : ndarray or None
+        (B, p): what bias reduction adds to the score beyond the part that has a formula.
     """
 
     blocks: tuple[Block, ...]
@@ -97,11 +106,17 @@ class Problem(Node):
     guesses: Guesses
     layout: tuple[int, int]
     held_shape: Array | None = None
+    excess: Array | None = None
 
     @property
     def censored(self) -> bool:
         """Whether the model allows for censored responses."""
         return self.blocks[0].censored
+
+    @property
+    def integrated(self) -> bool:
+        """Whether the units are integrals over their random effects."""
+        return self.blocks[0].integrated
 
     @property
     def n_units(self) -> int:
@@ -145,7 +160,9 @@ class Problem(Node):
 
     def family_at(self, theta: Array) -> Family:
         """Return the family, with an estimated shape fixed at its value in `theta`."""
-        return self.family.fitted(theta[:, -1:] if self.held_shape is None else self.held_shape)
+        if self.held_shape is not None:
+            return self.family.fitted(self.held_shape)
+        return self.family._varying(theta[:, -1:])
 
     def holding_shape(self, theta: Array) -> "Problem":
         """Return the problem in which an estimated shape is a known constant."""

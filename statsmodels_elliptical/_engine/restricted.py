@@ -3,7 +3,8 @@
 The slope of the second term in a parameter of Σ is ½ Σ tr(C_t P). That is what mean bias
 reduction adds to the score if the mean's parameters β are the only uncertain ones, so the
 same code computes both. A nonlinear mean is linearised where it stands, as nlme does: the
-equations for β are left as they are.
+equations for β are left as they are. Units that are integrals take K from their working
+normal model, whatever the family.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ from .likelihood import Evaluation
 from .linearised import approximated
 from .problem import Problem
 
-_INSTEAD = "Use bias_reduced(), which removes the same bias from the variances in any model."
+_INSTEAD = "Use bias_reduced('auto'), which removes the same bias from the variances in any model."
 
 
 def _moving(slopes: list[Slope], size: int) -> Mask:
@@ -66,10 +67,10 @@ def restricted_loglike(problem: Problem, theta: Array) -> Array:
 
 def obstacle(problem: Problem, theta: Array) -> str | None:
     """Say why a model has no restricted likelihood, judging at a valid (B, p) θ."""
-    if problem.family != Normal():
+    if problem.family != Normal() and not problem.integrated:
         return f"REML is defined for normal errors, and these are {problem.family!r}. {_INSTEAD}"
-    if problem.censored:
-        return f"REML is not defined for censored responses. {_INSTEAD}"
+    if problem.censored and not problem.integrated:
+        return f"REML is not defined for censored responses without random effects. {_INSTEAD}"
     with np.errstate(all="ignore"):
         point = Evaluation(approximated(problem.select(slice(1))), theta[:1], 1)
         slopes = [stack.slopes_times(stack.residual) for stack in point.stacks]

@@ -42,6 +42,8 @@ class Stack(ABC):
     u: Array
     t: Slope
     pull: Slope
+    #: See `Totals`.
+    blur = 0.0
 
     def __init__(self, block: Block, family: Family, theta: Array, order: int) -> None:
         self.block, self.family, self.n = block, family, len(block.units)

@@ -78,6 +78,8 @@ class Family(ABC):
 
     closed_under_marginals = False
     heavy_tailed = True
+    #: Whether the shape is the last of the parameters at which the engine evaluates.
+    _shaped = False
 
     @abstractmethod
     def log_g(self, u: Array, q: int) -> Array:
@@ -264,6 +266,13 @@ class Family(ABC):
     def fitted(self, eta: float | Array) -> "Family":
         """Return the family with a shape that was estimated set to 1/eta."""
         return self
+
+    def _varying(self, eta: Array) -> "Family":
+        """Return `fitted`, marked so that the engine differentiates in the shape too."""
+        family = self.fitted(eta)
+        if family is not self:
+            family._shaped = True
+        return family
 
     def _members(self, members: Array) -> Self:
         """Return the family of these members of a batch, whose shapes may differ."""

@@ -16,24 +16,19 @@ def stand_in(lower: Array, upper: Array) -> Array:
     return low + (high - low) / 2
 
 
-@dataclass(kw_only=True)
-class CensoredBlock(Block):
-    """A stack of single rows, of which any may be censored.
-
-    For a censored row `y` holds a stand-in, from which the starting values are found.
+class Limits:
+    """What is known of single responses.
 
     Attributes
     ----------
     lower, upper : ndarray
         (B, n) limits, which are equal for an observed row and infinite at an open end.
-    logged : bool
-        Whether these are logarithms, so that an observed row needs a Jacobian.
+    counts : ndarray or None
+        (B, n): how often each row counts.
     """
 
-    lower: Array
-    upper: Array
-    logged: bool
-    censored = True
+    def __init__(self, lower: Array, upper: Array, counts: Array | None) -> None:
+        self.lower, self.upper, self.counts = lower, upper, counts
 
     @cached_property
     def observed(self) -> Mask:
@@ -66,10 +61,24 @@ class CensoredBlock(Block):
         return laws
 
 
+@dataclass(kw_only=True)
+class CensoredBlock(Block, Limits):
+    """A stack of single rows, of which any may be censored.
+
+    For a censored row `y` holds a stand-in, from which the starting values are found. If the
+    limits are `logged`, an observed row needs a Jacobian.
+    """
+
+    lower: Array
+    upper: Array
+    logged: bool
+    censored = True
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        return self.lower[:, None], self.upper[:, None]
+
+
 def limits_of(problem: Problem) -> Array:
     """Return the (2, B, N) lower and upper limits of a problem's responses, censored or not."""
-    limits = [
-        [b.lower[:, None], b.upper[:, None]] if isinstance(b, CensoredBlock) else [b.y, b.y]
-        for b in problem.blocks
-    ]
-    return problem.to_long([np.array(pair) for pair in limits])
+    return problem.to_long([np.array(block.limits) for block in problem.blocks])

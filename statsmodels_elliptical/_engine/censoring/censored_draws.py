@@ -8,7 +8,7 @@ from ..._families import Family
 from ..._typing import Array
 from ..problem import Problem
 from ..sampling import observing, redrawn, spherical
-from .block import CensoredBlock, limits_of, stand_in
+from .block import CensoredBlock, Limits, limits_of, stand_in
 from .censored_stack import CensoredStack
 
 
@@ -49,26 +49,30 @@ def _holding(block: CensoredBlock, lower: Array, upper: Array) -> CensoredBlock:
     return replace(block, y=stand_in(lower, upper)[:, None], lower=lower, upper=upper)
 
 
+def recorded(seen: Limits, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the limits that (count, n) new values get if they are censored as those seen were."""
+    lower = upper = y
+    if seen.has_intervals:
+        data_sets = zip(seen.lower, seen.upper, np.split(y, len(seen.lower)), strict=True)
+        lower, upper = np.concatenate([_inspected(*each, rng) for each in data_sets], axis=1)
+    left, right = (
+        side * seen.unseen[side].quantiles(rng.random(y.shape))
+        if side in seen.unseen
+        else side * np.inf
+        for side in (-1, 1)
+    )
+    lower = np.where(y < left, -np.inf, np.clip(lower, left, right))
+    upper = np.where(y > right, np.inf, np.clip(upper, left, right))
+    return np.where(y > right, right, lower), np.where(y < left, left, upper)
+
+
 @redrawn.register
 def _redrawn(
     block: CensoredBlock, family: Family, theta: Array, count: int, rng: np.random.Generator
 ) -> CensoredBlock:
     stack = CensoredStack(block, family, theta, 0)
     y = stack.mean.value[:, 0] + spherical(block, family, count, rng)[:, 0] / stack.root
-    lower = upper = y
-    if block.has_intervals:
-        data_sets = zip(block.lower, block.upper, np.split(y, len(block.lower)), strict=True)
-        lower, upper = np.concatenate([_inspected(*each, rng) for each in data_sets], axis=1)
-    left, right = (
-        side * block.unseen[side].quantiles(rng.random(y.shape))
-        if side in block.unseen
-        else side * np.inf
-        for side in (-1, 1)
-    )
-    lower = np.where(y < left, -np.inf, np.clip(lower, left, right))
-    upper = np.where(y > right, np.inf, np.clip(upper, left, right))
-    lower, upper = np.where(y > right, right, lower), np.where(y < left, left, upper)
-    return _holding(block, lower, upper)
+    return _holding(block, *recorded(block, y, rng))
 
 
 @observing.register

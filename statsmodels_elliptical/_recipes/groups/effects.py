@@ -22,7 +22,7 @@ from ..._formula.data.table import Table
 from ..._structures.jet import positions
 from ..._typing import Array
 from ..arrangement import Arrangement
-from .grouping import Grouping
+from .grouping import Grouping, Term
 from .hierarchy import Hierarchy
 
 #: Columns of Z are solved for this many entries at a time, which bounds the memory.
@@ -132,26 +132,31 @@ class Effects:
         frames = {}
         for factor, projected in zip(self._factors, self._projected, strict=True):
             terms = [self.grouping.terms[k] for k in factor.terms]
-            basis = block_diag(*(term.design.basis.matrix for term in terms))
-            labels, name = self.table.codes(factor.columns)[1], terms[0].name
-            labels = labels.set_names(name if labels.nlevels == 1 else labels.names)
-            names = [each for term in terms for each in term.design.names]
-            frames[name] = pd.DataFrame((basis @ factor.D @ projected[0]).T, labels, names)
+            frames[terms[0].name] = self._frame(terms, factor.D @ projected[0])
         return frames
+
+    def _frame(self, terms: list[Term], effects: Array) -> pd.DataFrame:
+        """Label the (k, levels) working effects of one grouping's terms."""
+        basis = block_diag(*(term.design.basis.matrix for term in terms))
+        labels = self.table.codes(terms[0].factors)[1]
+        labels = labels.set_names(terms[0].name if labels.nlevels == 1 else labels.names)
+        names = [each for term in terms for each in term.design.names]
+        return pd.DataFrame((basis @ effects).T, labels, names)
+
+    def _matches(self, table: Table, factors: list[tuple[str, ...]]) -> tuple[Array, list[Array]]:
+        """Return each new row's unit and, for each grouping, a fitted row of its level; or -1."""
+        owners, outer = np.append(self.grouping.units(self.table), -1), self.grouping.outer
+        matches = [matching_rows(self.table, table, each) for each in factors]
+        if outer is None:
+            return np.max([owners[rows] for rows in matches], axis=0), matches
+        units = owners[matching_rows(self.table, table, outer)]
+        # A subgroup that was fitted within another unit is a new one.
+        return units, [np.where(owners[rows] == units, rows, -1) for rows in matches]
 
     def conditional(self, table: Table) -> Conditional:
         """Condition new rows on the fitted data of their groups."""
-
-        def units_of(rows: Array) -> Array:
-            return np.where(rows < 0, -1, self.groups.units[rows])
-
-        outer, designs, queries = self.grouping.outer, self._new_designs(table), []
-        matches = [matching_rows(self.table, table, factor.columns) for factor in self._factors]
-        if outer is None:
-            units = np.max([units_of(rows) for rows in matches], axis=0)
-        else:  # a subgroup that was fitted within another unit is a new one
-            units = units_of(matching_rows(self.table, table, outer))
-            matches = [np.where(units_of(rows) == units, rows, -1) for rows in matches]
+        designs, queries = self._new_designs(table), []
+        units, matches = self._matches(table, [factor.columns for factor in self._factors])
         for factor, rows in zip(self._factors, matches, strict=True):
             Dz = factor.D @ np.concatenate([designs[k] for k in factor.terms])
             queries.append(_Query(factor, rows, Dz * (rows >= 0)))

@@ -13,17 +13,11 @@ from ..._formula.data.surv import Surv, calls_surv
 from ..._formula.data.table import Source, Table
 from ..._formula.linear.factors import Scope
 from ..._typing import Array, Mask
+from ..groups import independent_rows
 from ..recipe import BLOCK_ROWS
 from . import separation
 from .regression import LogRegression, Regression
 
-_ONE_ROW_EACH = (
-    "Censoring needs each row to be an independent unit with one response. Within a larger unit, "
-    "the chance of lying beyond the limits is an integral over all its censored values, which "
-    "this package does not compute."
-)
-#: The options that join rows into larger units.
-_JOINING = ("groups", "re_formula", "correlation", "random", "known_cov")
 #: What a summary calls each kind of row.
 _LABELS = {
     "observed": "Uncensored:",
@@ -41,23 +35,17 @@ def kinds_of(lower: Array, upper: Array) -> Array:
 
 
 def _refuse_larger_units(options: dict[str, Any]) -> None:
-    left, right = syntax.sides(options["formula"])
-    if len(syntax.split(left, "+")) > 1:
+    if len(syntax.split(syntax.sides(options["formula"])[0], "+")) > 1:
         raise ValueError(
-            f"Surv(...) cannot be one of several responses. {_ONE_ROW_EACH} Fit each response "
-            "by itself."
+            "Surv(...) cannot be one of several responses: the chance of lying beyond the limits "
+            "would be an integral over all of a row's censored values. Fit each response by "
+            "itself, or stack them in one column and give each row a random effect."
         )
-    joining = [f"{name}=" for name in _JOINING if options.get(name) not in (None, [])]
-    if joining or syntax.split_random(right)[1]:
-        raise ValueError(
-            f"Surv(...) cannot be used with {joining[0] if joining else 'random effects'}. "
-            f"{_ONE_ROW_EACH} Make the groups a fixed effect, or leave them out and use "
-            "fit(cov_type='cluster', cov_kwds={'groups': ...}) for the standard errors."
-        )
+    independent_rows.refuse_options(options, "Surv(...)")
 
 
 class CensoredRegression(Regression):
-    """Regression for single rows, of which some are known only by their limits."""
+    """Regression for rows, alone or in groups, of which some are known only by their limits."""
 
     kind = "censored regression"
     censored = True
@@ -157,6 +145,12 @@ class CensoredRegression(Regression):
             )
 
     def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
+        if not self.integrated:
+            return self._censored_rows(table, values)
+        normal, limits = self._elliptical_blocks(table, values), self.limits(table)
+        return independent_rows.blocks(normal, self.group_curves, table, limits, self.logged)
+
+    def _censored_rows(self, table: Table, values: Array) -> Iterator[Block]:
         (mean, scale), (lower, upper) = self._row_structures(table), self.limits(table)
         count = -(-len(table) // BLOCK_ROWS)
         # Each block estimates the law of the limits from its own rows. Dealing the rows out in

@@ -18,10 +18,12 @@ from ..._structures import scales
 from ..._structures.jet import Jet
 from ..._structures.row_functions import Linear, RowFunction
 from ..._typing import Array, Dimension, Index
+from ..groups import independent_rows
 from ..groups.effects import Effects
 from ..groups.group_blocks import GroupBlocks
 from ..groups.group_curves import CurveEffects, GroupCurves
 from ..groups.grouping import Grouping
+from ..groups.integrated_effects import IntegratedEffects
 from ..groups.random_parameters import read_random
 from ..layout import Layout
 from ..nonlinear_parameters import Formula, Named, warn_of_unused_gaps
@@ -82,6 +84,7 @@ class Regression(Recipe):
             self.designs["scale"] = self.scale.design
         required = self.mean_columns() + self.scale.columns + self.scale.given_columns
         self._group(bars, scope)
+        self.integrated = self._needs_integral()
         grouping = self.grouping
         required += grouping.factors + grouping.design_columns + grouping.time_columns
         if len(self.responses) > 1:
@@ -114,6 +117,22 @@ class Regression(Recipe):
         formula = None if random is None else self.formula
         self.curves = GroupCurves(self._mean, formula, self.scale, self.grouping)
         self.scale.population = self._mean
+
+    def _needs_integral(self) -> bool:
+        """Tell whether the effects must be integrated out, and refuse what does not allow it."""
+        by_rows = self.options.get("tails") == "rows"
+        if not self.grouping.joins_rows or not (by_rows or self.censored):
+            return False
+        independent_rows.refuse_options(self.options, self._feature)
+        if self.family != Normal():
+            independent_rows.refuse_family(self.family, by_rows)
+        curved = self.curves is not None and not self.curves.exact
+        return self.grouping.has_effects and (self.censored or curved or self.family != Normal())
+
+    @property
+    def _feature(self) -> str:
+        """What the user wrote that calls for an integral."""
+        return "Surv(...)" if self.censored else "tails='rows'"
 
     def _read_responses(self, left: str, scope: Scope) -> list[str]:
         """Set `responses` from the left side of the formula; return the columns that it reads."""
@@ -165,6 +184,8 @@ class Regression(Recipe):
     def _learn_groups(self, grouping: Grouping, table: Table) -> dict[str, Any]:
         learnt = grouping.learn(table)
         grouping.arrange(learnt)
+        if self.integrated:
+            independent_rows.refuse_grouping(grouping, table, self._feature)
         if learnt.get("connected sets") == 1 and self.family != Normal():
             raise ValueError(
                 f"The random effects of {grouping.crossing} are crossed, which links all rows "
@@ -188,6 +209,8 @@ class Regression(Recipe):
 
     def _unit_sizes(self, table: Table) -> Dimension:
         """Return the size of each fitted row's unit; for new rows, that of a typical unit."""
+        if self.integrated:  # the family describes single rows
+            return 1
         if not self.grouping.joins_rows or not set(self.required) <= set(table.columns):
             return self.learnt.get("typical size", 1)
         units = self.grouping.units(table)
@@ -205,10 +228,19 @@ class Regression(Recipe):
         return sparse.csr_array(sparse.diags(np.broadcast_to(scales, len(table))))
 
     def likely_cause(self, theta: Array) -> str | None:
-        return super().likely_cause(theta) or (self.curves.trouble() if self.curves else None)
+        trouble = None if self.curves is None or self.integrated else self.curves.trouble()
+        return super().likely_cause(theta) or trouble
+
+    def summary_facts(self) -> dict[str, str]:
+        by_rows = self.integrated and self.family != Normal()
+        return ({"Tails:": "rows"} if by_rows else {}) | super().summary_facts()
 
     def notes(self) -> list[str]:
-        notes = super().notes() + ([] if self.curves is None else self.curves.notes())
+        notes = super().notes()
+        if self.integrated:
+            notes.append(independent_rows.NOTE)
+        elif self.curves is not None:
+            notes += self.curves.notes()
         notes += self.grouping.notes()
         if "in place of sigma2" in self.learnt:
             notes.append(
@@ -280,6 +312,8 @@ class Regression(Recipe):
         return self.curves.random_scales(table, theta)
 
     def effects(self, table: Table, problem: Problem, theta: Array) -> Effects:
+        if self.integrated:
+            return IntegratedEffects(self.group_curves, table, problem, theta)
         if self.curves is None or self.curves.formula is None:
             return super().effects(table, problem, theta)
         return CurveEffects(self.curves, table, problem, theta)
@@ -298,7 +332,18 @@ class Regression(Recipe):
         values = self.scale.function(table).jet(theta, 0, mean).value[0]
         return np.broadcast_to(values, (1, len(table)))
 
+    @property
+    def group_curves(self) -> GroupCurves:
+        """The groups' own curves, also where their effects are only added to the mean."""
+        return self.curves or GroupCurves(self._mean, None, self.scale, self.grouping)
+
     def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
+        blocks = self._elliptical_blocks(table, values)
+        if not self.integrated:
+            return blocks
+        return independent_rows.blocks(blocks, self.group_curves, table, None, self.logged)
+
+    def _elliptical_blocks(self, table: Table, values: Array) -> Iterator[Block]:
         if len(values) == 1 and not self.grouping.joins_rows:
             return self._single_rows(table, values[0])
         if self.curves is not None:

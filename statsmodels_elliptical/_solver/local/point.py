@@ -36,6 +36,7 @@ class Point(Node):
     units: Array
     resolution: Array
     information: Array
+    blur: Array
 
     def valid(self) -> Array:
         """Tell for which members the model is defined here."""
@@ -70,5 +71,5 @@ def measure(problem: Problem, theta: Array, estimator: str) -> Point:
         bend = U + A
         bend[:, s] += U[:, s]
         curvature[:, :, s] -= bend / theta[:, s, None]
-    loglike, resolution = totals.loglike, totals.resolution
-    return Point(theta, loglike, U + A, A, K, G, curvature, units, resolution, information)
+    loglike, resolution, blur = totals.loglike, totals.resolution, totals.blur
+    return Point(theta, loglike, U + A, A, K, G, curvature, units, resolution, information, blur)

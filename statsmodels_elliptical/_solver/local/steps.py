@@ -176,7 +176,8 @@ class Run:
         return 4 * (own + point.theta.shape[1] * point.resolution)
 
     def _noise(self, floor: Array) -> Array:
-        return EPS * (np.abs(self.point.loglike) + self.values) + np.sqrt(floor * self.values)
+        rounding = EPS * (np.abs(self.point.loglike) + self.values) + np.sqrt(floor * self.values)
+        return rounding + self.point.blur
 
     def _verdict(self, target: Array, length: Array, floor: Array) -> Array:
         """Return the status of each member."""
@@ -189,6 +190,7 @@ class Run:
             stalled = ~(self._length(target) > floor / _STALLED) & (self.damping > 0)
             status[stalled] = Status.STALLED
             enough = _TIRED_LEAST + np.minimum(_TIRED_MARGIN * floor, _TIRED_MOST)
+            enough = enough + self.point.blur**2
             converged |= (stalled | (self.idle >= _PATIENCE)) & (length < enough)
         status[converged] = Status.CONVERGED
         status[self.point.resolution > _COLLAPSED] = Status.COLLAPSED

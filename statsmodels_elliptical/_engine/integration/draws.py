@@ -1,0 +1,70 @@
+"""Drawing groups: normal effects, and then an error from the family for each row."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._families import Family
+from ..._typing import Array
+from ..censoring.block import Limits, limits_of
+from ..censoring.censored_draws import recorded
+from ..problem import Problem
+from ..sampling import observing, redrawn
+from .block import IntegratedBlock
+from .integrand import spread_out
+
+
+class Noise(NamedTuple):
+    """The (N, all effects, 1) values of u and the (N, h, 1) standard errors of a batch's cells."""
+
+    effects: Array
+    errors: Array
+
+
+def noise(block: IntegratedBlock, family: Family, count: int, rng: np.random.Generator) -> Noise:
+    """Draw what is random in `count` data sets."""
+    (height, size), levels = block.cells.places.shape, block.cells.levels
+    effects = [rng.standard_normal((count * size, len(levels[-1].targets), 1))]
+    if len(levels) > 1:
+        outer = rng.standard_normal((count * len(block.units), len(levels[0].targets), 1))
+        effects.insert(0, outer.repeat(block.cells.slots, axis=0))
+    sizes = np.sqrt(family.sample_distance(1, (count, size * height), rng))
+    errors = sizes * rng.choice([-1, 1], sizes.shape)
+    return Noise(np.concatenate(effects, axis=1), errors.reshape(-1, height, 1))
+
+
+def seen_limits(block: IntegratedBlock) -> Limits:
+    """Return the limits of all the block's rows, padding aside."""
+    real = block.rows >= 0
+    counts = None if block.counts is None else block.counts[:, np.nonzero(real)[1]]
+    lower, upper = (each[:, real] for each in block.limits)
+    return Limits(lower, upper, counts)
+
+
+def realised(
+    block: IntegratedBlock, family: Family, theta: Array, drawn: Noise, rng: np.random.Generator
+) -> IntegratedBlock:
+    """Return the block of the data sets that this noise gives, censored as its own data were."""
+    count = len(drawn.errors) // block.cells.places.shape[1]
+    rows, _ = block.rows_at(family, spread_out(theta, count))
+    mean, sigma = rows.location_and_scale(drawn.effects)
+    y = block.cells.scattered((mean + sigma * drawn.errors)[:, :, 0], block.rows.shape)
+    if not block.censored:
+        return replace(block, y=y)
+    real, limits = block.rows >= 0, np.array([y, y])
+    limits[:, :, real] = recorded(seen_limits(block), y[:, real], rng)
+    return block.holding(*limits)
+
+
+@redrawn.register
+def _redrawn(
+    block: IntegratedBlock, family: Family, theta: Array, count: int, rng: np.random.Generator
+) -> IntegratedBlock:
+    return realised(block, family, theta, noise(block, family, count, rng), rng)
+
+
+@observing.register
+def _observing(block: IntegratedBlock, source: Problem) -> IntegratedBlock:
+    lower, upper = np.where(block.rows >= 0, limits_of(source)[:, :, block.rows], 0.0)
+    return block.holding(lower, upper) if block.censored else replace(block, y=lower)

@@ -1,0 +1,147 @@
+"""The likelihood of a block of integrals, and the normal model that stands in for the rest.
+
+The working model has the covariance ZDZ' + R/d, where R holds the rows' scales and d is the
+family's moment for one row. It is d⁻¹ times the normal model's Σ with D multiplied by d, so
+the engine's own stacks evaluate it. A curve is linearised where the effects are 0.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._families import Family, Normal, ShapedFamily
+from ..._structures.jet import positions
+from ..._typing import Array
+from ..adjustments import add_mean_adjustment, leverage, median_term
+from ..likelihood import evaluate
+from ..linearised import CurveBlock, linear_model
+from ..problem import Block
+from ..stack import ONE, Stack
+from .block import IntegratedBlock
+from .integrals import Integrals, integrals
+
+#: The `Totals.blur` of one unit, as a share of its tolerance.
+_BLUR = 0.05
+
+
+class IntegratedStack:
+    """Answers as a `Stack` does.
+
+    The log-likelihood, score and Hessian are exact. The information and whatever is not
+    defined here, such as residuals and operators, are the working model's.
+
+    Attributes
+    ----------
+    stretch : ndarray
+        (B, p): θ times this is where the normal model is evaluated.
+    """
+
+    def __init__(self, block: IntegratedBlock, family: Family, theta: Array, order: int) -> None:
+        self.block, self.family, self.theta, self.order = block, family, theta, order
+        self.counts = ONE if block.counts is None else block.counts
+        self.moments = family.moments(1)
+        self.blur = _BLUR * block.tolerance * len(block.units)
+        self.stretch = np.ones(theta.shape)
+        self.stretch[:, positions(block.variances_at)] = self.moments.d
+        self._loglike: Array | None = None
+
+    # The working model.
+
+    def working_block(self) -> Block:
+        """Return the normal linear model of these units."""
+        block = self.block.working
+        if isinstance(block, CurveBlock):
+            effects = np.zeros((len(self.theta), len(block.curves.effects.targets), 1))
+            return linear_model(block, self.theta, effects)
+        return block
+
+    @cached_property
+    def working(self) -> Stack:
+        """That model, evaluated."""
+        return evaluate(self.working_block(), Normal(), self.theta * self.stretch, self.order)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "working":  # its own evaluation has failed
+            raise AttributeError(name)
+        return getattr(self.working, name)
+
+    @cached_property
+    def factors(self) -> Array:
+        """The (B, p) ratios of the scores' standard deviations to those of the normal model."""
+        d, c, _, _ = self.moments
+        factors = np.sqrt((3 * c - 1) / 2) * np.ones(self.theta.shape)
+        factors[:, positions(self.working.at)] = np.sqrt(d)
+        factors[:, positions(self.block.variances_at)] = d
+        return factors
+
+    @property
+    def squared_factors(self) -> Array:
+        """The (B, p, p) products of `factors`."""
+        return self.factors[:, :, None] * self.factors[:, None]
+
+    def add_information(self, K: Array, shaped: bool) -> None:
+        normal = np.zeros(K.shape)
+        self.working.add_information(normal, False)
+        K += normal * self.squared_factors
+        if shaped and isinstance(self.family, ShapedFamily):
+            rows = (self.counts * (self.block.rows >= 0).sum(axis=0)).sum(axis=1)
+            K[:, -1, -1] += rows * np.ravel(self.family.shape_information(1)[0])
+
+    add_metric = add_information
+
+    # The likelihood and its derivatives.
+
+    def integrate(self, derivatives: bool) -> Integrals:
+        """Return the integrals of the units, with the leading axes (B, n)."""
+        found = integrals(*self.block.integrand(self.family, self.theta), derivatives)
+        shape = len(found.loglike) // len(self.block.units), len(self.block.units)
+        return Integrals(*(each.reshape(*shape, *each.shape[1:]) for each in found))
+
+    @cached_property
+    def _derivatives(self) -> tuple[Array, Array]:
+        self._loglike, _, score, hessian = self.integrate(derivatives=True)
+        return score.swapaxes(1, 2), (hessian * self.counts[:, :, None, None]).sum(axis=1)
+
+    def loglikeobs(self) -> Array:
+        if self.order == 2:  # the derivatives come at the same nodes
+            _ = self._derivatives
+        if self._loglike is None:
+            self._loglike = self.integrate(derivatives=False).loglike
+        if not self.block.logged:
+            return self._loglike
+        observed = np.equal(*self.block.limits) & (self.block.rows >= 0)
+        return self._loglike - (self.block.y * observed).sum(axis=1)
+
+    def loglike(self) -> Array:
+        return (self.loglikeobs() * self.counts).sum(axis=1)
+
+    def score_obs(self, size: int, shaped: bool) -> Array:
+        return self._derivatives[0]
+
+    def add_score(self, U: Array, shaped: bool) -> None:
+        U += (self._derivatives[0] * self.counts[:, None]).sum(axis=2)
+
+    def add_hessian(self, H: Array, shaped: bool) -> None:
+        H += self._derivatives[1]
+
+
+evaluate.register(IntegratedBlock, IntegratedStack)  # type: ignore[arg-type]
+
+
+@leverage.register(IntegratedStack)
+def _leverage(stack: IntegratedStack, G: Array) -> Array:
+    return leverage(stack.working, G * stack.squared_factors)
+
+
+@add_mean_adjustment.register(IntegratedStack)
+def _add_mean_adjustment(stack: IntegratedStack, G: Array, A: Array) -> None:
+    """Add the working model's; `simulated_bias.py` finds what the true model adds to it."""
+    normal = np.zeros(A.shape)
+    add_mean_adjustment(stack.working, G * stack.squared_factors, normal)
+    A += normal * stack.stretch
+
+
+@median_term.register(IntegratedStack)
+def _median_term(stack: IntegratedStack, g: Array) -> Array:
+    return median_term(stack.working, g * stack.factors)

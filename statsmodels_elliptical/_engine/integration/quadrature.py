@@ -1,0 +1,108 @@
+"""Adaptive quadrature: each cell takes finer rules until two of them agree.
+
+The first rule is placed at the peak, and each later one by the mean and covariance that the
+one before it found. Nothing is remembered between calls, so the result is a function of θ
+and of the cell's own data.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._typing import Array
+from .integrand import Integrand, covariance, turned
+from .peaks import Peaks, find_peaks, inverse_root
+from .rules import hermite, wide
+
+#: For each number of effects, the points along each effect in the successive rules.
+_HERMITE = {1: (5, 9, 15), 2: (5, 7, 11), 3: (4, 6, 9), 4: (3, 5, 7)}
+_WIDE = {1: (33, 65, 129, 257, 513), 2: (21, 33, 55, 91, 151), 3: (17, 25, 37), 4: (13, 17)}
+MOST_EFFECTS = max(_HERMITE)
+#: So many values are evaluated at a time, which keeps them in the cache.
+_AT_A_TIME = 30_000
+#: If one node takes all the weight, the next rule keeps this share of the variance.
+_NARROWING = 0.1
+
+
+class Conditional(NamedTuple):
+    """The law of the effects given the data, in some of the cells.
+
+    Attributes
+    ----------
+    cells : ndarray
+        Which cells these are.
+    nodes, weights : ndarray
+        (N, c, K) values of u, and their (N, K) probabilities.
+    loglike : ndarray
+        (N,): the logarithm of the integral.
+    doubt : ndarray
+        (N,): 0 if the last two rules agreed, and otherwise their difference.
+    """
+
+    cells: Array
+    nodes: Array
+    weights: Array
+    loglike: Array
+    doubt: Array
+
+
+def _integrate(integrand: Integrand, nodes: Array, logs: Array) -> tuple[Array, Array]:
+    """Return the logarithm of each integral, and the nodes' shares of it."""
+    terms = integrand.heights(nodes) + logs - np.einsum("ncq,ncq->nq", nodes, nodes) / 2
+    # A curve may not be defined at a remote node, where the data then have no density.
+    terms[np.isnan(terms)] = -np.inf
+    top = terms.max(axis=1, keepdims=True)
+    weights = np.exp(terms - top)
+    total = weights.sum(axis=1, keepdims=True)
+    constant = integrand.size / 2 * np.log(2 * np.pi)
+    return (top + np.log(total))[:, 0] - constant, weights / total
+
+
+def _moved(peak: Peaks, nodes: Array, weights: Array) -> Peaks:
+    """Return the normal law that has the mean and covariance of weighted nodes."""
+    kept = _NARROWING * weights.max(axis=1)[:, None, None] ** 4
+    spread = covariance(nodes, nodes, weights) + kept * (peak.root @ turned(peak.root))
+    inverse = inverse_root(spread)
+    return Peaks(nodes @ weights[:, :, None], spread @ inverse, peak.height)
+
+
+def _refine(
+    integrand: Integrand,
+    cells: Array,
+    peaks: list[Peaks],
+    ladder: list[tuple[Callable[[int, list[Peaks]], tuple[Array, Array]], int]],
+) -> Iterator[Conditional]:
+    """Yield the laws of these cells, each from the first rule that confirms the one before."""
+    pending, before = np.arange(len(cells)), np.full(len(cells), np.inf)
+    placed = [peak.select(pending) for peak in peaks]
+    for number, (rule, points) in enumerate(ladder):
+        step = max(_AT_A_TIME // (integrand.cost * len(peaks) * points**integrand.size), 1)
+        unsettled = []
+        for some in (pending[first : first + step] for first in range(0, len(pending), step)):
+            own = [peak.select(some) for peak in (placed if rule is hermite else peaks)]
+            nodes, logs = rule(points, own)
+            loglike, weights = _integrate(integrand.select(cells[some]), nodes, logs)
+            change, before[some] = np.abs(loglike - before[some]), loglike
+            doubt = np.where(change > integrand.tolerance, change, 0)
+            again = (doubt > 0) & (number + 1 < len(ladder))
+            if not again.all():
+                law = cells[some], nodes, weights, loglike, doubt
+                yield Conditional(*(each[~again] for each in law))
+            if rule is hermite and again.any():
+                placed[0].put(some, _moved(own[0], nodes, weights))
+            unsettled.append(some[again])
+        if not unsettled or not len(pending := np.concatenate(unsettled)):
+            return
+
+
+def conditionals(integrand: Integrand, count: int) -> Iterator[Conditional]:
+    """Yield the conditional laws of `count` cells, some at a time and each once."""
+    main, split, second = find_peaks(integrand, count)
+    widening = [(wide, points) for points in _WIDE[integrand.size]]
+    single = np.setdiff1d(np.arange(count), split, assume_unique=True)
+    if len(single):
+        ladder = [(hermite, points) for points in _HERMITE[integrand.size]] + widening
+        yield from _refine(integrand, single, [main.select(single)], ladder)
+    if len(split):
+        yield from _refine(integrand, split, [main.select(split), second], widening)

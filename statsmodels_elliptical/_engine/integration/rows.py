@@ -1,0 +1,299 @@
+"""The likelihood of a group's rows given its effects, from the terms that censoring uses."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ... import _stacks as st
+from ..._families import Family, tails
+from ..._structures.jet import Cross, Jet, Slope, chain, positions
+from ..._structures.row_functions import Composite, Known, RowFunction
+from ..._structures.scales import triangle
+from ..._typing import Array, Index, Mask
+from ..censoring.terms import Between, Terms, observed_terms
+from .integrand import Derivatives, Integrand, Quadratic, products, spread_out, turned
+
+#: A row that keeps less than this share of the family's mean weight may mark another peak.
+_DISCOUNTED = 0.5
+
+
+def _summed(slopes: Array, values: Array) -> Array:
+    """Sum the products of (N, k, m, K or 1) slopes and (N, m, K) values over the rows."""
+    if slopes.shape[-1] == 1:
+        return np.broadcast_to(slopes[..., 0], (*slopes.shape[:2], values.shape[1])) @ values
+    return np.einsum("nkmq,nmq->nkq", slopes, values)
+
+
+class _Errors(NamedTuple):
+    """The (N, m, K) standardised errors, 1/σ, and the probabilities of the censored rows."""
+
+    z: Array
+    root: Array
+    censored: tuple[Array, ...]
+    between: Between | None
+
+    def put(self, values: Array, others: Array) -> None:
+        """Overwrite the censored rows of (..., N, m, K) values with a column of others."""
+        shape = (*others.shape[:-2], -1, values.shape[-1])
+        values[(..., *self.censored, slice(None))] = others.reshape(shape)
+
+
+@dataclass
+class Rows(Integrand):
+    """Rows that are independent given the effects. Arrays over the rows are (N, m, 1).
+
+    Attributes
+    ----------
+    curve, variances : RowFunction
+        The population's curve and each row's σ², at the (N, p) `theta`.
+    reweighted : bool
+        Whether σ² reads the group's own curve, and not the population's.
+    targets, loadings
+        The inputs of the curve that the effects move, and for each its (N, m, all effects)
+        slope in u. The effects of an outer group come first.
+    outer : ndarray
+        (N, outer effects, 1): where those are held.
+    y, real : ndarray
+        The responses or their stand-ins, and 0 for padding or else 1.
+    limits : tuple of ndarray
+        The lower and upper limits, or nothing if no row can be censored.
+    """
+
+    theta: Array
+    curve: Composite
+    variances: RowFunction
+    reweighted: bool
+    targets: Index
+    loadings: tuple[Array, ...]
+    outer: Array
+    y: Array
+    real: Array
+    limits: tuple[Array, ...]
+    family: Family
+
+    @property
+    def cost(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def parameters(self) -> int:
+        return self.theta.shape[1] + self.outer.shape[1]
+
+    def select(self, members: Array | slice) -> Self:
+        rows = super().select(members)
+        rows.family = self.family._members(members)  # type: ignore[arg-type]
+        return rows
+
+    def evaluated(self) -> Self:
+        inputs = tuple(Known(each.jet(self.theta, 0).value) for each in self.curve.inputs)
+        known = replace(self, curve=replace(self.curve, inputs=inputs))
+        if not self.reweighted:
+            known.variances = Known(self._variance(None, 0).value)
+        return known
+
+    # The rows' locations and scales.
+
+    def _variance(self, own: Jet | None, order: int) -> Jet:
+        if isinstance(self.variances, Known):
+            return Jet.constant(self.variances.values)
+        mean = own if self.reweighted else self.curve.jet(self.theta, order)
+        return self.variances.jet(self.theta, order, mean)
+
+    def _every_effect(self, u: Array) -> Array:
+        if not self.outer.shape[1]:
+            return u
+        outer = np.broadcast_to(self.outer, (len(u), self.outer.shape[1], u.shape[2]))
+        return np.concatenate([outer, u], axis=1)
+
+    def _inputs(self, u: Array) -> list[Array]:
+        values, u = (
+            [each.jet(self.theta, 0).value for each in self.curve.inputs],
+            self._every_effect(u),
+        )
+        for target, loading in zip(self.targets, self.loadings, strict=True):
+            values[target] = values[target] + (loading * u if u.shape[1] == 1 else loading @ u)
+        return values
+
+    def _errors(self, mean: Array, variance: Array) -> _Errors:
+        root = 1 / np.sqrt(variance)
+        z = self.y - mean
+        z *= root
+        if not self.limits or not (censored := self._censored(len(z)))[0].size:
+            return _Errors(z, root, (), None)
+        lower, upper, mean, scale = (
+            np.broadcast_to(each, z.shape)[censored].reshape(-1, 1)
+            for each in (*self.limits, mean, root)
+        )
+        family = self.family._members(censored[0].repeat(z.shape[2]))
+        ends = (lower - mean) * scale, (upper - mean) * scale, (upper - lower) * scale
+        return _Errors(z, root, censored, Between(family, *ends))
+
+    def _censored(self, count: int) -> tuple[Array, ...]:
+        lower, upper = self.limits
+        return np.nonzero(spread_out((lower < upper) & (self.real > 0), count)[:, :, 0])
+
+    def _errors_at(self, mean: Array) -> _Errors:
+        return self._errors(mean, self._variance(Jet.constant(mean), 0).value)
+
+    def _total(self, errors: _Errors) -> Array:
+        """Return the (N, K) sums of the rows' log-likelihoods."""
+        z = errors.z
+        values = self.family.log_density(st.flatten(z[:, None])[:, 0] ** 2, 1).reshape(z.shape)
+        logs = np.log(errors.root)
+        if errors.between is not None:
+            own = np.broadcast_to(logs, z.shape)[errors.censored].reshape(-1, 1)
+            errors.put(values, errors.between.loglike - own)
+        real = turned(self.real)
+        return (
+            real @ values + real @ np.broadcast_to(logs, (len(logs), self.cost, logs.shape[2]))
+        )[:, 0]
+
+    def heights(self, u: Array) -> Array:
+        return self._total(
+            self._errors_at(self.curve.rule(self._inputs(u), self.curve.columns, 0)[0])
+        )
+
+    def location_and_scale(self, effects: Array) -> tuple[Array, Array]:
+        """Return μ and σ at these values of every u."""
+        size = self.outer.shape[1]
+        inputs = replace(self, outer=effects[:, :size])._inputs(effects[:, size:])
+        mean = self.curve.rule(inputs, self.curve.columns, 0)[0]
+        return mean, np.sqrt(self._variance(Jet.constant(mean), 0).value)
+
+    def linear_responses(self, effects: Array, errors: Array) -> Array:
+        """Return the responses for every u and standard errors, with the curve linearised at 0."""
+        at_zero, Z = self.linearised(0 * effects[:, -self.size :])
+        return self.y + (Z @ effects + errors - at_zero.z) / at_zero.root
+
+    # Finding the peaks.
+
+    def linearised(self, u: Array) -> tuple[_Errors, Array]:
+        """Return the errors at one point, and the (N, m, all effects) slopes of μ/σ in u."""
+        mean, first, _ = self.curve.rule(self._inputs(u), self.curve.columns, 1)
+        errors, pairs = self._errors_at(mean), zip(self.targets, self.loadings, strict=True)
+        slopes = [first[target] * loading for target, loading in pairs]
+        return errors, sum(slopes[1:], slopes[0]) * (errors.root * self.real)
+
+    def _weights(self, errors: _Errors) -> tuple[Array, Array]:
+        """Return each row's pull, and a positive weight for it in least squares."""
+        z = errors.z[:, :, 0]
+        weights = self.family.weight(z * z, 1)
+        pulls = (weights * z)[:, :, None]
+        if not self.family.heavy_tailed:  # such a density may be flat at its peak
+            weights = np.maximum(tails.stiffness(self.family, z), self.family.moments(1).d)
+        weights = np.array(weights)[:, :, None]
+        if errors.between is not None:
+            score, hessian = errors.between.terms(False)
+            reach = 1 + np.abs(errors.z[errors.censored])
+            errors.put(pulls, score[0])
+            errors.put(weights, np.maximum(-hessian[0, 0], np.abs(score[0]) / reach))
+        return pulls, weights
+
+    def joint_quadratic(self, u: Array, plain: bool = False) -> Quadratic:
+        """Approximate g in the outer effects too; if `plain`, as though no row were discounted."""
+        errors, Z = self.linearised(u)
+        pulls, weights = (errors.z, 1.0) if plain else self._weights(errors)
+        return Quadratic(self._total(errors)[:, 0], turned(Z) @ pulls, turned(Z * weights) @ Z)
+
+    def quadratic(self, u: Array) -> Quadratic:
+        height, slope, information = self.joint_quadratic(u)
+        own = slice(-self.size, None)
+        return Quadratic(height, slope[:, own], information[:, own, own])
+
+    def discounted(self, errors: _Errors) -> Mask:
+        """Mark the (N, m) rows to which heavy tails give little weight."""
+        pulls, z = self._weights(errors)[0][:, :, 0], errors.z[:, :, 0]
+        usual = self.family.weight(np.ones((1, 1)), 1)
+        # A censored row that lies well within its limits pulls little, but is not discounted.
+        against = (pulls * z > _DISCOUNTED) & (self.real[:, :, 0] > 0)
+        return against & (pulls / z < _DISCOUNTED * usual)
+
+    def rivals(self, u: Array, covariance: Array) -> tuple[Array, Array]:
+        """Pass through the most discounted row, and through the middle one of the discounted."""
+        if not self.family.heavy_tailed:
+            return np.empty(0, dtype=int), u[:0]
+        errors, Z = self.linearised(u)
+        discounted, z = self.discounted(errors), errors.z[:, :, 0]
+        counts = discounted.sum(axis=1)
+        some, several = np.flatnonzero(counts), np.flatnonzero(counts > 1)
+        cells, ranks = np.append(some, several), np.append(0 * some, counts[several] // 2)
+        order = np.argsort(-np.abs(z * discounted)[cells], axis=1)
+        rows = order[np.arange(len(cells)), ranks]
+        slopes = spread_out(Z, len(u))[cells, rows, -self.size :, None]
+        moves = covariance[cells] @ slopes
+        return cells, u[cells] + moves * z[cells, rows, None, None] / (turned(slopes) @ moves)
+
+    # Derivatives and averages.
+
+    @cached_property
+    def _shifts(self) -> Index:
+        """The positions, after those of θ, of the shifts of u."""
+        first = self.theta.shape[1]
+        return tuple(range(first, first + self.loadings[0].shape[2]))
+
+    def _mean(self, u: Array) -> Jet:
+        inputs = [each.jet(self.theta, 2) for each in self.curve.inputs]
+        for target, loading in zip(self.targets, self.loadings, strict=True):
+            inputs[target] += Jet(
+                np.zeros((1, 1, 1)), Slope(self._shifts, turned(loading)[..., None])
+            )
+        return chain(inputs, *self.curve.rule(self._inputs(u), self.curve.columns, 2))
+
+    def _terms(self, errors: _Errors) -> Terms:
+        z = errors.z
+        flat = observed_terms(self.family, z.reshape(len(z), -1), self.family._shaped)
+        terms = Terms(*(each.reshape(*each.shape[:-2], *z.shape) for each in flat))
+        if errors.between is not None:
+            for values, others in zip(
+                terms, errors.between.terms(self.family._shaped), strict=True
+            ):
+                errors.put(values, others)
+        return terms
+
+    def derivatives(self, u: Array, weights: Array) -> Derivatives:
+        mean = self._mean(u)
+        variance = self._variance(mean, 2)
+        errors = self._errors(mean.value, variance.value)
+        score, hessian = self._terms(errors)
+        # These have the derivatives of the rows' own coordinates.
+        jets = [mean.times(errors.root * self.real), variance.times(errors.root**2 * self.real)]
+        if self.family._shaped:
+            jets.append(Jet(self.real, Slope((self.theta.shape[1] - 1,), self.real[:, None])))
+        size = self._shifts[-1] + 1
+        slopes, H = np.zeros((len(u), size, u.shape[2])), np.zeros((len(u), size, size))
+        for j, jet in enumerate(jets):
+            slopes[:, positions(jet.slope.at)] += _summed(jet.slope.values, score[j])
+            if jet.curvature:
+                jet.accumulate(score[j] * weights[:, None], H)
+            for k, other in enumerate(jets[: j + 1]):
+                shares = weights[:, None] / (1 + (j == k))
+                Cross(shares, jet.slope, other.slope).accumulate(hessian[j, k], H)
+        return Derivatives(slopes, H, self._bends(jets[: 1 + self.reweighted], score, hessian))
+
+    def _bends(self, jets: list[Jet], score: Array, hessian: Array) -> Array:
+        """Return g'' in the cell's own effects, given the coordinates that they move."""
+        count, _, nodes = score[0].shape
+        size, every = self.size, self._shifts[-1] + 1
+        bends = np.zeros((count, size, size, nodes))
+        for j, jet in enumerate(jets):
+            for k, other in enumerate(jets):
+                pairs = products(jet.slope.values[:, -size:], other.slope.values[:, -size:])
+                pairs = pairs.reshape(len(pairs), size * size, *pairs.shape[3:])
+                bends += _summed(pairs, hessian[j, k]).reshape(bends.shape)
+            for r, s in triangle(size) if jet.curvature else ():
+                picker = np.zeros((1, every, every))
+                picker[0, r - size, s - size] = picker[0, s - size, r - size] = 1 / (1 + (r != s))
+                bends[:, r, s] += (jet.contract(picker) * score[j]).sum(axis=1)
+                bends[:, s, r] = bends[:, r, s]
+        return bends
+
+    def averages(self, u: Array, weights: Array) -> Array:
+        """Return the means of each row's weight v, and of the products of 1 and all the u."""
+        errors = self._errors_at(self.curve.rule(self._inputs(u), self.curve.columns, 0)[0])
+        z = errors.z
+        v = np.array(self.family.weight(z.reshape(len(z), -1) ** 2, 1)).reshape(z.shape)
+        u = np.concatenate([np.ones(weights[:, None].shape), self._every_effect(u)], axis=1)
+        moments = u * weights[:, None] @ turned(u)
+        return np.column_stack([(v @ weights[:, :, None])[:, :, 0], moments.reshape(len(u), -1)])

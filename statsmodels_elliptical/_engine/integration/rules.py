@@ -1,0 +1,68 @@
+"""Rules of quadrature, placed in each cell. Each returns (N, c, K) nodes and log weights."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from ..._typing import Array
+from .integrand import turned
+from .peaks import Peaks
+
+#: A wide rule reaches this many standard deviations of the effects' law, and of the peak.
+_REACH = 7.5
+#: Its nodes are evenly spaced within about this many standard deviations of the peak.
+_EVEN = 2.0
+#: Where two rules share the space, each one's share falls as this power of the distance.
+_SHARE_POWER = 8
+
+
+@lru_cache(maxsize=64)
+def _grid(points: int, size: int) -> Array:
+    """Return the (size, K) numbers of the points that make up each node of a product rule."""
+    return np.indices((points,) * size).reshape(size, -1)
+
+
+@lru_cache(maxsize=64)
+def _hermite(points: int, size: int) -> tuple[Array, Array]:
+    x, weights = np.polynomial.hermite_e.hermegauss(points)
+    grid = _grid(points, size)
+    return x[grid], (np.log(weights) + x**2 / 2)[grid].sum(axis=0)
+
+
+def hermite(points: int, peaks: list[Peaks]) -> tuple[Array, Array]:
+    """Return Gauss and Hermite's rule about one peak, whose root must be triangular."""
+    (peak,) = peaks
+    x, logs = _hermite(points, peak.root.shape[1])
+    return peak.centre + peak.root @ x, logs + (peak.mass - peak.height)[:, None]
+
+
+def _stretched(points: int, peak: Peaks) -> tuple[Array, Array]:
+    """Return the trapezoidal rule along the peak's axes, in the inverse hyperbolic sine."""
+    axes, widths, _ = np.linalg.svd(np.nan_to_num(peak.root))
+    centre, widths = turned(axes) @ peak.centre, widths[:, :, None]
+    even = _EVEN * widths
+    first = np.arcsinh(np.minimum(-_REACH - centre, -_REACH * widths) / even)
+    last = np.arcsinh(np.maximum(_REACH - centre, _REACH * widths) / even)
+    spacing = (last - first) / (points - 1)
+    t = first + spacing * np.arange(points)
+    x, logs = centre + even * np.sinh(t), np.log(even * spacing * np.cosh(t))
+    grid = _grid(points, axes.shape[1])
+    each = slice(None), np.arange(len(grid))[:, None], grid
+    return axes @ x[each], logs[each].sum(axis=1)
+
+
+def wide(points: int, peaks: list[Peaks]) -> tuple[Array, Array]:
+    """Return a rule that is dense at each peak and reaches wherever the effects can be.
+
+    It suits heavy shoulders and several peaks. Smooth shares divide the space among the peaks.
+    """
+    rules = [_stretched(points, peak) for peak in peaks]
+    if len(rules) == 1:
+        return rules[0]
+    nodes, logs = (np.concatenate(each, axis=-1) for each in zip(*rules, strict=True))
+    distances = [(peak.standardised(nodes) ** 2).sum(axis=1) for peak in peaks]
+    claims = -_SHARE_POWER / 2 * np.log1p(np.array(distances) / _SHARE_POWER)
+    shares = special.log_softmax(claims, axis=0)
+    owners = np.arange(len(peaks)).repeat(rules[0][1].shape[1])
+    return nodes, logs + shares[owners, :, np.arange(len(owners))].T

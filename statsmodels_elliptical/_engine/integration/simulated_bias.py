@@ -1,0 +1,163 @@
+"""The bias of a model whose units are integrals, from Cox and Snell's general formula.
+
+Its expectations are taken over simulated groups, in antithetic pairs and from a fixed seed.
+The working normal model is simulated from the same random numbers. Its bias has a formula,
+so its error of simulation is known, and is taken off as a control variate.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import NoSolutionError
+from ..._families import Normal
+from ..._progress import progress
+from ..._structures.space import Space
+from ..._typing import Array
+from ..adjustments import adjustment
+from ..held import free_inverse
+from ..likelihood import Evaluation, evaluate
+from ..problem import Block, Problem
+from .block import IntegratedBlock
+from .draws import Noise, noise, realised, seen_limits
+from .integrand import spread_out
+from .integrated_stack import IntegratedStack
+
+#: About so many groups are simulated, or as many as have this many rows, and at least two
+#: copies of the data.
+_GROUPS, _ROWS = 4000, 40_000
+#: Their integrals need only be this accurate.
+_TOLERANCE = 0.02
+#: The simulation takes so many entries of the units' Hessians at a time.
+_AT_A_TIME = 2_000_000
+_SEED = 0
+
+
+class _Moments(NamedTuple):
+    """Sums over the units of E[-H_rs], E[U_t U_r U_s] and E[U_t H_rs]."""
+
+    information: Array
+    cube: Array
+    mixed: Array
+
+    def plus(self, other: "_Moments") -> "_Moments":
+        return _Moments(*map(np.add, self, other))
+
+    def adjustment(self, estimator: str, space: Space, K: Array) -> Array:
+        """Return what `adjustments.adjustment` does, given the (p, p) information."""
+        G = free_inverse(space, K[None])[0]
+        A = np.einsum("trs,rs->t", self.cube + self.mixed, G) / 2
+        if estimator != "median":
+            return A
+        directions = space.basis[0] @ G
+        variances = (directions * space.basis[0]).sum(axis=1)
+        third = self.cube / 3 + self.mixed / 2
+        terms = np.einsum("trs,jt,jr,js->j", third, *[directions] * 3, optimize=True)
+        return A - K @ space.inverse[0] @ np.where(space.free, terms / variances, 0)
+
+
+def _cube(scores: Array, weights: Array) -> Array:
+    return np.einsum(
+        "bnt,bnr,bns->trs", scores * weights[:, :, None], scores, scores, optimize=True
+    )
+
+
+def _true_moments(stack: IntegratedStack, copies: int) -> _Moments:
+    loglike, _, U, H = stack.integrate(derivatives=True)
+    # A curve can be drawn where it is not defined.
+    usable = np.isfinite(loglike + H.sum(axis=(2, 3)))
+    U, H = np.where(usable[:, :, None], U, 0), np.where(usable[:, :, None, None], H, 0)
+    weights = usable * stack.counts / (copies * usable.mean())
+    mixed = np.tensordot(U * weights[:, :, None], H, ((0, 1), (0, 1)))
+    return _Moments(-np.tensordot(weights, H, 2), _cube(U, weights), mixed)
+
+
+def _normal_moments(block: Block, theta: Array, copies: int) -> _Moments:
+    """Return the moments of a normal block, which sums its Hessians with any weights."""
+    size, theta = theta.shape[1], spread_out(theta, len(block.y))
+    U = evaluate(block, Normal(), theta, 1).score_obs(size, False)
+    weights = np.ones(U[:, 0].shape) * (1 if block.counts is None else block.counts) / copies
+    sums = np.zeros((1 + size, len(theta), size, size))
+    for H, counts in zip(sums, [weights, *(U.swapaxes(0, 1) * weights)], strict=True):
+        evaluate(replace(block, counts=counts), Normal(), theta, 2).add_hessian(H, False)
+    return _Moments(-sums[0].sum(axis=0), _cube(U.swapaxes(1, 2), weights), sums[1:].sum(axis=1))
+
+
+def _normal_errors(errors: Array, rng: np.random.Generator) -> Array:
+    """Return standard normal errors that have the signs and the order of these."""
+    sizes = np.empty(errors.size)
+    sizes[np.argsort(np.abs(errors), axis=None)] = np.sort(np.abs(rng.normal(size=errors.size)))
+    return np.sign(errors) * sizes.reshape(errors.shape)
+
+
+def _simulate(
+    stack: IntegratedStack, pairs: int, copies: int, rng: np.random.Generator
+) -> tuple[_Moments, _Moments]:
+    """Return the true and the normal model's moments from some of the pairs of copies."""
+    block, family, theta = stack.block, stack.family, stack.theta
+    half = noise(block, family, pairs, rng)
+    effects, errors, normal_errors = (
+        np.concatenate([each, -each]) for each in (*half, _normal_errors(half.errors, rng))
+    )
+    drawn = realised(block, family, theta, Noise(effects, errors), rng)
+    true = IntegratedStack(replace(drawn, tolerance=_TOLERANCE), family, theta, 2)
+    stretched = theta * stack.stretch
+    rows, _ = block.rows_at(Normal(), spread_out(stretched, 2 * pairs))
+    y = rows.linear_responses(effects, normal_errors)[:, :, 0]
+    normal = replace(stack.working_block(), y=block.cells.scattered(y, block.rows.shape))
+    return _true_moments(true, copies), _normal_moments(normal, stretched, copies)
+
+
+def _one_member(problem: Problem, theta: Array, estimator: str) -> tuple[Array, Array]:
+    """Return the (p,) adjustment and the (p, p) expected information at one (1, p) θ."""
+    rng, size, space = np.random.default_rng(_SEED), theta.shape[1], problem.space
+    pairs = max(min(_GROUPS // problem.n_units, _ROWS // problem.n_values) // 2, 1)
+    stacks = [IntegratedStack(b, problem.family_at(theta), theta, 2) for b in problem.blocks]  # type: ignore[arg-type]
+    true = normal = _Moments(np.zeros(1), np.zeros(1), np.zeros(1))
+    for stack in stacks:
+        step = max(_AT_A_TIME // (2 * len(stack.block.units) * size**2), 1)
+        for first in range(0, pairs, step):
+            more = _simulate(stack, min(step, pairs - first), 2 * pairs, rng)
+            true, normal = true.plus(more[0]), normal.plus(more[1])
+    blocks, factors = tuple(stack.working_block() for stack in stacks), stacks[0].factors[0]
+    control = replace(problem, blocks=blocks, family=Normal(), excess=None)
+    point = Evaluation(control, theta * stacks[0].stretch)
+    normal_K = point.information()
+    K = true.information + (normal_K[0] - normal.information) * np.outer(factors, factors)
+    exact = adjustment(estimator, point, normal_K, free_inverse(space, normal_K))[0]
+    error = normal.adjustment(estimator, space, normal_K[0]) - exact
+    return true.adjustment(estimator, space, K) - factors * error, K
+
+
+def simulated_adjustment(problem: Problem, theta: Array, estimator: str) -> tuple[Array, Array]:
+    """Return what "br" or "median" adds to the score at (B, p) θ, and the expected information."""
+    for block in problem.blocks:
+        assert isinstance(block, IntegratedBlock)
+        if block.censored and seen_limits(block).has_intervals:
+            raise NoSolutionError(
+                "Bias correction and reduction are not available with interval-censored rows: "
+                "the bias depends on all the times at which each row was inspected, and the "
+                "data hold only two. Use reml()."
+            )
+    A, K = np.full(theta.shape, np.nan), np.full((*theta.shape, theta.shape[1]), np.nan)
+    with np.errstate(all="ignore"), progress(len(theta), "Simulating the bias", "fit") as bar:
+        for k in np.flatnonzero(np.isfinite(theta).all(axis=1)):
+            one = slice(k, k + 1)
+            A[k], K[k] = _one_member(problem.select(one), theta[one], estimator)
+            bar.advance(1)
+    return A, K
+
+
+def with_excess(problem: Problem, theta: Array, estimator: str) -> Problem:
+    """Return the problem whose adjustment is the simulated one at (B, p) θ.
+
+    Near θ it then changes as the working model's does. The adjustment is of order 1, so the
+    difference leaves the bias that is removed as it is, and one simulation serves every step.
+    """
+    problem = replace(problem, excess=None)
+    with np.errstate(all="ignore"):
+        point = Evaluation(problem, theta)
+        K = point.information()
+        working = adjustment(estimator, point, K, free_inverse(problem.space, K))
+    return replace(problem, excess=simulated_adjustment(problem, theta, estimator)[0] - working)
