@@ -443,6 +443,15 @@ def test_a_subgroup_that_cannot_be_pooled_is_named_and_no_study_is_lost():
     assert names[-4:-2] == ["part = (missing)", "3"]
 
 
+def test_the_points_of_a_meta_regression_are_sized_by_their_weights():
+    data, fit = load("bcg_trials"), trials("yi ~ ablat").fit().reml()
+    (axis,) = fit.plot_fit().axes
+    marks = [each for each in axis.collections if isinstance(each, PathCollection)]
+    (studies,) = (each for each in marks if len(each.get_offsets()) == 13)
+    weights = 1 / (data.vi + fit.params["sigma2"])
+    close(studies.get_sizes() / studies.get_sizes().sum(), weights / weights.sum())
+
+
 def test_the_funnel_is_centred_on_the_pooled_effect_or_shows_residuals():
     data, fit = load("bcg_trials"), trials().fit().reml()
     figure = fit.plot_funnel(exponentiate=True)

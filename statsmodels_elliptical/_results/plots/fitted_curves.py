@@ -12,6 +12,7 @@ from ..._progress import progress
 from ..._typing import Array
 from ..predictions.censored_rows import row_limits
 from ..predictions.predictive import Predictive
+from ..reports.meta_analysis import study_weights
 from . import bands, canvas, group_lines
 from .canvas import GUIDE, POINTS, Style, colour, plain_text, title_of
 from .lettering import finish
@@ -31,6 +32,8 @@ _WIDE_BANDS = 3
 _DODGE = 0.6
 #: The most held predictors whose values stand above a panel, and the characters to a line there.
 _NAMED_VALUES, _TITLE_LINE = 4, 55
+#: In units of a plain point's area: the most for all studies together, for one, and the least.
+_BUBBLES, _LARGEST_BUBBLE, _LEAST_BUBBLE = 400, 14, 0.3
 
 
 class _Curve(NamedTuple):
@@ -116,6 +119,13 @@ def _shifts(results: Predictive, scene: Scene) -> Array:
     return (after - before).reshape(len(rows), -1).T
 
 
+def _areas(results: Predictive) -> Array:
+    """Return the area of each study's point, in proportion to its weight but always visible."""
+    shares = study_weights(results)[0]
+    largest = np.clip(_BUBBLES / len(shares), 2, _LARGEST_BUBBLE)
+    return np.maximum(largest * shares / shares.max(), _LEAST_BUBBLE)
+
+
 class _Panel:
     """One response's panel."""
 
@@ -138,9 +148,12 @@ class _Panel:
         y = self.prepared.observed[self.k] + shift
         named = scene.by is not None and not scene.split and len(scene.levels) <= canvas.COLOURS
         shades = np.where(scene.codes < 0, -1, scene.codes % canvas.COLOURS)
+        if sized := self.prepared.recipe.has_known_variances and not self.prepared.recipe.censored:
+            areas = _areas(self.results)
+            axis.scatter([], [], 60, color=POINTS, alpha=0.55, lw=0, label="area by weight")
         for shade in np.unique(shades):
             own, ink = rows[shades == shade], colour(shade) if scene.by and shade >= 0 else POINTS
-            points.of_rows(axis, x[own], original(y[own]), own, ink)
+            points.of_rows(axis, x[own], original(y[own]), own, ink, areas[own] if sized else 1.0)
             if named and shade >= 0:
                 axis.scatter([], [], 18, color=ink, label=scene.level_name(shade))
         bars: Style = {"color": GUIDE, "linewidth": 0.8, "zorder": 2, "label": "known error, ±1 SD"}
@@ -279,6 +292,8 @@ def fit(
         panel = _Panel(axis, results, scene, k)
         for level, curve in enumerate(curves):
             panel.lines(level, curve)
+        if scene.split:  # the curves are named by their levels, which leaves the fit unnamed
+            axis.plot([], [], color=POINTS, linewidth=2, label=title_of(results))
         x, y = panel.data(points, shifts[k])
         group_lines.draw(axis, results, scene, y, panel.dodge)
         panel.frame(x, y, curves)

@@ -195,7 +195,7 @@ def forest(
     figure, (axis,) = panels(1, ax, size=(width, 1.3 + _ROW * (at[-1] + 2)))
     _set_range(axis, np.vstack([rows, fitted]), exponentiate or prepared.recipe.logged)
 
-    marked = Points(results).marked[prepared.unit_of_rows][np.array(studies)[own]]
+    marked = Points(results).marked_rows[np.array(studies)[own]]
     _squares(axis, at[own], rows[own], share[own], marked)
     for line, y, interval in zip(lines, at, rows, strict=True):
         if line.kind == "study" and numbers.pooled is None and by is None:

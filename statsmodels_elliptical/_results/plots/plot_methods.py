@@ -31,8 +31,8 @@ class Plots(Predictive, Hypotheses):
         """Plot the data with the fitted curve and its bands.
 
         The confidence band comes from the result's own method of inference. Known errors
-        get bars, groups get their own curves, and censored and downweighted points are
-        marked.
+        get bars, a meta-analysis's points are sized by their weights, groups get their own
+        curves, and censored and downweighted points are marked.
 
         Parameters
         ----------
@@ -265,8 +265,9 @@ class Plots(Predictive, Hypotheses):
     def plot_diagnostics(self, *, reps: int = 199, rng: Seed = 0) -> "Figure":
         """Plot residuals, their spread, a QQ plot with its envelope, and the weights.
 
-        Where all weights are equal, as under the normal family, the last panel shows each
-        unit's distance instead.
+        Where all weights are equal, as under the normal family, the fourth panel shows each
+        unit's distance instead. A grouped fit shows `resid_conditional`, and gains a QQ plot for
+        each random effect.
 
         Parameters
         ----------
