@@ -1,5 +1,7 @@
 """Heterogeneity, and the numbers behind a forest plot."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -8,7 +10,7 @@ import statsmodels_elliptical as sme
 from statsmodels_elliptical._results.reports.meta_analysis import between_studies, forest
 
 from .contrast_cases import META, REFERENCE, studies
-from .support import close, formula, load
+from .support import ROOT, close, formula, load
 
 
 def pooled(data=None, **keywords):
@@ -153,6 +155,14 @@ def test_a_study_without_sampling_error_leaves_q_undefined():
         found = res.heterogeneity()
     assert np.isnan(found.Q)
     assert 0 < found.tau2_lower < found.tau2 < found.tau2_upper
+
+
+def test_the_manuals_tests_of_asymmetry_are_metafors_regtest():
+    expected = json.loads((ROOT / "tests/reference/explained.json").read_text())["values"]["egger"]
+    data = load("bcg_trials")
+    mixed = formula("yi ~ np.sqrt(vi)", data, known_var="vi").fit(inference="knapp-hartung").reml()
+    classical = formula("yi ~ np.sqrt(vi)", data, weights=1 / data.vi).fit(inference="auto")
+    close([mixed.pvalues.iloc[1], classical.pvalues.iloc[1]], list(expected.values()), 1e-6)
 
 
 def test_other_models_are_refused():
