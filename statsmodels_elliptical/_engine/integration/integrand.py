@@ -67,6 +67,11 @@ class Integrand(Node, ABC):
     def parameters(self) -> int:
         """The number of parameters of the integral: θ, and a shift of each outer effect."""
 
+    @property
+    @abstractmethod
+    def heavy_tailed(self) -> bool:
+        """Whether the integrand may have several peaks, or mass far from its peak."""
+
     @abstractmethod
     def evaluated(self) -> Self:
         """Return the same cells with θ put in, for use where no derivative in it is needed."""

@@ -5,6 +5,7 @@ family's moment for one row. It is d⁻¹ times the normal model's Σ with D mul
 the engine's own stacks evaluate it. A curve is linearised where the effects are 0.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,13 +17,15 @@ from ..._typing import Array
 from ..adjustments import add_mean_adjustment, leverage, median_term
 from ..likelihood import evaluate
 from ..linearised import CurveBlock, linear_model
-from ..problem import Block
+from ..problem import Block, Problem
 from ..stack import ONE, Stack
 from .block import IntegratedBlock
 from .integrals import Integrals, integrals
 
 #: The `Totals.blur` of one unit, as a share of its tolerance.
 _BLUR = 0.05
+#: A fit is checked against rules that must agree so many times more closely.
+_STRICTER = 20
 
 
 class IntegratedStack:
@@ -145,3 +148,19 @@ def _add_mean_adjustment(stack: IntegratedStack, G: Array, A: Array) -> None:
 @median_term.register(IntegratedStack)
 def _median_term(stack: IntegratedStack, g: Array) -> Array:
     return median_term(stack.working, g * stack.factors)
+
+
+def quadrature_error(problem: Problem, theta: Array) -> float:
+    """Return by how much finer rules leave the log-likelihood in doubt at one (1, p) θ."""
+    change = doubt = 0.0
+    with np.errstate(all="ignore"):
+        for block in problem.blocks:
+            if isinstance(block, IntegratedBlock):
+                finer = replace(block, tolerance=block.tolerance / _STRICTER)
+                used, check = (
+                    IntegratedStack(each, problem.family_at(theta), theta, 0).integrate(False)
+                    for each in (block, finer)
+                )
+                change += (check.loglike - used.loglike).sum()
+                doubt += check.doubt.sum()
+    return float(abs(change) + doubt)

@@ -94,7 +94,9 @@ def climb(integrand: Integrand, start: Array) -> Peaks:
 def find_peaks(integrand: Integrand, count: int) -> tuple[Peaks, Array, Peaks]:
     """Return the main peak of each cell, the cells that have a second, and those second ones."""
     main = climb(integrand, np.zeros((count, integrand.size, 1)))
-    cells, starts = integrand.rivals(main.centre, main.root @ turned(main.root))
+    cells, starts = np.empty(0, dtype=int), main.centre[:0]
+    if integrand.heavy_tailed:
+        cells, starts = integrand.rivals(main.centre, main.root @ turned(main.root))
     if not len(cells):
         return main, cells, main
     found, near = climb(integrand.select(cells), starts), main.select(cells)

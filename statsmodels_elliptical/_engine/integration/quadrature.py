@@ -13,7 +13,7 @@ import numpy as np
 from ..._typing import Array
 from .integrand import Integrand, covariance, turned
 from .peaks import Peaks, find_peaks, inverse_root
-from .rules import hermite, wide
+from .rules import departure, hermite, wide
 
 #: For each number of effects, the points along each effect in the successive rules.
 _HERMITE = {1: (5, 9, 15), 2: (5, 7, 11), 3: (4, 6, 9), 4: (3, 5, 7)}
@@ -21,6 +21,9 @@ _WIDE = {1: (33, 65, 129, 257, 513), 2: (21, 33, 55, 91, 151), 3: (17, 25, 37), 
 MOST_EFFECTS = max(_HERMITE)
 #: So many values are evaluated at a time, which keeps them in the cache.
 _AT_A_TIME = 30_000
+#: Two Hermite rules can agree by chance, and both miss a heavy shoulder. They are trusted only
+#: where the integrand departs from a normal density by less than this, for each effect.
+_NORMAL = 0.008
 #: If one node takes all the weight, the next rule keeps this share of the variance.
 _NARROWING = 0.1
 
@@ -86,6 +89,8 @@ def _refine(
             change, before[some] = np.abs(loglike - before[some]), loglike
             doubt = np.where(change > integrand.tolerance, change, 0)
             again = (doubt > 0) & (number + 1 < len(ladder))
+            if rule is hermite and integrand.heavy_tailed and not again.all():
+                again |= departure(points, integrand.size, weights) > _NORMAL * integrand.size
             if not again.all():
                 law = cells[some], nodes, weights, loglike, doubt
                 yield Conditional(*(each[~again] for each in law))

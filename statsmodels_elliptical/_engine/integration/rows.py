@@ -17,6 +17,9 @@ from .integrand import Derivatives, Integrand, Quadratic, products, spread_out, 
 
 #: A row that keeps less than this share of the family's mean weight may mark another peak.
 _DISCOUNTED = 0.5
+#: A row's curvature is taken to be at least this share of its weight, lest a step overshoot.
+_LEAST_CURVATURE = 0.6
+_ONE = np.ones((1, 1))
 
 
 def _summed(slopes: Array, values: Array) -> Array:
@@ -80,6 +83,10 @@ class Rows(Integrand):
     @property
     def parameters(self) -> int:
         return self.theta.shape[1] + self.outer.shape[1]
+
+    @property
+    def heavy_tailed(self) -> bool:
+        return self.family.heavy_tailed
 
     def select(self, members: Array | slice) -> Self:
         rows = super().select(members)
@@ -181,9 +188,12 @@ class Rows(Integrand):
         z = errors.z[:, :, 0]
         weights = self.family.weight(z * z, 1)
         pulls = (weights * z)[:, :, None]
-        if not self.family.heavy_tailed:  # such a density may be flat at its peak
-            weights = np.maximum(tails.stiffness(self.family, z), self.family.moments(1).d)
-        weights = np.array(weights)[:, :, None]
+        d = self.family.moments(1).d
+        if self.heavy_tailed:  # on average the curvature is d times the weight at z = 1
+            weights = weights * np.maximum(d / self.family.weight(_ONE, 1), _LEAST_CURVATURE)
+        else:  # such a density may be flat at its peak
+            weights = np.maximum(tails.stiffness(self.family, z), d)
+        weights = weights[:, :, None]
         if errors.between is not None:
             score, hessian = errors.between.terms(False)
             reach = 1 + np.abs(errors.z[errors.censored])
@@ -205,15 +215,13 @@ class Rows(Integrand):
     def discounted(self, errors: _Errors) -> Mask:
         """Mark the (N, m) rows to which heavy tails give little weight."""
         pulls, z = self._weights(errors)[0][:, :, 0], errors.z[:, :, 0]
-        usual = self.family.weight(np.ones((1, 1)), 1)
+        usual = self.family.weight(_ONE, 1)
         # A censored row that lies well within its limits pulls little, but is not discounted.
         against = (pulls * z > _DISCOUNTED) & (self.real[:, :, 0] > 0)
         return against & (pulls / z < _DISCOUNTED * usual)
 
     def rivals(self, u: Array, covariance: Array) -> tuple[Array, Array]:
         """Pass through the most discounted row, and through the middle one of the discounted."""
-        if not self.family.heavy_tailed:
-            return np.empty(0, dtype=int), u[:0]
         errors, Z = self.linearised(u)
         discounted, z = self.discounted(errors), errors.z[:, :, 0]
         counts = discounted.sum(axis=1)

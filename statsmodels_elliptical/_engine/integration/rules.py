@@ -37,6 +37,13 @@ def hermite(points: int, peaks: list[Peaks]) -> tuple[Array, Array]:
     return peak.centre + peak.root @ x, logs + (peak.mass - peak.height)[:, None]
 
 
+def departure(points: int, size: int, shares: Array) -> Array:
+    """Return the divergence from a normal law's of the (N, K) shares that Hermite nodes got."""
+    x, logs = _hermite(points, size)
+    normal = special.softmax(logs - (x * x).sum(axis=0) / 2)
+    return special.rel_entr(shares, normal).sum(axis=1)
+
+
 def _stretched(points: int, peak: Peaks) -> tuple[Array, Array]:
     """Return the trapezoidal rule along the peak's axes, in the inverse hyperbolic sine."""
     axes, widths, _ = np.linalg.svd(np.nan_to_num(peak.root))

@@ -27,6 +27,10 @@ class Subgroups(Integrand):
     def parameters(self) -> int:
         return self.rows.theta.shape[1]
 
+    @property
+    def heavy_tailed(self) -> bool:
+        return self.rows.heavy_tailed
+
     def _cells(self, groups: Array) -> Array:
         return (groups[:, None] * self.slots + np.arange(self.slots)).ravel()
 
@@ -70,8 +74,6 @@ class Subgroups(Integrand):
 
     def rivals(self, u: Array, covariance: Array) -> tuple[Array, Array]:
         """Start from the normal model's predictions, which follow a group that is all wild."""
-        if not self.rows.family.heavy_tailed:
-            return np.empty(0, dtype=int), u[:0]
         rows, count = self._given(0 * u)
         inner = np.zeros((count, rows.size, 1))
         _, slope, information = self._eliminated(rows.joint_quadratic(inner, plain=True), inner, u)
