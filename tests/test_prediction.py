@@ -1,5 +1,7 @@
 """Predictions and their intervals."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import statsmodels_elliptical as sme
+from statsmodels_elliptical._results.predictions import interpolation
 
 from .support import assay, bcg, close, formula, line, load, sleep
 
@@ -166,3 +169,63 @@ def test_the_global_formula_engine_does_not_matter(monkeypatch):
     close(fit.predict(line()), ols.fittedvalues)
     close(fit.wald_test_terms().table.statistic["x"], ols.tvalues["x"] ** 2)
     close(fit.t_test("f[T.b] = 0").tvalue, ols.tvalues["f[T.b]"])
+
+
+@pytest.mark.parametrize(
+    ("model", "new", "keywords"),
+    [
+        (lambda: formula("y ~ x + z + f", line(), family=sme.StudentT(4)), line(3000, 1), {}),
+        (
+            lambda: assay(sme.StudentT(4)),
+            {"dose": np.r_[0, np.nan, np.geomspace(0.1, 150, 2998)]},
+            {},
+        ),
+        (lambda: formula("y ~ x", line()), line(3000, 1), {"q": 0.9}),
+    ],
+)
+def test_limits_of_many_rows_are_interpolated_to_a_hundredth_of_an_error(
+    model, new, keywords, monkeypatch
+):
+    fit, new, asked = model().fit(inference="rstar"), pd.DataFrame(new), []
+    some = np.r_[0, 1, 2:3000:100]
+    exact = fit.get_prediction(new.iloc[some], **keywords)
+    expected, errors = exact.conf_int(), np.nan_to_num(exact.se.to_numpy()[:, None])
+    kind = type(fit._results._method)
+    limits = kind.limits
+    monkeypatch.setattr(kind, "limits", lambda m, q, a: asked.append(len(q)) or limits(m, q, a))
+    found = fit.get_prediction(new, **keywords).conf_int()[some]
+    assert (np.isnan(found) == np.isnan(expected)).all()
+    assert (np.nan_to_num(np.abs(found - expected)) <= 0.012 * errors + 1e-12).all()
+    assert 0 < sum(asked) < 200
+    fit.get_prediction(new[-101:], exact=True, **keywords).conf_int()
+    assert asked[-1] == 101
+
+
+def test_interpolation_finds_where_a_limit_opens():
+    x = np.linspace(0, 1, 2000)
+    truth = np.arcsinh(np.column_stack([-2 - x, np.where(x < 0.7, 2 / (0.7001 - x), np.inf)]))
+    close(
+        interpolation._interpolated(x[:, None], lambda at: truth[at], interpolation._COMPUTED),
+        truth,
+        0,
+        0.005,
+    )
+
+
+def test_interpolation_that_falls_short_says_so(monkeypatch):
+    monkeypatch.setattr(interpolation, "_COMPUTED", interpolation._COMPUTED._replace(most=10))
+    fit = formula("y ~ x + z + f", line(), family=sme.StudentT(4)).fit(inference="rstar")
+    with pytest.warns(sme.EllipticalWarning, match="less accurately.*exact=True"):
+        fit.get_prediction(line(300, 1)).conf_int()
+
+
+@pytest.mark.parametrize("keywords", [{}, {"q": 0.5}, {"t": 12}])
+def test_row_labels_name_the_rows_in_their_order(keywords):
+    fit, new = formula("y ~ x", line()).fit(), {"x": [1, np.nan, 3]}
+    named = fit.get_prediction(new, row_labels=["c", "a", "b"], **keywords)
+    plain = fit.get_prediction(new, **keywords).summary_frame()
+    assert named.summary_frame().equals(plain.set_axis(["c", "a", "b"]))
+    assert list(pickle.loads(pickle.dumps(named)).predicted.index) == ["c", "a", "b"]
+    assert fit.get_prediction(row_labels=range(1, 41), **keywords).predicted.index[-1] == 40
+    with pytest.raises(ValueError, match="each of the 3 rows"):
+        fit.get_prediction(new, row_labels=["a"], **keywords)

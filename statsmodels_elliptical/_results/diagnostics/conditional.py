@@ -27,7 +27,7 @@ from ..._typing import Array
 from .residuals import LEAST_TAIL, normal_scores
 
 #: The chance that a correct model has any row that is called wild, by Bonferroni's bound.
-_FALSE_ALARM = 0.005
+_FALSE_ALARM = 0.003
 #: At most this many wild rows of one unit are set aside, each before the next is judged.
 _SET_ASIDE = 8
 #: The points log x of trapezoid rules, which give a tail of a smooth generator to six digits,

@@ -25,6 +25,7 @@ from ..._structures.row_functions import RowFunction
 from ..._structures.scales import Matrix
 from ..._typing import Array
 from ..diagnostics.residuals import normal_scores
+from .interpolation import many_limits
 from .rows import Rows
 
 #: The relative step of central differences, at which their two kinds of error are both 1e-10.
@@ -196,10 +197,13 @@ class DistributionPrediction(ABC):
     _keyword: str
     #: 1 if what is reported rises with the quantity, and -1 if it falls.
     _direction: int
+    _exact: bool | None = None
 
-    def __init__(self, rows: Rows, method: Method, given: Any, points: Array) -> None:
+    def __init__(
+        self, rows: Rows, method: Method, given: Any, points: Array, exact: bool | None
+    ) -> None:
         _require_population(rows)
-        self._rows, self._method, self._given = rows, method, given
+        self._rows, self._method, self._given, self._exact = rows, method, given, exact
         spread = method.spread
         self._moments = _moments(rows, np.sqrt(np.abs(np.diag(spread.working[0]))))
         # The quantities run over the points, then the outcomes, then the rows.
@@ -243,7 +247,12 @@ class DistributionPrediction(ABC):
         check_probability("alpha", alpha)
         limits = np.array([self._points, self._points])
         if len(self._open):
-            limits[:, self._open] = self._method.limits(self._quantities, alpha)[0].T
+            limits[:, self._open] = many_limits(
+                self._method.for_rest,
+                self._quantities,
+                lambda some: self._method.limits(some, alpha)[0],
+                self._exact,
+            ).T
         return [self._carried(limit).reshape(self._shape) for limit in limits[:: self._direction]]
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
@@ -280,10 +289,10 @@ class QuantilePrediction(DistributionPrediction):
 
     _name, _keyword, _direction = "quantile", "q", 1
 
-    def __init__(self, rows: Rows, method: Method, q: Any) -> None:
+    def __init__(self, rows: Rows, method: Method, q: Any, exact: bool | None = None) -> None:
         for probability in (points := _points("q", q)).tolist():
             check_probability("q", probability)
-        super().__init__(rows, method, q, points)
+        super().__init__(rows, method, q, points, exact)
 
     def _at(self, theta: Array, which: Array) -> Values:
         def standard(family: Family, members: Array) -> Array:
@@ -318,9 +327,9 @@ class SurvivalPrediction(DistributionPrediction):
 
     _name, _keyword, _direction = "survival", "t", -1
 
-    def __init__(self, rows: Rows, method: Method, t: Any) -> None:
+    def __init__(self, rows: Rows, method: Method, t: Any, exact: bool | None = None) -> None:
         self._law = Normal() if rows.recipe.family.estimates_shape else rows.family
-        super().__init__(rows, method, t, _modelled_times(rows, t))
+        super().__init__(rows, method, t, _modelled_times(rows, t), exact)
 
     def _at(self, theta: Array, which: Array) -> Values:
         mean, scale = self._moments(theta, self._responses[which])

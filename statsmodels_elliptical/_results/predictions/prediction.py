@@ -1,6 +1,7 @@
 """Predictions for fitted or new rows, with confidence and prediction intervals."""
 
-from functools import cached_property
+import copy
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..._recipes.prepared import Prepared
 from ..._typing import Array
 from ..inferences import Inferences
 from .distribution import survival_probabilities
+from .interpolation import many_limits
 from .rows import Rows
 
 _LOCATIONS = ("location", "mean", "median", "linear")
@@ -99,6 +101,13 @@ def locations(rows: Rows) -> tuple[Quantities, Array]:
     return Smooth(function, uses), which.reshape(values.shape)
 
 
+def _location_limits(results: Inferences, alpha: float, quantities: Quantities) -> Array:
+    """Return (k, 2) limits; a location that no parameter moves, as at a dose of 0, is known."""
+    table = results._table(quantities, alpha, None)
+    known = (table[["se"]] == 0).to_numpy()
+    return np.where(known, table[["estimate"]], table[["lower", "upper"]])
+
+
 class Spread:
     """Locations at one estimate, with their (outcomes, N) variances."""
 
@@ -136,10 +145,18 @@ class Prediction:
         The same location, under the name that is right for every model.
     """
 
-    def __init__(self, results: Inferences, exog: Any, level: str, transform: bool) -> None:
-        self._results = results._twin()
+    def __init__(
+        self,
+        results: Inferences,
+        exog: Any,
+        level: str,
+        transform: bool,
+        row_labels: Any = None,
+        exact: bool | None = None,
+    ) -> None:
+        self._results, self._exact = results._twin(), exact
         exog = exog.copy() if isinstance(exog, pd.DataFrame | dict | np.ndarray) else exog
-        self._arguments = exog, level, transform
+        self._arguments = exog, level, transform, copy.copy(row_labels)
         self._own = self._at(results._estimate.theta, results._spread.working[0])
         rows, error = self._own.rows, np.sqrt(self._own.variance)
         if rows.effects is not None:
@@ -150,13 +167,11 @@ class Prediction:
         self.se_mean = self.se = rows.label(error * location if rows.recipe.logged else error)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self._results, *self._arguments)
+        return _rebuilt, (self._results, *self._arguments, self._exact)
 
     def _at(self, theta: Array, covariance: Array) -> Spread:
-        exog, level, transform = self._arguments
-        return Spread(
-            Rows(self._results._prepared, theta, exog, level, True, transform), covariance
-        )
+        exog, level, *others = self._arguments
+        return Spread(Rows(self._results._prepared, theta, exog, level, True, *others), covariance)
 
     @cached_property
     def _by_t(self) -> Spread:
@@ -174,12 +189,10 @@ class Prediction:
             limits = self._by_t.limits(results._student(), alpha, obs)
         else:
             quantities, which = locations(rows)
-            table = results._table(quantities, alpha, None)
-            # A location that no parameter moves, as at a dose of 0, is known exactly.
-            known = (table["se"] == 0).to_numpy()[which]
-            limits = np.where(
-                known, self._own.centre, table[["lower", "upper"]].to_numpy().T[:, which]
-            )
+            find = partial(_location_limits, results, alpha)
+            limits = many_limits(results._method.for_mean, quantities, find, self._exact).T[
+                :, which
+            ]
         with np.errstate(over="ignore"):
             return [rows.label(rows.prepared.to_original(side)) for side in limits]
 
@@ -221,6 +234,6 @@ class Prediction:
         return pd.DataFrame(table.reshape(len(index), len(columns)), index, columns)
 
 
-def _rebuilt(results: Any, exog: Any, level: str, transform: bool) -> Prediction:
+def _rebuilt(results: Any, *arguments: Any) -> Prediction:
     """Unpickle a prediction. Results come back from a pickle inside their wrapper."""
-    return Prediction(getattr(results, "_results", results), exog, level, transform)
+    return Prediction(getattr(results, "_results", results), *arguments)

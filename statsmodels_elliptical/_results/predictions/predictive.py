@@ -77,6 +77,8 @@ class Predictive(Inferences):
         transform: bool = True,
         q: float | Sequence[float] | Array | None = None,
         t: float | Sequence[float] | Array | None = None,
+        row_labels: Any = None,
+        exact: bool | None = None,
     ) -> prediction.Prediction | DistributionPrediction:
         """Predict the location, a quantile or a survival probability, with intervals.
 
@@ -89,6 +91,12 @@ class Predictive(Inferences):
             Predict the quantiles with these probabilities instead.
         t : float or sequence of float, optional
             Predict the probabilities of a response above these values instead.
+        row_labels : sequence, optional
+            Labels for the rows, in their order, in place of their index.
+        exact : bool, optional
+            Whether each limit from a profile, r* or calibration is found by itself. By default,
+            those of over 100 distinct predictions are interpolated, to about 0.01 standard errors,
+            or 0.3 where they are simulated.
 
         Returns
         -------
@@ -103,13 +111,13 @@ class Predictive(Inferences):
         array([[37.25, 40.84]])
         """
         if q is None and t is None:
-            return prediction.Prediction(self, exog, level, transform)
+            return prediction.Prediction(self, exog, level, transform, row_labels, exact)
         if q is not None and t is not None:
             raise ValueError("Give q= for quantiles or t= for survival probabilities, not both.")
-        rows = Rows(self._prepared, self._estimate.theta, exog, level, True, transform)
+        rows = Rows(self._prepared, self._estimate.theta, exog, level, True, transform, row_labels)
         if t is None:
-            return QuantilePrediction(rows, self._method, q)
-        return SurvivalPrediction(rows, self._method, t)
+            return QuantilePrediction(rows, self._method, q, exact)
+        return SurvivalPrediction(rows, self._method, t, exact)
 
     @property
     def fittedvalues(self) -> Any:

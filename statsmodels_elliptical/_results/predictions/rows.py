@@ -31,16 +31,23 @@ class Rows:
         level: str,
         scale: bool,
         transform: bool = True,
+        row_labels: Any = None,
     ) -> None:
         check_choice("level", level, ("population", "group"))
         self.prepared, self.theta, self.recipe = prepared, theta, prepared.recipe
         self.family = self.recipe.family.fitted(float(theta[0, -1]))
         self.effects = prepared.effects(theta) if level == "group" else None
-        self._arguments = (theta, new, level, scale, transform)
+        self._arguments = (theta, new, level, scale, transform, row_labels)
         if new is None:
             self.table, self.index = prepared.table, prepared.table.index
             self.labelled, self.kept = prepared.labelled, np.arange(len(self.index))
-            return
+        else:
+            self._read(new, scale, transform)
+        if row_labels is not None:
+            self.index, self.labelled = _as_index(row_labels, len(self.index)), True
+
+    def _read(self, new: Any, scale: bool, transform: bool) -> None:
+        prepared = self.prepared
         found = new_rows.read(prepared, new, lambda names: self._columns(names, scale), transform)
         if isinstance(found, Table):
             self.table, self.index, self.labelled = found, found.index, hasattr(new, "columns")
@@ -148,6 +155,12 @@ class Rows:
         if len(values) == 1:
             return pd.Series(whole[:, 0], self.index) if self.labelled else whole[:, 0]
         return pd.DataFrame(whole, self.index, self.recipe.outcomes) if self.labelled else whole
+
+
+def _as_index(labels: Any, count: int) -> pd.Index:
+    if not pd.api.types.is_list_like(labels) or len(labels) != count:
+        raise ValueError(f"row_labels must be a list with a label for each of the {count} rows.")
+    return labels if isinstance(labels, pd.Index) else pd.Index(labels)
 
 
 def _restored(description: dict[str, Any], *arguments: Any) -> Rows:

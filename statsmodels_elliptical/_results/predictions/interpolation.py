@@ -1,0 +1,147 @@
+"""Confidence limits for many predictions, where each limit costs several fits.
+
+A limit lies about two standard errors from its estimate, and that distance changes slowly from
+one prediction to the next, even where the band itself bends sharply. For a linear mean it depends
+only on the direction of the prediction's gradient. So the distance is found exactly at some
+knots, and interpolated between them by a kernel. Each knot is also predicted from the others,
+and knots are added wherever those errors are too large.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ..._errors import warn
+from ..._inference.method import Method
+from ..._inference.quantities import Linear, Quantities
+from ..._typing import EPS, Array
+
+#: Up to this many distinct predictions get exact limits, unless the user says otherwise.
+_FEW = 100
+#: A prediction is known, as at a dose of 0, where its error is this share of the largest.
+_NO_ERROR = 1e-9
+#: The kernel is evaluated for this many predictions at a time.
+_AT_A_TIME = 5000
+
+
+class _Accuracy(NamedTuple):
+    """How closely to interpolate the arcsinh of the distance, whose slope at a 95% limit is 0.45.
+
+    Attributes
+    ----------
+    tolerance : float
+    first, most : int
+        Numbers of knots. Each round adds up to half as many as there are.
+    noise : float
+        The variance of the error in a knot, over the kernel's.
+    """
+
+    tolerance: float
+    first: int
+    most: int
+    noise: float
+
+
+#: These allow 0.01 standard errors; and 0.3 for a simulated limit, whose Monte Carlo error is
+#: about 0.1 and is smoothed out.
+_COMPUTED, _SIMULATED = _Accuracy(0.0045, 9, 1000, 1e-10), _Accuracy(0.135, 4, 60, 0.02)
+
+
+def _places(method: Method, quantities: Quantities, centre: Array, error: Array) -> Array:
+    """Return a point for each quantity, near those whose limits are at like distances."""
+    gradients = quantities.of_fits(method.fit.solution.theta)[1][0]
+    variances, axes = np.linalg.eigh(np.nan_to_num(method.spread.working[0]))
+    places = gradients @ (axes * np.sqrt(np.maximum(variances, 0))) / error[:, None]
+    if isinstance(quantities, Linear):
+        return places
+    # Far along a plateau the direction settles, while the curvature goes on changing.
+    more = np.array([np.log(error), np.arcsinh((centre - np.median(centre)) / np.median(error))])
+    return np.column_stack([places, more.T / np.maximum(np.ptp(more, axis=1), 1)])
+
+
+def _kernel(gaps: Array) -> Array:
+    """Return Matérn's kernel of smoothness 5/2, with a range as wide as the sphere."""
+    return (1 + gaps + gaps**2 / 3) * np.exp(-gaps)
+
+
+def _between(places: Array, knots: Array, values: Array, noise: float) -> tuple[Array, Array]:
+    """Interpolate the values at some knots to all places; also return the likely errors."""
+    finite, gaps = np.isfinite(values), cdist(places[knots], places[knots])
+    level = values[finite].mean() if finite.any() else 0.0
+    inverse = np.linalg.inv(_kernel(gaps[finite][:, finite]) + noise * np.eye(finite.sum()))
+    weights, misses = inverse @ (values[finite] - level), np.zeros(len(knots))
+    misses[finite] = np.abs(weights / np.diag(inverse))  # of each from the others (Rippa, 1999)
+    slopes = misses / np.maximum(np.sort(gaps, axis=1)[:, 1], EPS)
+    found, errors = np.empty((2, len(places)))
+    for first in range(0, len(places), _AT_A_TIME):
+        part = slice(first, first + _AT_A_TIME)
+        gaps = cdist(places[part], places[knots])
+        near = np.argpartition(gaps, 1, axis=1)[:, :2]
+        smooth = level + _kernel(gaps[:, finite]) @ weights
+        # An open or lost limit is passed on only to what lies between two such.
+        found[part] = np.where(finite[near[:, 0]], smooth, values[near[:, 0]])
+        errors[part] = slopes[near].max(axis=1) * gaps.min(axis=1)
+        errors[part][finite[near[:, 0]] != finite[near[:, 1]]] = np.inf
+    errors[knots] = 0
+    return found, errors
+
+
+def _spread_out(places: Array, knots: Array, wanted: Array, count: int) -> Array:
+    """Choose up to `count` of the `wanted` places, each the farthest from all before it."""
+    gaps = np.full(len(wanted), np.inf)
+    for knot in knots:
+        gaps = np.minimum(gaps, np.linalg.norm(places[wanted] - places[knot], axis=1))
+    chosen = []
+    for _ in range(min(count, len(wanted))):
+        chosen.append(best := int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(places[wanted] - places[wanted[best]], axis=1))
+        gaps[best] = -1
+    return wanted[chosen]
+
+
+def _interpolated(places: Array, exact: Callable[[Array], Array], accuracy: _Accuracy) -> Array:
+    """Return (k, 2) values at all places, from the `exact` ones at enough of them."""
+    knots, values, wanted = np.zeros(0, dtype=int), np.zeros((0, 2)), np.arange(len(places))
+    while len(wanted) and len(knots) < accuracy.most:
+        new = _spread_out(places, knots, wanted, len(knots) // 2 or accuracy.first)
+        knots, values = np.append(knots, new), np.concatenate([values, exact(new)])
+        sides = [_between(places, knots, side, accuracy.noise) for side in values.T]
+        found, errors = np.stack(sides, axis=-1)
+        wanted = np.flatnonzero(errors.max(axis=1) > accuracy.tolerance)
+    if accuracy != _SIMULATED:
+        found[knots] = values
+    if len(wanted):
+        warn(
+            f"The limits of {len(wanted):,} predictions were interpolated less accurately than "
+            f"usual, and may be out by {errors.max() * np.hypot(1, 2):.1g} standard errors. "
+            "get_prediction(exact=True) finds each of them, however long that takes."
+        )
+    return found
+
+
+def many_limits(
+    method: Method,
+    quantities: Quantities,
+    limits: Callable[[Quantities], Array],
+    exact: bool | None,
+) -> Array:
+    """Return the (k, 2) `limits` that `method` gives, by interpolation unless they are `exact`."""
+    if exact or not method.costly or len(quantities) <= (_FEW if exact is None else 1):
+        return limits(quantities)
+    accuracy = _SIMULATED if method.key == "calibrated" else _COMPUTED
+    centre, error = (each[0] for each in method.estimates(quantities))
+    found = np.where(np.isfinite(error), centre, np.nan)[:, None].repeat(2, axis=1)
+    at = np.flatnonzero(error > _NO_ERROR * np.nan_to_num(error, posinf=0).max())
+    if len(at) <= accuracy.first:
+        found[at] = limits(quantities.take(at)) if len(at) else 0
+        return found
+    own, centre, error = quantities.take(at), centre[at], error[at]
+
+    def distances(knots: Array) -> Array:
+        return np.arcsinh((limits(own.take(knots)) - centre[knots, None]) / error[knots, None])
+
+    places = _places(method, own, centre, error)
+    found[at] += error[:, None] * np.sinh(_interpolated(places, distances, accuracy))
+    return found
