@@ -22,7 +22,6 @@ from .._formula.linear.factors import Scope
 from .._formula.linear.level_order import level_order, reference_level
 from .._formula.syntax import mentioned
 from .._stacks import diagonal
-from .._structures.correlation import Correlation
 from .._structures.row_functions import RowFunction, Stacked
 from .._structures.scales import Matrix
 from .._typing import Array, Mask
@@ -265,11 +264,6 @@ class Recipe(ABC):
         """Return the (N,) scale that random effects add to each row."""
         return self.grouping.row_scales(table, theta)
 
-    @property
-    def correlation(self) -> Correlation | None:
-        """The correlation between the rows of a group, if one is modelled."""
-        return self.grouping.correlation
-
     def summary_facts(self) -> dict[str, str]:
         """Return what the head of a summary should say of this kind of model, by label."""
         return self.grouping.summary_facts()
@@ -281,10 +275,6 @@ class Recipe(ABC):
     def likely_cause(self, theta: Array) -> str | None:
         """Say why a fit failed at this (1, p) θ, if the structure of the model tells."""
         return self.grouping.trouble(theta)
-
-    def doubt(self, theta: Array) -> str | None:
-        """Say why a fit that converged at this (1, p) θ cannot be reported, if it cannot."""
-        return self.grouping.doubt(theta)
 
     def known_meaning(self) -> str | None:
         """Tell whether known variances stand for a "scale" or a "variance"; None if none are."""
@@ -303,23 +293,6 @@ class Recipe(ABC):
         """Return the (N,) known error variances as they were given, by their response."""
         matrix = self.known_covariance(table)
         return {} if matrix is None else {self.responses[0]: matrix.diagonal()}
-
-    @property
-    def has_random_effects(self) -> bool:
-        """Whether some coefficients vary by group."""
-        return self.grouping.has_effects
-
-    def random_matrices(self, params: Array) -> list[tuple[str, list[str], Array, bool]]:
-        """Return each random term's grouping, effects, reported D and whether it is full."""
-        return self.grouping.matrices(params)
-
-    def effect_columns(self) -> list[str]:
-        """Return the columns that the designs of the random effects read."""
-        return self.grouping.design_columns
-
-    def group_columns(self) -> list[str]:
-        """Return the columns that say which groups a row belongs to."""
-        return self.grouping.factors
 
     def effects(self, table: Table, problem: Problem, theta: Array) -> Effects:
         """Predict the random effects of the fitted rows."""
