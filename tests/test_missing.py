@@ -71,6 +71,7 @@ TERMS = {
     "x.groupby(g).transform('mean')": lambda d: d.groupby("g").x.transform("mean"),
     "np.where(z > 2, z, np.nan)": lambda d: d.z.where(d.z > 2),
     "g.replace(2, np.nan)": lambda d: d.g.where(d.g != 2),
+    "np.where(x > 99, a, z)": lambda d: known(d.z, d.x),
     "I(x > 3)": lambda d: known(d.x > 3, d.x),
     "hinge(x)": lambda d: (d.x - 3).clip(lower=0),
     "is_three(x)": lambda d: known(d.x == 3, d.x),
@@ -89,6 +90,14 @@ def test_the_rows_are_those_on_which_the_term_has_a_value(term):
     assert result.fittedvalues.index.equals(expected.index)
     close(result.model.exog[:, 1], expected)
     close(reloaded(result).predict(data), result.fittedvalues.reindex(data.index))
+
+
+@pytest.mark.parametrize("term", ["np.fmax(z, 3)", "ifelse(z > 3, log(z - 3), 0)", "hinge(x)"])
+def test_a_term_that_saves_no_row_remains_a_function_of_its_column(term):
+    column = "x" if "(x" in term else "z"
+    result = build(f"y ~ {term}", gappy()).fit()
+    means = result.marginal_means(column, at={column: [2.0, 5.0]})
+    close(means.estimate, result.predict({column: [2.0, 5.0]}))
 
 
 def test_a_response_is_missing_by_the_same_rule():

@@ -19,9 +19,11 @@ from .probing import Columns, Trials, labels
 
 #: Functions that are about missing values, and so must see the rows that have them.
 _ON_MISSING = re.compile(
-    r"\b(fillna|isna|is_na|isnull|notna|notnull|isnan|isfinite|nan_to_num|[bf]fill|interpolate"
-    r"|combine_first|fmax|fmin|nanmax|nanmin)\b"
+    r"\b(fillna|isna|is_na|isnull|notna|notnull|isnan|nan_to_num|[bf]fill|interpolate"
+    r"|combine_first)\b"
 )
+#: Functions that pass over gaps, and are plain arithmetic where there are none.
+_SKIPPING = re.compile(r"\b(fmax|fmin|nanmax|nanmin|isfinite)\b")
 #: A number beyond all data. In a comparison, NaN behaves like this or like its negative.
 _EXTREME = 1e100
 
@@ -30,6 +32,8 @@ def is_about_gaps(trials: Trials, call: ast.Call) -> bool:
     """Tell whether a call is of a function that is about missing values, or applies one."""
     name = getattr(call.func, "attr", getattr(call.func, "id", ""))
     applied = [ast.unparse(each) for each in call.args if not trials.reads(each)]
+    if _SKIPPING.search(name):
+        return any(frames.gaps(trials.source[column]).any() for column in trials.reads(call))
     return _ON_MISSING.search(" ".join([name, *applied])) is not None
 
 
@@ -76,10 +80,12 @@ def needed_columns(trials: Trials, node: ast.AST) -> list[str]:
     others = [name for name in reads if name not in filled]
     gappy = [name for name in others if frames.gaps(trials.source[name]).any()]
     # Truth values with gaps would turn into numbers, which are no condition to pandas.
-    flags = [n for n in gappy if pd.api.types.infer_dtype(trials.source[n]) == "boolean"]
-    if gappy == flags:
+    sure = [n for n in gappy if pd.api.types.infer_dtype(trials.source[n]) == "boolean"]
+    tests = (each for each in ast.walk(node) if isinstance(each, ast.Compare))
+    sure += [name for test in tests for name in trials.reads(test) if name not in filled]
+    if set(gappy) <= set(sure):
         return others
-    columns, strict = trials.sample(node, flags), trials.sample(node, others)
+    columns, strict = trials.sample(node, sure), trials.sample(node, others)
     if not (whole := _run(trials, node, columns)):
         return others
     complete, present = _present([columns[reads[name]] for name in gappy]), _present(whole)
@@ -87,7 +93,7 @@ def needed_columns(trials: Trials, node: ast.AST) -> list[str]:
     spoilt = complete.any() and present[complete].sum() < _present(_run(trials, node, strict)).sum()
     if spoilt or not present[~complete].any():
         return others
-    return [n for n in others if n in flags or _misreads_gaps(trials, node, columns, reads[n])]
+    return [n for n in others if n in sure or _misreads_gaps(trials, node, columns, reads[n])]
 
 
 def has_gaps(trials: Trials, node: ast.AST) -> bool:
