@@ -239,7 +239,7 @@ def test_levels_that_look_like_numbers_need_to_be_declared():
 
 
 @pytest.mark.parametrize(
-    "twin", ["treated ", "Treated", "ｔreated", " ", "<b>treated</b>", "trea\u200bted"]
+    "twin", ["treated ", "Treated", "ｔreated", " ", "<b>treated</b>&nbsp;", "trea\u200bted"]
 )
 def test_a_level_typed_in_two_ways_is_pointed_out(twin):
     data = load("puromycin")
@@ -294,6 +294,7 @@ REFUSALS = [
     (lambda: formula("y ~ x", pd.DataFrame({"y;x": ["1;2"]})), "sep="),
     (lambda: formula("y ~ x", {"y": [1], " x": [2]}), "' x' has a space.*str.strip"),
     (lambda: formula("y ~ x", pd.read_csv(io.StringIO("Title,\ny,x\n1,2"))), "skiprows="),
+    (lambda: formula("y ~ x", pd.read_csv(io.StringIO("```csv\ny,x\n1,2"))), "skiprows="),
     (lambda: formula("y ~ x", clean()[:0]), "have no rows"),
     (lambda: formula("y ~ x", clean(), subset="x > 2"), r"data.eval\('x > 2'\)"),
     (

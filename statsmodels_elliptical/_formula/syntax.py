@@ -190,7 +190,7 @@ def misread_file(name: str, names: Iterable[Any]) -> str:
             f"The column {padded[0]!r} has a space in its name. Remove such spaces with "
             "data.rename(columns=str.strip)."
         )
-    if any(re.fullmatch(r"Unnamed: [1-9]\d*", each) for each in names[:3]):
+    if any(re.fullmatch(r"Unnamed: [1-9]\d*|(# |```).*", each) for each in names[:3]):
         return (
             f"The columns are {listing(names, 3)}, which suggests that the file's first line is "
             "not its header. Read it with skiprows=."

@@ -4,6 +4,7 @@ Rows are dropped here, once and before any design is built, because one NaN unde
 stateful transform spoils every row and an unused level leaves a column of zeros.
 """
 
+import html
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -139,7 +140,7 @@ class Table:
         for name in sorted(self.text):
             seen = {"": "a missing value"}
             for level in self.columns[name].categories.tolist():
-                key = _UNSEEN.sub("", unicodedata.normalize("NFKC", str(level)))
+                key = _UNSEEN.sub("", unicodedata.normalize("NFKC", html.unescape(str(level))))
                 key = " ".join(key.split())
                 key = key.casefold().rstrip(".") if len(key) > _LONGEST_CODE else key
                 if key in seen:
