@@ -29,8 +29,7 @@ ADVICE = {
     "Surv": "Surv(...) must be the whole left side of the formula, as in 'Surv(time, event) ~ x'.",
     "strata": "For survreg's strata(g), one scale in each level, write scale='~ C(g)'.",
     "cluster": "For cluster(g) use fit(cov_type='cluster', cov_kwds={'groups': 'g'}).",
-    "frailty": "A censored response cannot have random effects. To allow for clusters in the "
-    "standard errors, use fit(cov_type='cluster', cov_kwds={'groups': 'g'}).",
+    "frailty": "For frailty(g) add the random term (1 | g).",
     "diag": "For uncorrelated random effects write (x || group).",
     "cbind": "For several responses write y1 + y2.",
     "offset": "Subtract an offset on the left, as in 'I(y - z) ~ x'. For a log-symmetric model, "

@@ -1,4 +1,4 @@
-"""The errors-in-variables model class, of the paper's section 4.3."""
+"""The errors-in-variables model class, of Melo, Ferrari and Patriota's section 4.3."""
 
 from collections.abc import Mapping
 from typing import Any, Self

@@ -1,4 +1,4 @@
-"""The log-symmetric model class, of the paper's section 4.4."""
+"""The log-symmetric model class, of Melo, Ferrari and Patriota's section 4.4."""
 
 from .._recipes.kinds.regression import LogRegression
 from .model import EllipticalModel

@@ -1,4 +1,4 @@
-"""The structural errors-in-variables model of the paper's section 4.3.
+"""The structural errors-in-variables model of Melo, Ferrari and Patriota's section 4.3.
 
 A unit is one row: its responses followed by its error-prone predictors. With latent
 predictors x and equation errors, its location is (Xγ + Bμ, μ) and its scale is
