@@ -129,9 +129,8 @@ class ModelBase(GenericLikelihoodModel):
     def _chain(self, params: Any) -> Array:
         """Return the derivative of the working coordinates in the reported ones."""
         space = self._prepared.space
-        matrix = space.inverse[0].copy()
-        if space.shaped:
-            matrix[-1, -1] = -(self._working(params)[0, -1] ** 2)
+        matrix, shape = space.inverse[0].copy(), space.is_shape
+        matrix[shape, shape] = -(self._working(params)[0, shape] ** 2)
         return matrix
 
     def loglike(self, params: Any) -> float:
@@ -165,8 +164,8 @@ class ModelBase(GenericLikelihoodModel):
         """Return the (p, p) observed second derivatives of the log-likelihood."""
         chain = self._chain(params)
         hessian = chain.T @ self._evaluate(params, 2, Evaluation.hessian) @ chain
-        if self._prepared.space.shaped:
-            hessian[-1, -1] -= 2 * self.score(params)[-1] * self._working(params)[0, -1]
+        for k in np.flatnonzero(self._prepared.space.is_shape):  # which works as its reciprocal
+            hessian[k, k] -= 2 * self.score(params)[k] * self._working(params)[0, k]
         return hessian
 
     def information(self, params: Any) -> Array:
