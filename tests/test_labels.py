@@ -167,3 +167,9 @@ def test_an_unknown_keyword_is_answered_with_ours(keyword, advice):
         sme.LogSymmetricModel.from_formula("w ~ x", line(), **{keyword: 1})
     with pytest.raises(TypeError, match=advice):
         sme.EllipticalModel(line().y, **{keyword: 1})
+
+
+@pytest.mark.parametrize("method", ["scoring", "bfgs"])
+def test_a_keyword_of_the_model_is_not_taken_by_fit(method):
+    with pytest.raises(TypeError, match=r"'family'.*give it to from_formula"):
+        formula("y ~ x", line()).fit(method=method, family="t(4)")

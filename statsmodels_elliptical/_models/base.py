@@ -22,6 +22,7 @@ from .._results.estimates.failures import refuse_invalid
 from .._results.predictions import prediction, simulation
 from .._results.results import EllipticalResults, EllipticalResultsWrapper
 from .._typing import Array, Seed
+from .keywords import refuse_in_fit
 
 
 class ModelBase(GenericLikelihoodModel):
@@ -289,6 +290,7 @@ class ModelBase(GenericLikelihoodModel):
         sigma2       16.91
         dtype: float64
         """
+        refuse_in_fit(options)
         options.pop("skip_hessian", None)  # statsmodels' optimisers are always told to skip it
         model, choices = prepare_inference(
             self, cov_type, cov_kwds, use_t, inference, inference_kwds

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ParamSpec, TypeVar
 
 from .._errors import suggestion
@@ -33,6 +33,27 @@ _ADVICE = {
     **dict.fromkeys(["cov_type", "cov_kwds", "inference", "maxiter"], "It belongs to fit()."),
     "cluster": "Use fit(cov_type='cluster', cov_kwds={'groups': 'g'}).",
 }
+_OF_THE_MODEL = (
+    "family",
+    "dist",
+    "df",
+    "tails",
+    "weights",
+    "groups",
+    "correlation",
+    "fixed",
+    "start",
+)
+
+
+def refuse_in_fit(options: Iterable[str]) -> None:
+    """Refuse keywords of `fit` that describe the model, before an optimiser can ignore them."""
+    for name in options:
+        if name in _OF_THE_MODEL:
+            raise TypeError(
+                f"fit() got an unexpected keyword argument {name!r}. It describes the model, so "
+                f"give it to from_formula. {_ADVICE.get(name, '')}".strip()
+            )
 
 
 def explains_keywords(build: Callable[_Arguments, _Built]) -> Callable[_Arguments, _Built]:
