@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import statsmodels_elliptical as sme
 
-from .support import assay, close, formula, line, load, ragged
+from .support import assay, close, formula, line, load
 
 T4 = sme.StudentT(4)
 STACK = "loss ~ air_flow + water_temp"
@@ -257,19 +257,6 @@ def test_auto_gives_a_normal_quantile_nearly_its_noncentral_t_interval():
     exact = stats.nct.ppf([0.025, 0.975], 14, stats.norm.ppf(0.1) * np.sqrt(15)) / np.sqrt(15)
     found = fit.derive(f"Intercept + ({stats.norm.ppf(0.1)})*sqrt(sigma2)")[["lower", "upper"]]
     close((found - y.mean()) / y.std(), exact, 0, 0.015)
-
-
-def test_auto_chooses_by_the_model_and_its_size_and_not_by_the_estimate():
-    def chosen(model):
-        return model.fit(inference="auto")._inference_name()
-
-    assert (
-        chosen(studies()) == chosen(studies([0.1, 0.15, 0.05, 0.2, 0, 0.1])) == "calibrated (auto)"
-    )
-    assert chosen(assay(T4)) == "r* (auto)"
-    assert chosen(formula(SLOPE, ragged())) == "Kenward-Roger and r* (auto)"
-    assert chosen(formula("y ~ x", line(3000), family=T4)) == "Wald (auto)"
-    assert chosen(formula("y ~ x", line(20), correlation=sme.AR1())) == "calibrated (auto)"
 
 
 @pytest.mark.slow

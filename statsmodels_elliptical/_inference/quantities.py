@@ -13,6 +13,8 @@ from .._typing import Array
 
 #: A sum below this share of its terms is rounding error.
 _ROUNDING = 1e-12
+#: The step, in standard errors, at which central differences of a gradient are most exact.
+_STEP = 1e-4
 
 
 class Values(NamedTuple):
@@ -34,11 +36,14 @@ class Quantities(ABC):
         (k,) ranges, as those of parameters are named. A Wald interval keeps within it.
     uses : ndarray
         (k, p): which parameters, as reported, each quantity depends on.
+    edges : ndarray
+        (k, 2): the least and the greatest value that each is known to keep within.
     """
 
     def __init__(self, uses: Array, kinds: Sequence[str] | Array | None = None) -> None:
         self.uses = np.asarray(uses, dtype=bool)
         self.kinds = np.array(["free"] * len(self.uses) if kinds is None else kinds, dtype=str)
+        self.edges = np.tile([-np.inf, np.inf], (len(self), 1))
 
     def __len__(self) -> int:
         return len(self.uses)
@@ -46,6 +51,17 @@ class Quantities(ABC):
     @abstractmethod
     def at(self, theta: Array, which: Array) -> Values:
         """Evaluate the quantities numbered `which`, (M,), each at its own row of (M, p) θ."""
+
+    def second_derivatives(self, theta: Array, which: Array, units: Array) -> Array:
+        """Return (M, p, p) second derivatives, by differences if `at` gives none."""
+        if (hessian := self.at(theta, which).hessian) is not None:
+            return hessian
+        size, steps = theta.shape[1], _STEP * units
+        moves = np.array([1, -1])[:, None, None, None] * (steps[:, :, None] * np.eye(size))
+        moved = self.at((theta[:, None] + moves).reshape(-1, size), np.tile(which.repeat(size), 2))
+        up, down = moved.gradient.reshape(2, -1, size, size)
+        hessian = (up - down) / (2 * np.where(steps > 0, steps, 1))[:, :, None]
+        return (hessian + hessian.swapaxes(1, 2)) / 2
 
     def of_fits(self, theta: Array) -> tuple[Array, Array]:
         """Return the (B, k) values and (B, k, p) gradients of all quantities at each θ."""
@@ -57,18 +73,16 @@ class Quantities(ABC):
     def take(self, chosen: Array) -> Self:
         """Keep the quantities at these positions."""
         kept = copy.copy(self)
-        kept.uses, kept.kinds = self.uses[chosen], self.kinds[chosen]
+        kept.uses, kept.kinds, kept.edges = (
+            self.uses[chosen],
+            self.kinds[chosen],
+            self.edges[chosen],
+        )
         return kept
 
 
 class Linear(Quantities):
-    """Linear functions, with normals of shape (k, p), or (B, k, p) if the fits' differ.
-
-    Attributes
-    ----------
-    edges : ndarray
-        (k, 2): the least and the greatest value that each can take.
-    """
+    """Linear functions, with normals of shape (k, p), or (B, k, p) if the fits' differ."""
 
     def __init__(
         self,
@@ -79,7 +93,7 @@ class Linear(Quantities):
     ) -> None:
         super().__init__(uses, kinds)
         self.normals = normals if normals.ndim == 3 else normals[None]
-        self.edges = np.tile([-np.inf, np.inf], (len(self), 1)) if edges is None else edges
+        self.edges = self.edges if edges is None else edges
 
     @classmethod
     def parameters(cls, space: Space, kinds: Sequence[str]) -> "Linear":
@@ -101,9 +115,12 @@ class Linear(Quantities):
         normals = normals[which % len(normals)]
         return Values(inner(normals, theta), normals)
 
+    def second_derivatives(self, theta: Array, which: Array, units: Array) -> Array:
+        return np.zeros((*theta.shape, theta.shape[1]))
+
     def take(self, chosen: Array) -> Self:
         kept = super().take(chosen)
-        kept.normals, kept.edges = self.normals[:, chosen], self.edges[chosen]
+        kept.normals = self.normals[:, chosen]
         return kept
 
 
@@ -145,23 +162,3 @@ class Smooth(Quantities):
         kept = super().take(chosen)
         kept._positions = self._positions[chosen]
         return kept
-
-
-#: The step, in standard errors, at which central differences of a gradient are most exact.
-_STEP = 1e-4
-
-
-def second_derivatives(quantities: Quantities, theta: Array, which: Array, units: Array) -> Array:
-    """Return (M, p, p) second derivatives, by differences if the quantities give none."""
-    if isinstance(quantities, Linear):
-        return np.zeros((*theta.shape, theta.shape[1]))
-    if (hessian := quantities.at(theta, which).hessian) is not None:
-        return hessian
-    size, steps = theta.shape[1], _STEP * units
-    moves = np.array([1, -1])[:, None, None, None] * (steps[:, :, None] * np.eye(size))
-    moved = quantities.at(
-        (theta[:, None] + moves).reshape(-1, size), np.tile(which.repeat(size), 2)
-    )
-    up, down = moved.gradient.reshape(2, -1, size, size)
-    hessian = (up - down) / (2 * np.where(steps > 0, steps, 1))[:, :, None]
-    return (hessian + hessian.swapaxes(1, 2)) / 2

@@ -96,3 +96,17 @@ class Node:
     def join(cls, nodes: Sequence[Self]) -> Self:
         """Join trees of one signature into a batch."""
         return _map(lambda *data: np.concatenate(data), nodes)
+
+    @classmethod
+    def join_batches(cls, nodes: Sequence[Self], sizes: Sequence[int]) -> Self:
+        """Join batches of these sizes. What all of their members share stays shared."""
+
+        def joined(*data: Array) -> Array:
+            if all(
+                len(a) == 1 and (a is data[0] or np.array_equal(a, data[0], True)) for a in data
+            ):
+                return data[0]
+            pairs = zip(data, sizes, strict=True)
+            return np.concatenate([np.broadcast_to(a, (size, *a.shape[1:])) for a, size in pairs])
+
+        return _map(joined, nodes)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -59,19 +59,21 @@ def ascent(problem: Problem, K: Array, gradient: Array) -> tuple[Array, Array]:
 
 @dataclass
 class Targets:
-    """M pairs of a data set and a quantity, with the maximum of each data set."""
+    """M pairs of a data set and a linear quantity, with the maximum of each data set."""
 
     problem: Problem
     ml: Solution
     quantities: Quantities
     which: Array
     effort: Effort = CAREFUL
+    is_linear: ClassVar[bool] = True
 
-    @classmethod
-    def of(cls, problem: Problem, ml: Solution, quantities: Quantities, which: Array) -> "Targets":
+    @staticmethod
+    def of(problem: Problem, ml: Solution, quantities: Quantities, which: Array) -> "Targets":
         """Return the pairs with these numbers, among B fits times k quantities."""
         fits = which // len(quantities)
-        return cls(problem.select(fits), ml[fits], quantities, which)
+        kind = Targets if isinstance(quantities, Linear) else _CurvedTargets
+        return kind(problem.select(fits), ml[fits], quantities, which)
 
     def __len__(self) -> int:
         return len(self.which)
@@ -85,7 +87,12 @@ class Targets:
     def searches(self) -> bool:
         """Whether a held fit looks for a higher maximum than the one that it climbs to."""
         ranges = axes_of(self.problem) or self.problem.space.scans
-        return self.effort.searches and bool(ranges) and isinstance(self.quantities, Linear)
+        return self.effort.searches and bool(ranges)
+
+    @property
+    def uses(self) -> Array:
+        """Which of the parameters, as reported, each quantity depends on: (M, p)."""
+        return self.quantities.uses[self.which % len(self.quantities)]
 
     @cached_property
     def centre(self) -> Array:
@@ -105,12 +112,8 @@ class Targets:
 
     def held(self, values: Array, near: Solution) -> Solution:
         """Maximise with the quantities held at (M,) values, from solutions close by."""
-        if isinstance(self.quantities, Linear):
-            normals = self.quantities.at(near.theta, self.which).gradient[:, None]
-            return maximum_on(self.problem, near.theta, normals, values[:, None], self.effort)
-        return maximum_on_surface(
-            self.problem, near, self.effort.settings, self.quantities, self.which, values
-        )
+        normals = self.quantities.at(near.theta, self.which).gradient[:, None]
+        return maximum_on(self.problem, near.theta, normals, values[:, None], self.effort)
 
     def reached(self, values: Array) -> tuple[Solution, Array]:
         """Hold the quantities at values that may be far; also return where they were held.
@@ -128,7 +131,7 @@ class Targets:
             return good
 
         pending, reach, barriers = np.arange(len(self)), _ONE_LEAP, values.copy()
-        if isinstance(self.quantities, Linear) and not self.problem.guesses.nonlinear:
+        if self.is_linear and not self.problem.guesses.nonlinear:
             pending = pending[~move(pending, values)]
         while len(pending):
             width = reach * self.error[pending]
@@ -150,3 +153,18 @@ class Targets:
             barriers[pending] = np.where(move(pending, middle), barriers[pending], middle)
         best.status[pending] = Status.STALLED
         return best, places
+
+
+class _CurvedTargets(Targets):
+    """Pairs whose quantities are held on curved surfaces, where no other maximum is sought."""
+
+    is_linear = False
+
+    @property
+    def searches(self) -> bool:
+        return False
+
+    def held(self, values: Array, near: Solution) -> Solution:
+        return maximum_on_surface(
+            self.problem, near, self.effort.settings, self.quantities, self.which, values
+        )

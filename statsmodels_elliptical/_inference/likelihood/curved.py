@@ -16,7 +16,7 @@ from ..._solver.local.faces import Model
 from ..._solver.local.steps import Run
 from ..._solver.solution import Settings, Solution
 from ..._typing import Array
-from ..quantities import Quantities, second_derivatives
+from ..quantities import Quantities
 
 #: The most Newton steps that bring a point onto the surface, the shortest share of one that
 #: is tried, and the miss in standard errors that is left.
@@ -30,7 +30,7 @@ def lagrangian_term(
     normals = quantities.at(theta, which).gradient
     pull = times(G, normals)
     multiplier = inner(score, pull) / inner(normals, pull)
-    return multiplier[:, None, None] * second_derivatives(quantities, theta, which, units)
+    return multiplier[:, None, None] * quantities.second_derivatives(theta, which, units)
 
 
 class _OnSurface(Run):

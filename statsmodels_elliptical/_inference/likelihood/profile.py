@@ -11,7 +11,7 @@ from ..._typing import Array
 from ..method import Fit, JointTest, Method, critical_values
 from ..quantities import Quantities
 from ..wald.plain import f_test
-from .bracketing import Limits, solve_for
+from .bracketing import Limits, Trails, at_highest
 from .constrained import Targets, maximum_on
 
 #: A held fit that is this much above the maximum shows that it was not the highest.
@@ -64,7 +64,7 @@ class Profile(Method):
         with np.errstate(all="ignore"), progress(len(result), self.name, "quantity") as bar:
             for part in chunks(problem, len(result)):
                 targets = Targets.of(problem, ml, quantities, np.arange(len(result))[part])
-                free = quantities.uses[targets.which % len(quantities)] @ self.fit.space.free
+                free = targets.uses @ self.fit.space.free
                 varied = np.flatnonzero(free & (targets.error > 0))
                 for piece in np.array_split(varied, self._pieces(len(varied))):
                     if len(piece):
@@ -81,14 +81,15 @@ class Profile(Method):
         def both_sides(targets: Targets) -> Array:
             doubled = targets.select(np.arange(len(targets)).repeat(2))
             goals = np.tile([1.0, -1.0], len(targets)) * critical_values(alpha)
-            found = self._search(doubled, goals, alpha)
+            found = at_highest(doubled, lambda part, at: self._search(part, goals[at]))
             self._check_highest(found.excess)
             return found.values.reshape(-1, 2) + 0.0  # which turns -0 into 0
 
         return self._each(quantities, (2,), both_sides)
 
-    def _search(self, targets: Targets, goals: Array, alpha: float) -> Limits:
-        return solve_for(targets, goals, Targets.root)
+    def _search(self, targets: Targets, goals: Array) -> Limits:
+        """Find where the scores of M targets equal these normal deviates."""
+        return Trails(targets).reach(goals)
 
     def scores(self, quantities: Quantities, values: Array) -> Array:
         def at_values(targets: Targets) -> Array:

@@ -7,7 +7,7 @@ from ..._solver.solution import Solution
 from ..._typing import Array
 from ..method import Fit, JointTest, two_sided
 from ..quantities import Linear
-from .bracketing import Limits, solve_for
+from .bracketing import Limits, Trails
 from .calibration import Calibrated
 from .constrained import DECISIVE, Targets
 from .profile import Profile
@@ -55,7 +55,7 @@ class RStar(Profile):
                 "used there. With few groups or studies, inference='calibrated' is more exact.",
             )
 
-    def _search(self, targets: Targets, goals: Array, alpha: float) -> Limits:
+    def _search(self, targets: Targets, goals: Array) -> Limits:
         maximum = Maximum.of(targets.problem, targets.ml)
         numbers, first = np.unique(targets.which, return_index=True)
 
@@ -63,7 +63,9 @@ class RStar(Profile):
             own = maximum.select(first[np.searchsorted(numbers, part.which)])
             return self._corrected(part, own, held, values)
 
-        found = solve_for(targets, goals, statistic, statistic(targets, targets.ml, targets.centre))
+        found = Trails(targets, statistic, statistic(targets, targets.ml, targets.centre)).reach(
+            goals
+        )
         self._note_stand_ins(targets, maximum, found.held)
         return found
 

@@ -18,7 +18,6 @@ from ..._engine.problem import Problem
 from ..._solver.estimators import on_boundary
 from ..._solver.solution import Solution
 from ..._typing import Array
-from ..quantities import Linear
 from .constrained import Targets
 from .curved import lagrangian_term
 from .tangent import canonical_at, long_directions
@@ -90,10 +89,9 @@ def _correction(targets: Targets, maximum: Maximum, held: Solution, root: Array)
         Evaluation(problem, held.theta),
         quantities.at(held.theta, targets.which).gradient,
     )
-    J = -point.hessian()
-    if not isinstance(quantities, Linear):  # the curvature is that of the Lagrangian
-        G, units = free_inverse(problem.space, K), natural_units(K)
-        J += lagrangian_term(quantities, targets.which, held.theta, point.score(), G, units)
+    G, units = free_inverse(problem.space, K), natural_units(K)
+    bend = lagrangian_term(quantities, targets.which, held.theta, point.score(), G, units)
+    J = bend - point.hessian()
     tangents = _tangents(problem, K, normals)
     log_q = maximum.log_q(point, tangents, J)
     correction = (log_q - np.log(np.abs(root))) / root

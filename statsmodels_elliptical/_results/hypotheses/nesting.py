@@ -10,7 +10,7 @@ from scipy import special
 from ..._engine.algebra import natural_units
 from ..._errors import check_choice, listing, warn
 from ..._families import Family, Normal, PowerExponential, StudentT
-from ..._inference.auto import for_nested_models
+from ..._inference.choice import for_nested_models
 from ..._inference.likelihood.calibration import Calibrated
 from ..._inference.likelihood.embedding import embed
 from ..._inference.likelihood.rstar_correction import between_models

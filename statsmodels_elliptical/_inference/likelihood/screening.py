@@ -1,0 +1,115 @@
+"""The law of r over many simulated data sets, of which few are fitted.
+
+Fitting a data set twice costs a hundred times more than drawing it and taking its score U at
+the true θ, and U nearly determines r. So r is regressed on functions of U, the controls, over a
+sample that is concentrated in the tail of interest. Each data set that was not fitted then
+stands for its prediction plus the residuals of the fitted ones nearest to it. No law is assumed
+for r or for the controls, and the worse they predict, the more data sets are fitted.
+"""
+
+import numpy as np
+from scipy import special
+
+from ..._engine.algebra import natural_units
+from ..._engine.held import free_inverse
+from ..._structures.space import Space
+from ..._typing import Array, Mask
+
+#: The normal scores that are fitted, for an upper tail, have this mean and spread: at first
+#: those of the efficient score, and then those of the predictions.
+_FIRST, _THEN = (1.3, 0.9), (1.9, 0.6)
+#: The first sample has at least this size, and so many for each control.
+_PILOT, _PER_CONTROL = 40, 3
+#: The whole sample has at least this size, so many more for each unit of the residuals' variance,
+#: and at most the last. Filling in then adds an error of about 0.06 to a critical value.
+_LEAST, _PER_VARIANCE, _MOST = 45, 600, 240
+#: How many residuals stand for each data set that was not fitted.
+_NEIGHBOURS = 24
+#: A direction of the standardised scores with less variance than this is held.
+_HELD = 1e-8
+#: What is added to the sum of squares of each standardised control, in case it repeats another.
+_RIDGE = 0.05
+
+
+def _normal_scores(values: Array) -> Array:
+    return special.ndtri((np.argsort(np.argsort(values)) + 0.5) / len(values))
+
+
+def controls(space: Space, K: Array, gradient: Array, of_mean: Mask, U: Array) -> Array:
+    """Return (N, k) controls from (N, p) scores, at a θ with the (p, p) information K.
+
+    To first order r is the efficient score z, whose normal scores come first. The scores of the
+    scale's other parameters change its standard error, and fitting the mean shrinks the scale.
+    """
+    G, units = free_inverse(space, K[None])[0], natural_units(K[None])[0]
+    direction = G @ gradient
+    z, others = U @ direction, G - np.outer(direction, direction) / (gradient @ direction)
+    scale = ~of_mean & (units > 0)
+    scaled = others[np.ix_(scale, scale)] / np.outer(units[scale], units[scale])
+    sizes, axes = np.linalg.eigh(np.nan_to_num(scaled))
+    spreads = (U * units)[:, scale] @ axes[:, sizes > _HELD]
+    shrinkage = ((U[:, of_mean] @ others[np.ix_(of_mean, of_mean)]) * U[:, of_mean]).sum(axis=1)
+    z = z / np.sqrt(gradient @ direction)
+    columns = np.nan_to_num([_normal_scores(z), z, *spreads.T, *(spreads.T * z), shrinkage]).T
+    columns = columns[:, columns.std(axis=0) > _HELD]
+    return (columns - columns.mean(axis=0)) / columns.std(axis=0)
+
+
+class Screen:
+    """Chooses which of N data sets to fit, and fills in the roots of the others.
+
+    `side` is 1 or -1 for the tail that matters, and 0 for the centre. A `rough` screen fits
+    only its first sample. `roots` is filled in by the caller, with NaN for a failure.
+    """
+
+    def __init__(self, controls: Array, side: int, rough: bool) -> None:
+        self._design, self._side = np.column_stack([np.ones(len(controls)), controls]), side
+        self._most = 0 if rough else _MOST
+        self._lots = np.linspace(1, 0, len(controls), endpoint=False)  # their order is random
+        self.roots, self.fitted = np.full(len(controls), np.nan), np.zeros(len(controls), bool)
+
+    def _take(self, scores: Array, count: int, centre: float, spread: float) -> Array:
+        """Choose so many more, whose scores follow a normal law as far as the pool allows.
+
+        Each data set keeps one lot, so nearly the same ones are chosen at a θ close by. That
+        makes a test agree with a limit, whose pool has the same random numbers.
+        """
+        chances = np.exp((scores**2 - ((scores - self._side * centre) / spread) ** 2) / 2)
+        order = np.argsort(self._lots / chances)
+        chosen = np.sort(order[~self.fitted[order]][: max(count, 0)])
+        self.fitted[chosen] = True
+        return chosen
+
+    def first(self) -> Array:
+        """Return the numbers of the data sets to fit first."""
+        count = min(max(_PILOT, _PER_CONTROL * self._design.shape[1]), len(self.roots) // 2)
+        return self._take(self._design[:, 1], count, *_FIRST)
+
+    def second(self) -> Array:
+        """Return those to fit next: the more, the worse the first were predicted."""
+        predictions, residuals = self._regression()
+        known = residuals[np.isfinite(residuals)]
+        variance = (known**2).mean() if len(known) > self._design.shape[1] else np.inf
+        count = int(min(_LEAST + _PER_VARIANCE * variance, self._most)) - int(self.fitted.sum())
+        return self._take(_normal_scores(predictions), count, *_THEN)
+
+    def _regression(self) -> tuple[Array, Array]:
+        """Return all predictions, and the residuals, which are enlarged for their leverage."""
+        good = np.isfinite(self.roots)
+        X = self._design[good]
+        inverse = np.linalg.inv(X.T @ X + _RIDGE * np.eye(X.shape[1]))
+        predictions = self._design @ (inverse @ (X.T @ self.roots[good]))
+        residuals = self.roots - predictions
+        residuals[good] /= np.sqrt(1 - ((X @ inverse) * X).sum(axis=1))
+        return predictions, residuals
+
+    def sample(self) -> tuple[Array, Array]:
+        """Return roots and their weights, which add up to N. Failures are filled in too, as NaN."""
+        predictions, residuals = self._regression()
+        fitted = np.flatnonzero(self.fitted)
+        fitted, others = fitted[np.argsort(predictions[fitted])], predictions[~self.fitted]
+        first = np.searchsorted(predictions[fitted], others) - _NEIGHBOURS // 2
+        nearest = np.clip(first, 0, len(fitted) - _NEIGHBOURS)[:, None] + np.arange(_NEIGHBOURS)
+        filled = (others[:, None] + residuals[fitted][nearest]).ravel()
+        weights = np.concatenate([np.ones(len(fitted)), np.full(len(filled), 1 / _NEIGHBOURS)])
+        return np.concatenate([self.roots[fitted], filled]), weights
