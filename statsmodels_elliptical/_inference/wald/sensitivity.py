@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine.algebra import diagonal, invert, natural_units
+from ..._engine.algebra import diagonal, invert, invert_information, natural_units, times
+from ..._engine.held import free_inverse
 from ..._engine.likelihood import Evaluation
 from ..._engine.linearised import frozen
 from ..._engine.problem import Problem, chunks
 from ..._engine.restricted import mean_parameters
 from ..._progress import progress
+from ..._solver.local.boundary import active_normals, bending
 from ..._solver.local.point import measure
-from ..._structures.jet import submatrix
-from ..._structures.scales import symmetric_basis
-from ..._structures.space import as_matrix
+from ..._structures.space import Space
 from ..._typing import Array, Mask
 from ..covariance import uncertainty
 
@@ -80,9 +80,8 @@ def sensitivity(problem: Problem, theta: Array, estimator: str) -> Sensitivity:
         changes = _differences(problem, theta, estimator, moved, centre)
         dK, dA = changes[:, :, :-1], changes[:, :, -1]
         slope[:, :, moved] += dA.swapaxes(1, 2)
-        F = point.score() + centre[:, -1]
-        for at in problem.space.matrices:
-            slope[submatrix(at, at)] += _face_curvature(theta[:, at], F[:, at], units[:, at])
+        if problem.space.matrices:
+            slope += _face_curvature(problem.space, theta, K, point.score() + centre[:, -1])
         if np.any(problem.family_at(theta).has_cusp(int(problem.dimensions().min()))):
             slope = -K
         W = _covariance_of_scale(G, -slope - K, units, ~mean)
@@ -92,13 +91,13 @@ def sensitivity(problem: Problem, theta: Array, estimator: str) -> Sensitivity:
 
 def _equations(problem: Problem, theta: Array, estimator: str) -> Array:
     """Return K with A as one more row; A is zero for maximum likelihood and for a shape."""
-    both = np.zeros((len(theta), theta.shape[1] + 1, theta.shape[1]))
+    both, held = np.zeros((len(theta), theta.shape[1] + 1, theta.shape[1])), problem
     if estimator != "ml":
         held = problem.holding_shape(theta)
         size = held.space.size
         point = measure(held, theta[:, :size], estimator)
         both[:, :size, :size], both[:, -1, :size] = point.information, point.A
-    if estimator == "ml" or problem.space.shaped:
+    if estimator == "ml" or held is not problem:
         both[:, :-1] = Evaluation(problem, theta, 1).information()
     return both
 
@@ -136,23 +135,16 @@ def _differences(
     return (above - below) / np.where(widths > 0, widths, np.inf)[:, :, None, None]
 
 
-def _face_curvature(entries: Array, F: Array, units: Array) -> Array:
-    """Return what keeping the rank of a singular matrix D adds to the slope of F.
+def _face_curvature(space: Space, theta: Array, K: Array, F: Array) -> Array:
+    """Return what keeping the rank of a singular matrix adds to the slope of F.
 
-    A move Δ along the face has to be followed by Δ D⁺ Δ on the null space of D, where F, as
-    a matrix S, is not zero. This gives 2 tr(S Δ D⁺ Δ), and makes W what it is for the
-    Cholesky factor that lme4 works with. The arguments hold upper triangles.
+    This makes W what it is for the Cholesky factor that lme4 works with.
     """
-    rows = np.sqrt(diagonal(as_matrix(np.where(units > 0, units, 1.0))))
-    basis = symmetric_basis(rows.shape[1])
-    scaling = rows[:, :, None] * rows[:, None]
-    values, vectors = np.linalg.eigh(np.nan_to_num(as_matrix(entries) / scaling))
-    null = values <= _ZERO * np.maximum(values[:, -1:], 1)
-    onto_null = vectors * null[:, None] @ vectors.swapaxes(1, 2)
-    S = onto_null @ (as_matrix(F / basis.sum(axis=(1, 2))) * scaling) @ onto_null
-    inverse = vectors / np.where(null, np.inf, values)[:, None] @ vectors.swapaxes(1, 2)
-    moves = basis / scaling[:, None]
-    return 2 * np.einsum("brij,bsji->brs", S[:, None] @ moves, inverse[:, None] @ moves)
+    units = natural_units(K)
+    normals = active_normals(space, theta, units)
+    follow = normals @ free_inverse(space, K)
+    pressures = times(invert_information(follow @ normals.swapaxes(1, 2)), times(follow, F))
+    return bending(space, theta, units, pressures)
 
 
 def _covariance_of_scale(G: Array, excess: Array, units: Array, scale: Mask) -> Array:
