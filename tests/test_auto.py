@@ -156,3 +156,23 @@ def test_a_saved_result_keeps_its_methods_when_the_rules_change(monkeypatch):
     monkeypatch.setattr(auto, "plan", lambda _: Plan("wald", "wald", "wald"))
     assert fit.model.fit(inference="auto")._inference_name() == "Wald (auto)"
     close(reloaded(fit).conf_int(), fit.conf_int())
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords"),
+    [(GROUPED, {"family": T4, "tails": "rows"}), ("Surv(y, seen, type='left') ~ x + (1 | g)", {})],
+)
+def test_integrated_effects_get_t_at_the_restricted_fit_and_the_profile(text, keywords):
+    data = line().eval("seen = y > 14").assign(y=lambda d: d.y.clip(14))
+    model = formula(text, data, **keywords)
+    fit, by_t = model.fit(inference="auto"), model.fit(inference="satterthwaite").reml()
+    close(fit.conf_int()[:2], by_t.conf_int()[:2], 1e-6)
+    close(fit.conf_int()[2:], fit.conf_int(method="profile")[2:])
+    close(fit.bse, np.sqrt(np.diag(np.linalg.inv(-model.hessian(fit.params)))), 1e-6)
+    assert reloaded(fit, remove_data=True).summary().as_text() == fit.summary().as_text()
+    with pytest.raises(ValueError, match="Kenward-Roger method needs"):
+        model.fit(inference="kenward-roger")
+    changes = [
+        formula(text, data[data.g != g], **keywords).fit().params - fit.params for g in range(8)
+    ]
+    close(model.fit(inference="jackknife").bse, np.sqrt(np.square(changes).sum(axis=0)), 2e-3)

@@ -22,10 +22,17 @@ from .wald.from_reduced_fit import Reduced
 from .wald.kenward_roger import KenwardRoger
 from .wald.plain import Wald
 
+
+class _ChosenJackknife(Jackknife):
+    """Few degrees of freedom are for the summary to note, since no method would do better."""
+
+    warns_of_few_df = False
+
+
 _METHODS: dict[str, type[Method]] = {
     method.key: method
-    for method in (Wald, Reduced, KenwardRoger, Balanced, Jackknife, Profile, RStar, Calibrated)
-}
+    for method in (Wald, Reduced, KenwardRoger, Balanced, Profile, RStar, Calibrated)
+} | {Jackknife.key: _ChosenJackknife}
 #: Asks a method about some quantities, which stand at the given positions among all.
 _Question = Callable[[Method, Quantities, Array], Array]
 
@@ -119,8 +126,8 @@ class Auto(Method):
         """Return the methods to try, in order, where this one gives no answer."""
         if self.fit.data is None or not trusts_the_model(self.fit):
             return []
-        keys = [self.plan.rest, "profile" if self.fit.is_sharp else "rstar", "profile"]
-        if not self.fit.traits.censored:
+        keys = [self.plan.rest, self.fit.best_root, "profile"]
+        if self.fit.traits.has_t:
             keys.append("reduced")
         return [self._method(key) for key in dict.fromkeys([*keys, "wald"]) if key != method.key]
 

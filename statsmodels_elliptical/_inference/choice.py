@@ -89,13 +89,14 @@ def plan(fit: Fit) -> Plan:
     traits = fit.traits
     if not trusts_the_model(fit):
         return Plan("wald", "wald", "wald")
+    if traits.row_tails and not _is_large(fit):
+        return Plan("reduced", "profile", "profile")
     linear, normal = traits.linear_mean and not traits.censored, traits.family == Normal()
-    likelihood = "profile" if fit.is_sharp else "rstar"
     rest = _first(
         (_is_large(fit), "wald"),
         (linear and ((normal and traits.ordinary) or traits.values >= _UNPROFILED), "reduced"),
         (_is_small(fit), "calibrated"),
-        (True, likelihood),
+        (True, fit.best_root),
     )
     by_unit = traits.grouped and not normal and not traits.row_tails
     mean = _first(
@@ -108,7 +109,7 @@ def plan(fit: Fit) -> Plan:
     )
     # A t interval is too short for a ratio or a quantile, which the likelihood gets right.
     by_t = rest == "reduced" and traits.values < _UNPROFILED
-    return Plan(mean, rest, likelihood if by_t else rest)
+    return Plan(mean, rest, fit.best_root if by_t else rest)
 
 
 def for_nested_models(fit: Fit, df: int, on_boundary: bool) -> str:
@@ -116,4 +117,6 @@ def for_nested_models(fit: Fit, df: int, on_boundary: bool) -> str:
     chosen = plan(fit).rest
     if fit.traits.values >= _UNPROFILED or (chosen == "wald" and not on_boundary):
         return "profile"
-    return "rstar" if df == 1 and chosen != "calibrated" and not fit.is_sharp else "calibrated"
+    return (
+        "rstar" if df == 1 and chosen != "calibrated" and fit.best_root == "rstar" else "calibrated"
+    )

@@ -92,9 +92,9 @@ def uncertainty(
 
 
 def default_uncertainty(problem: Problem, solution: Solution) -> Uncertainty:
-    """Invert the expected information or, for censored rows, the observed one."""
+    """Invert the expected information or, for censored rows and integrals, the observed one."""
     space, theta, K = problem.space, solution.theta, solution.information
-    if not problem.censored:
+    if not (problem.censored or problem.integrated):
         return uncertainty(space, theta, K)
     with np.errstate(all="ignore"):
         point = Evaluation(problem, theta)

@@ -20,7 +20,7 @@ from .._solver.estimators import adjust
 from .._solver.solution import Settings, Solution
 from .._structures.space import Space
 from .._typing import Array
-from .covariance import Uncertainty, uncertainty
+from .covariance import Uncertainty, default_uncertainty
 from .quantities import Linear, Quantities
 
 #: The most steps of an adjusted estimator that a method asks for, as in `bias_reduced`.
@@ -80,6 +80,11 @@ class Traits:
     row_tails: bool = False
     names: tuple[str, ...] = ()
 
+    @property
+    def has_t(self) -> bool:
+        """Whether Satterthwaite's degrees of freedom are defined."""
+        return self.row_tails or not self.censored
+
 
 @dataclass(frozen=True)
 class Options:
@@ -136,9 +141,14 @@ class Fit:
         """
         family, size = self.traits.family.fitted(self.ml.theta[:, -1:]), self.traits.least_size
         if isinstance(family, PowerExponential):
-            limit = 1 if self.space.shaped else 1 - size / 4
+            limit = 1 if "shape" in self.traits.roles else 1 - size / 4
             return bool(np.any(family.eta * limit >= 1))
         return bool(np.any(family.has_cusp(size)))
+
+    @property
+    def best_root(self) -> str:
+        """The key of r*, or of the uncorrected root where r* is not defined."""
+        return "profile" if self.traits.row_tails or self.is_sharp else "rstar"
 
     def by(self, estimator: str) -> "Fit":
         """Return the same fits by another estimator; see `solution.converged` for failures."""
@@ -154,7 +164,7 @@ class Fit:
         solution = solution[np.arange(len(found))]
         solution.theta[~found] = self.solution.theta[~found]
         solution.information[~found] = self.solution.information[~found]
-        spread = uncertainty(self.space, solution.theta, solution.information)
+        spread = default_uncertainty(self.problem, solution)
         return replace(self, estimator=estimator, solution=solution, spread=spread)
 
 
@@ -268,9 +278,9 @@ class Method(ABC):
     def parameter_limits(self, alpha: float) -> Array:
         """Return (B, p, 2) limits for the parameters as reported."""
         limits = self.limits(self.parameters, alpha)
-        if self.fit.space.shaped:
-            with np.errstate(divide="ignore"):
-                limits[:, -1] = 1 / limits[:, -1, ::-1]
+        shape = self.fit.space.is_shape
+        with np.errstate(divide="ignore"):
+            limits[:, shape] = 1 / limits[:, shape, ::-1]
         return limits
 
     def notes(self) -> list[str]:

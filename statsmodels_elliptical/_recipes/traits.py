@@ -45,5 +45,6 @@ def traits_of(prepared: Prepared) -> Traits:
         censored=recipe.censored,
         units=facts.units,
         grouped=not independent,
+        row_tails=recipe.integrated,
         names=tuple(prepared.names),
     )

@@ -78,7 +78,7 @@ class Inferences(ResultsBase):
         first, ranged = uses.argmax(axis=1), np.array(self._kinds) != "free"
         whole = single & (rows.sum(axis=1) == 1)
         kinds = np.where(whole, np.array(self._kinds)[first], "free").tolist()
-        if (uses[~single] & ranged).any() or (space.shaped and uses[:, -1].any()):
+        if (uses[~single] & ranged).any() or uses[:, space.is_shape].any():
 
             def function(params: Array, which: Array) -> Values:
                 terms = np.where(uses[which], params, 0) * rows[which]  # a df can be infinite
@@ -134,7 +134,7 @@ class Inferences(ResultsBase):
         space, method = self._prepared.space, self._method
         rows = np.array(rows, dtype=float, ndmin=2)
         values = np.broadcast_to(values, len(rows)).astype(float)
-        if space.shaped and (shape := rows[:, -1] != 0).any():
+        if (shape := (rows != 0) @ space.is_shape).any():
             if rows[shape, :-1].any() or not (values[shape] / rows[shape, -1] > 0).all():
                 raise ValueError(
                     f"In a joint test, {self._names[-1]} can only be set to a positive number."

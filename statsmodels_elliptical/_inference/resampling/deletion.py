@@ -75,7 +75,7 @@ def newton_steps(point: Evaluation, leverages: Leverages) -> tuple[Array, Mask]:
     return moves, doubt > np.fmax(-np.partition(-doubt, rank, axis=1)[:, [rank]], 1)
 
 
-def one_step(problem: Problem, ml: Solution, theta: Array, estimator: str, *_: Array) -> Array:
+def one_step(problem: Problem, ml: Solution, theta: Array, estimator: str) -> Array:
     """Approximate `refits` for every unit of one fit, and refit those that a step cannot follow.
 
     An adjusted estimate θ moves as the ML one does.

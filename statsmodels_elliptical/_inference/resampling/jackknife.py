@@ -51,6 +51,7 @@ class Jackknife(Wald):
     """t and F tests at the fit's own estimates, with the jackknife's covariance."""
 
     key = "jackknife"
+    warns_of_few_df = True
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
@@ -180,7 +181,7 @@ class Jackknife(Wald):
                 f"The jackknife has under 4 degrees of freedom for "
                 f"{named(self.fit, quantities, few)}, which few units "
                 "determine. Such an interval is long, and its level is rough.",
-                serious=True,
+                serious=self.warns_of_few_df,
             )
         return df
 
@@ -197,7 +198,7 @@ class Jackknife(Wald):
                 "few jointly",
                 "A joint test has under 4 degrees of freedom by the jackknife, so it has little "
                 "power, and its level is rough.",
-                serious=True,
+                serious=self.warns_of_few_df,
             )
         return f_test(self.mean_square(normals, values) * (df - q + 1) / df, q, df - q + 1)
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from ..._engine.restricted import obstacle
 from ..._families import Normal
 from ..._typing import Array
 from ..method import Fit
@@ -26,10 +27,12 @@ class Reduced(Satterthwaite):
         fit = "REML" if self.source.estimator == "reml" else "bias-reduced"
         return f"use t with Satterthwaite's degrees of freedom, and come from the {fit} fit"
 
-    @property
+    @cached_property
     def estimator(self) -> str:
         """The estimator that it starts from."""
-        traits = self.fit.traits
+        fit, traits = self.fit, self.fit.traits
+        if traits.row_tails:
+            return "br" if obstacle(fit.problem, fit.ml.theta) else "reml"
         return "reml" if traits.family == Normal() and traits.linear_mean else "br"
 
     @cached_property

@@ -37,6 +37,8 @@ class KenwardRoger(Satterthwaite):
         super().__init__(fit)
         if fit.traits.family != Normal():
             cause = f"normal errors, and these are {fit.traits.family!r}"
+        elif fit.traits.row_tails:
+            cause = "a normal likelihood, and this one is an integral over the random effects"
         elif not fit.traits.linear_mean:
             cause = "a linear formula in exact predictors, and a scale that does not use the mean"
         else:

@@ -18,10 +18,10 @@ class ModelBased(Wald):
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
-        if fit.traits.censored:
+        if not fit.traits.has_t:
             raise ValueError(
-                f"The {self.name} method is not defined for censored responses. Use "
-                "inference='rstar' or inference='auto'."
+                f"The {self.name} method is not defined for censored responses without random "
+                "effects. Use inference='rstar' or inference='auto'."
             )
         if fit.options.cov_type not in self.cov_types:
             raise ValueError(
