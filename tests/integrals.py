@@ -16,7 +16,9 @@ def row_terms(law, lower, upper, mean, sigma):
     for j in np.flatnonzero(lower < upper):
         a, b = low[..., j], high[..., j]
         with np.errstate(divide="ignore"):
-            terms[..., j] = np.log(np.where(a + b < 0, law.cdf(b) - law.cdf(a), law.sf(a) - law.sf(b)))
+            terms[..., j] = np.log(
+                np.where(a + b < 0, law.cdf(b) - law.cdf(a), law.sf(a) - law.sf(b))
+            )
     return terms
 
 
@@ -56,7 +58,11 @@ class Case:
         b, logs = grid(self.D, points)
         x, law = rows.x.to_numpy(), stats.t(self.df) if np.isfinite(self.df) else stats.norm()
         mean = 1 + 2 * x + b @ np.vander(x, len(self.D), increasing=True).T
-        return b, logs, row_terms(law, rows.lower.to_numpy(), rows.upper.to_numpy(), mean, self.sigma)
+        return (
+            b,
+            logs,
+            row_terms(law, rows.lower.to_numpy(), rows.upper.to_numpy(), mean, self.sigma),
+        )
 
     def loglikeobs(self, points):
         joints = (self.joint(rows, points) for _, rows in self.data.groupby("g"))

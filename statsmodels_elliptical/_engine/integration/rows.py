@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ... import _stacks as st
 from ..._families import Family, tails
 from ..._structures.jet import Cross, Jet, Slope, chain, positions
 from ..._structures.row_functions import Composite, Known, RowFunction
@@ -147,10 +146,11 @@ class Rows(Integrand):
     def _total(self, errors: _Errors) -> Array:
         """Return the (N, K) sums of the rows' log-likelihoods."""
         z = errors.z
-        values = self.family.log_density(st.flatten(z[:, None])[:, 0] ** 2, 1).reshape(z.shape)
+        values = self.family.log_density(z.reshape(len(z), -1) ** 2, 1).reshape(z.shape)
         logs = np.log(errors.root)
         if errors.between is not None:
             own = np.broadcast_to(logs, z.shape)[errors.censored].reshape(-1, 1)
+            values = np.require(values, requirements="W")
             errors.put(values, errors.between.loglike - own)
         real = turned(self.real)
         return (

@@ -19,7 +19,7 @@ from .grouping import Grouping
 
 #: Two rules must agree to this, divided by the number of groups, but within these limits.
 #: The finer of the two is used, and is far more accurate than that.
-_AGREEMENT, _STRICTEST, _LOOSEST = 0.5, 1e-5, 5e-4
+_AGREEMENT, _STRICTEST, _LOOSEST = 0.5, 1e-5, 1e-4
 
 
 NOTE = (
