@@ -53,6 +53,10 @@ def scaling() -> None:
         ),
         "Group size with a scale model, from 300": (long_groups, {"scale": "~ x"}),
         "Group size with AR1, from 300": (long_groups, {"correlation": sme.AR1("t")}),
+        "Groups with a random slope and tails by row, from 2,000": (
+            lambda k: (SLOPE, samples.wild_rows(2000 * k, 0.5)),
+            {"tails": "rows"},
+        ),
         "Classes in a school, from 400": (
             lambda k: ("y ~ x + (1 | school/room)", samples.schools(10, 400 * k, 4)),
             {},
@@ -79,13 +83,11 @@ def _in_new_process(code: str, **variables: str) -> float:
     return float(subprocess.check_output(command, cwd=folder, env=os.environ | variables))
 
 
-def _peak_memory() -> float:
-    """Return the gigabytes of the whole process while a million rows are bias-reduced."""
+def _peak_memory(arguments: str) -> float:
+    """Return the gigabytes of the whole process while a t(4) model is bias-reduced."""
     kibibytes = _in_new_process(
         "import samples, statsmodels_elliptical as sme\n"
-        "text, data = samples.linear(1_000_000, 10)\n"
-        "sme.EllipticalModel.from_formula(\n"
-        "    text, data, scale=text[2:], family=sme.StudentT(4)).fit().bias_reduced()\n"
+        f"sme.EllipticalModel.from_formula({arguments}, family='t(4)').fit().bias_reduced()\n"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
     return kibibytes * 1024 / 1e9
@@ -126,5 +128,14 @@ def overheads() -> None:
     row(
         "from_functions with numerical derivatives, Wheat2", duration(seconds(wheat_from_functions))
     )
-    row("Peak memory, bias-reduced, 1,000,000 × 10 in mean and scale", f"{_peak_memory():.1f} GB")
+    large = {
+        "1,000,000 × 10 in mean and scale": (
+            "*samples.linear(1_000_000, 10), scale=samples.linear(1, 10)[0][2:]"
+        ),
+        "20,000 groups with a random slope and tails by row": (
+            f"{SLOPE!r}, samples.wild_rows(20_000, 0.5), tails='rows'"
+        ),
+    }
+    for name, arguments in large.items():
+        row(f"Peak memory, bias-reduced, {name}", f"{_peak_memory(arguments):.1f} GB")
     row("The import, after that of statsmodels.base.model", duration(_import_time()))

@@ -2,10 +2,6 @@
 
 import contextlib
 import io
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import mixedlm_rs
@@ -23,10 +19,10 @@ import statsmodels_elliptical as sme
 formula, load = sme.EllipticalModel.from_formula, sme.datasets.load
 T4, SLOPE, INTERCEPT = sme.StudentT(4), "y ~ x + (x | g)", "y ~ x + (1 | g)"
 CURVE, TRUTH = "y ~ a1 + a2/(1 + a3*x**a4)", {"a1": 50, "a2": 500, "a3": 0.5, "a4": 2}
-#: The commit of release 0.1.
-RELEASE = "ce73ede"
 #: nlme stops its alternation early, so its log-likelihood may be this far from ours.
 ALTERNATION = 0.05
+#: Laplace's approximation may be this far from the log-likelihood of each group.
+LAPLACE = 0.05
 
 
 def ours(text: str, data: pd.DataFrame, **keywords: Any) -> Timer:
@@ -37,26 +33,6 @@ def ours(text: str, data: pd.DataFrame, **keywords: Any) -> Timer:
 def lmer(text: str, data: pd.DataFrame) -> Timer:
     """Return a timer of lme4's maximum likelihood fit."""
     return in_r(f"lme4::lmer({text}, data, REML = FALSE)", data)
-
-
-def in_release(fit: str) -> Timer:
-    """Return a timer of an expression under release 0.1, in a process of its own."""
-    folder = Path(__file__).parent
-    code = (
-        "import timing, samples, statsmodels_elliptical as sme\n"
-        f"print(*timing.best_turns(timing.in_python(lambda: {fit}))[0])"
-    )
-
-    def timer() -> tuple[float, float]:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=folder.parent)
-        with tempfile.TemporaryDirectory() as release:
-            subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-            first = f"import sys; sys.path[:0] = {[str(folder), release]}\n"
-            answer = subprocess.check_output([sys.executable, "-c", first + code])
-        spent, loglike = map(float, answer.split())
-        return spent, loglike
-
-    return timer
 
 
 def t_regression(name: str, text: str, data: pd.DataFrame) -> None:
@@ -190,22 +166,26 @@ def large_fits() -> None:
         in_r(f"nlme({text}, data, a + k ~ 1, pdDiag(a + k ~ 1), ~ g, c(a = 8, k = 0.5))", data),
         tolerance=ALTERNATION,
     )
-    visits = 'groups="g", correlation=sme.Unstructured("t"), scale="~ C(t)"'
-    race(
-        "Unstructured, 1,000 subjects, 10 visits, dropouts",
-        "our release 0.1",
-        ours(
-            "y ~ arm*C(t)",
-            samples.trial(1000, 10),
-            groups="g",
-            correlation=sme.Unstructured("t"),
-            scale="~ C(t)",
-        ),
-        in_release(
-            "sme.EllipticalModel.from_formula("
-            f"'y ~ arm*C(t)', samples.trial(1000, 10), {visits}).fit()"
-        ),
-    )
+
+
+def row_tails() -> None:
+    """Time t(4) errors for single rows beside glmmTMB's Laplace approximation."""
+    heading("Heavy tails for single rows")
+    cases = {
+        "Random slope, sleepstudy": (SLOPE, load("sleepstudy").set_axis(["y", "x", "g"], axis=1)),
+        "Random intercept, 2,000 groups of 10": (INTERCEPT, samples.wild_rows(2000, 0)),
+        "Random slope, 2,000 groups of 10": (SLOPE, samples.wild_rows(2000, 0.5)),
+    }
+    for name, (text, data) in cases.items():
+        peer = f"""glmmTMB::glmmTMB({text}, data, family = glmmTMB::t_family,
+                       start = list(psi = log(4)), map = list(psi = factor(NA)))"""
+        race(
+            name,
+            "glmmTMB",
+            ours(text, data, family=T4, tails="rows"),
+            in_r(peer, data, then="sqrt(diag(vcov(fit)$cond))"),
+            tolerance=LAPLACE * data.g.nunique(),
+        )
 
 
 def _random_parameters() -> None:

@@ -53,14 +53,13 @@ def crossed(first: int, second: int, rows: int) -> pd.DataFrame:
     return pd.DataFrame({"y": 1 + 2 * x + effects + rng.normal(size=rows), "x": x, "a": a, "b": b})
 
 
-def trial(subjects: int, visits: int) -> pd.DataFrame:
-    """Return two arms of subjects, of whom one in twenty drops out at each visit."""
+def wild_rows(groups: int, slope: float) -> pd.DataFrame:
+    """Return groups of 10 rows with t(4) errors, whose slopes have this standard deviation."""
     rng = np.random.default_rng(0)
-    g, t = np.divmod(np.arange(subjects * visits), visits)
-    walk = rng.normal(size=(subjects, visits)).cumsum(axis=1).ravel()
-    y = 0.2 * t * (g % 2) + 0.5 * walk + rng.normal(size=len(g))
-    data = pd.DataFrame({"y": y, "arm": g % 2, "g": g, "t": t})
-    return data[t < rng.geometric(0.05, subjects)[g]]
+    g = np.arange(10 * groups) // 10
+    x, effects = rng.normal(size=len(g)), rng.normal(size=(groups, 2)) * [1, slope]
+    y = 1 + effects[g, 0] + (2 + effects[g, 1]) * x + rng.standard_t(4, len(g))
+    return pd.DataFrame({"y": y, "x": x, "g": g})
 
 
 def decays(groups: int, size: int) -> pd.DataFrame:

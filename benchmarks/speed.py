@@ -4,7 +4,7 @@
 
 The parts are named at the foot of this file, and all run by default. The output is
 reStructuredText for docs/speed.rst. The peers need Rscript with lme4, nlme, brglm2, metafor,
-survival, lmerTest and pbkrtest, the Python package mixedlm-rs, and this repository's history.
+survival, glmmTMB, lmerTest and pbkrtest, and the Python package mixedlm-rs.
 """
 
 import timing  # noqa: F401  (it limits the threads, so it comes before NumPy)
@@ -22,6 +22,7 @@ if __name__ == "__main__":
     parts = {
         "small": races.small_fits,
         "large": races.large_fits,
+        "rows": races.row_tails,
         "models": races.other_models,
         "inference": inference_speed.main,
         "adjustments": costs.adjustments,
