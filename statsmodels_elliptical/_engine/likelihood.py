@@ -54,7 +54,6 @@ class Evaluation:
 
     def __init__(self, problem: Problem, theta: Array, order: int = 2) -> None:
         self.problem, self.theta, self._order = problem, theta, order
-        self._shaped = problem.space.shaped
 
     def _evaluate(self) -> Iterator[Stack]:
         family = self.problem.family_at(self.theta)
@@ -70,7 +69,7 @@ class Evaluation:
 
         Each block is then dropped, unless `keep` says that `stacks` will be used.
         """
-        count, shaped = len(self.theta), self._shaped
+        count = len(self.theta)
         kept: list[Stack] = []
         loglike, resolution, blur = np.zeros((3, count))
         U, K, H = np.zeros(self.theta.shape), self._square(), self._square()
@@ -78,9 +77,9 @@ class Evaluation:
             loglike += stack.loglike()
             resolution = np.maximum(resolution, stack.resolution().max(axis=1))
             blur += stack.blur
-            stack.add_score(U, shaped)
-            (stack.add_information if keep else stack.add_metric)(K, shaped)
-            stack.add_hessian(H, shaped)
+            stack.add_score(U)
+            (stack.add_information if keep else stack.add_metric)(K)
+            stack.add_hessian(H)
             if keep:
                 stack.release()
                 self.stacks = kept = [*kept, stack]
@@ -104,26 +103,25 @@ class Evaluation:
         """Return the (B, p) score U."""
         U = np.zeros(self.theta.shape)
         for stack in self.stacks:
-            stack.add_score(U, self._shaped)
+            stack.add_score(U)
         return U
 
     def score_obs(self) -> Array:
         """Return the (B, p, units) score of each unit."""
-        size = self.theta.shape[1]
-        return self.problem.to_units([s.score_obs(size, self._shaped) for s in self.stacks])
+        return self.problem.to_units([stack.score_obs() for stack in self.stacks])
 
     def information(self) -> Array:
         """Return the (B, p, p) expected information K."""
         K = self._square()
         for stack in self.stacks:
-            stack.add_information(K, self._shaped)
+            stack.add_information(K)
         return K
 
     def hessian(self) -> Array:
         """Return the (B, p, p) observed Hessian of the log-likelihood."""
         H = self._square()
         for stack in self.stacks:
-            stack.add_hessian(H, self._shaped)
+            stack.add_hessian(H)
         return H
 
     def log_determinants(self) -> Array:

@@ -31,9 +31,8 @@ def redrawn(
 
 def simulated(problem: Problem, theta: Array, count: int, rng: np.random.Generator) -> Problem:
     """Return a batch of data sets, drawn at a (1, p) or a (count, p) θ."""
-    family = problem.family.fitted(theta[0, -1])
-    if problem.space.shaped and (theta[:, -1] != theta[0, -1]).any():
-        family = problem.family_at(theta)
+    alike = (theta[:, -1] == theta[0, -1]).all()
+    family = problem.family.fitted(theta[0, -1] if alike else theta[:, -1:])
     with np.errstate(all="ignore"):
         blocks = tuple(redrawn(block, family, theta, count, rng) for block in problem.blocks)
     return replace(problem, blocks=blocks)

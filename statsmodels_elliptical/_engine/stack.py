@@ -213,20 +213,20 @@ class Stack(ABC):
         """Return the (B, n) squared rounding error of z, per unit."""
         return EPS**2 * self._amplified_magnitude() / np.maximum(self.u / _GROSS, 1)
 
-    def score_obs(self, size: int, shaped: bool) -> Array:
+    def score_obs(self) -> Array:
         """Return the (B, p, n) score of each unit."""
-        result = np.zeros((len(self.u), size, self.n))
+        result = np.zeros((len(self.u), self.theta.shape[1], self.n))
         result[:, positions(self.pull.at)] += self.pull.values * self.v[:, None]
         result[:, positions(self.t.at)] -= self.t.values / 2
-        if shaped:
+        if self.family._shaped:
             result[:, -1] += self.shape_terms[0]
         return result
 
-    def add_score(self, U: Array, shaped: bool) -> None:
+    def add_score(self, U: Array) -> None:
         """Add these units' score to the (B, p) array."""
         U[:, positions(self.pull.at)] += st.total(self.pull.values, self.counted(self.v), self.n)
         U[:, positions(self.t.at)] -= st.total(self.t.values, self.counts / 2, self.n)
-        if shaped:
+        if self.family._shaped:
             U[:, -1] += self.counted(self.shape_terms[0]).sum(axis=1)
 
     def _add_gram(self, out: Array, slope: Slope, weights: float | Array) -> None:
@@ -237,22 +237,22 @@ class Stack(ABC):
         out[:, -1, positions(slope.at)] += cross
         out[:, positions(slope.at), -1] += cross
 
-    def add_information(self, K: Array, shaped: bool) -> None:
+    def add_information(self, K: Array) -> None:
         """Add these units' expected information to the (B, p, p) array."""
         self._add_own_information(K)
         c = self.moments.c
         if np.count_nonzero(c - 1):
             self._add_gram(K, self.t, (c - 1) / 4)
-        if shaped:
+        if self.family._shaped:
             own, cross = self.family.shape_information(self.block.q)  # type: ignore[attr-defined]
             K[:, -1, -1] += self.counted(own).mean(axis=1) * self.n
             self._add_shape_border(K, self.t, cross)
 
-    def add_metric(self, K: Array, shaped: bool) -> None:
+    def add_metric(self, K: Array) -> None:
         """Add what scoring steps are measured in: K, or a stand-in where K is costly."""
-        self.add_information(K, shaped)
+        self.add_information(K)
 
-    def add_hessian(self, H: Array, shaped: bool) -> None:
+    def add_hessian(self, H: Array) -> None:
         """Add these units' observed second derivatives to the (B, p, p) array."""
         self._add_own_hessian(H)
         if self.curved_mean:
@@ -260,6 +260,6 @@ class Stack(ABC):
         slope = self.family.weight_slope(self.u, self.block.q)
         if np.count_nonzero(slope):
             self._add_gram(H, self.pull, -2 * slope)
-        if shaped:
+        if self.family._shaped:
             H[:, -1, -1] += self.counted(self.shape_terms[1]).sum(axis=1)
             self._add_shape_border(H, self.pull, self.shape_terms[2])

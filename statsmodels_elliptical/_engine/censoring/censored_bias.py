@@ -22,7 +22,7 @@ def _expected(stack: CensoredStack) -> Expectations:
             "bias depends on all the times at which each row was inspected, and the data hold "
             "only two. Use the ML fit, with fit(inference='auto') for a small sample."
         )
-    return stack.expected(False)
+    return stack.expected
 
 
 def _contracted(left: Slope, G: Array, right: Slope) -> Array:
@@ -32,13 +32,13 @@ def _contracted(left: Slope, G: Array, right: Slope) -> Array:
 
 @leverage.register
 def _leverage(stack: CensoredStack, G: Array) -> Array:
-    a = stack.slopes(False)[0]
+    a = stack.slopes[0]
     return _contracted(a, G, a) * stack.moments.d * stack.shares()
 
 
 @add_mean_adjustment.register
 def _add_mean_adjustment(stack: CensoredStack, G: Array, A: Array) -> None:
-    (square, cube, mixed), slopes = _expected(stack), stack.slopes(False)
+    (square, cube, mixed), slopes = _expected(stack), stack.slopes
     coefficients = np.zeros(square.shape[1:])
     for k, bend in enumerate(stack.bends(G)):
         coefficients += square[:, k] * bend
@@ -52,7 +52,7 @@ def _median_term(stack: CensoredStack, g: Array) -> Array:
     """Return E[(g'U)³]/3 + E[g'U g'Hg]/2, which is what T/12 + Γ/2 stands for."""
     square, cube, mixed = _expected(stack)
     along = np.empty(square.shape[1:])
-    for k, (at, values) in enumerate(stack.slopes(False)):
+    for k, (at, values) in enumerate(stack.slopes):
         along[k] = st.mix(g[:, None, positions(at)], values)[:, 0]
     total = np.einsum("jkmbn,jbn,kbn,mbn->bn", cube / 3 + mixed / 2, along, along, along)
     for k, bend in enumerate(stack.bends(g[:, :, None] * g[:, None])):

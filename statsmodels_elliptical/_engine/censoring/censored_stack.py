@@ -36,8 +36,6 @@ class CensoredStack(PieceStack):
         self.root = np.broadcast_to(self.parts[0].root[:, 0, 0], self.u.shape)
         # A probability is smooth enough as it is, and must match its own density.
         self._sharp = family.smoothed(0.0) or family
-        self._terms: dict[bool, Terms] = {}
-        self._expected: dict[bool, Expectations] = {}
 
     def standardised(self, values: Array) -> Array:
         """Return (B, n) values of the response as errors in units of σ."""
@@ -59,29 +57,30 @@ class CensoredStack(PieceStack):
         width = (self.block.upper - self.block.lower) * self.root
         return Between(*self.limits(), width[self.entries][:, None])
 
-    def terms(self, shaped: bool) -> Terms:
-        """Return each row's derivatives in its own coordinates."""
-        if shaped not in self._terms:
-            terms = observed_terms(self.family, self.parts[0].z[:, 0], shaped)
-            terms.put(self.entries, self._between.terms(shaped))
-            self._terms[shaped] = terms
-        return self._terms[shaped]
+    @cached_property
+    def terms(self) -> Terms:
+        """Each row's derivatives in its own coordinates."""
+        terms = observed_terms(self.family, self.parts[0].z[:, 0])
+        terms.put(self.entries, self._between.terms())
+        return terms
 
-    def expected(self, shaped: bool) -> Expectations:
-        """Return the expected products of `terms`, if no row is censored at both ends."""
-        if shaped not in self._expected:
-            limits = {
-                side: [(side * self.standardised(side * at), p) for at, p in law.outcomes()]
-                for side, law in self.block.unseen.items()
-            }
-            self._expected[shaped] = expectations(self._sharp, limits, shaped, self.u.shape)
-        return self._expected[shaped]
+    @cached_property
+    def expected(self) -> Expectations:
+        """The expected products of `terms`, if no row is censored at both ends."""
+        limits = {
+            side: [(side * self.standardised(side * at), p) for at, p in law.outcomes()]
+            for side, law in self.block.unseen.items()
+        }
+        return expectations(self._sharp, limits, self.u.shape)
 
-    def slopes(self, shaped: bool) -> list[Slope]:
-        """Return the (B, k, n) slopes in θ of the rows' own coordinates: a, C and that of η."""
+    @property
+    def slopes(self) -> list[Slope]:
+        """The (B, k, n) slopes in θ of the rows' own coordinates: a, C and that of η."""
         part = self.parts[0]
         slopes = [Slope(self.at, part.a[:, :, 0]), Slope(part.at, part.C[:, :, 0, 0])]
-        return [*slopes, Slope((self.theta.shape[1] - 1,), ONE[None])] if shaped else slopes
+        if self.family._shaped:
+            slopes.append(Slope((self.theta.shape[1] - 1,), ONE[None]))
+        return slopes
 
     def bends(self, matrix: Array) -> list[Array | float]:
         """Return the whitened second derivatives of μ and σ², contracted with a matrix."""
@@ -103,43 +102,43 @@ class CensoredStack(PieceStack):
         result[self.entries] += (EPS * self._between.cancellation[:, 0]) ** 2
         return result
 
-    def score_obs(self, size: int, shaped: bool) -> Array:
-        result = np.zeros((len(self.u), size, self.n))
-        for slope, score in zip(self.slopes(shaped), self.terms(shaped).score, strict=True):
+    def score_obs(self) -> Array:
+        result = np.zeros((len(self.u), self.theta.shape[1], self.n))
+        for slope, score in zip(self.slopes, self.terms.score, strict=True):
             result[:, positions(slope.at)] += slope.values * score[:, None]
         return result
 
     def add_linear(self, out: Array, coefficients: Array) -> None:
         """Add the sum of the slopes, times (d, B, n) coefficients, to a (B, p) array."""
-        for slope, each in zip(self.slopes(len(coefficients) > 2), coefficients, strict=True):
+        for slope, each in zip(self.slopes, coefficients, strict=True):
             out[:, positions(slope.at)] += st.total(slope.values, self.counted(each), self.n)
 
     def _add_quadratic(self, out: Array, coefficients: Array) -> None:
         """Add the sum of the slopes' products, times (d, d, B, n) coefficients."""
-        slopes = self.slopes(len(coefficients) > 2)
+        slopes = self.slopes
         for j, slope in enumerate(slopes):
             self._add_gram(out, slope, coefficients[j, j])
             for k in range(j):
                 Cross(ONE, slope, slopes[k]).accumulate(self.counted(coefficients[j, k]), out)
 
-    def add_score(self, U: Array, shaped: bool) -> None:
-        self.add_linear(U, self.terms(shaped).score)
+    def add_score(self, U: Array) -> None:
+        self.add_linear(U, self.terms.score)
 
-    def add_hessian(self, H: Array, shaped: bool) -> None:
-        score, hessian = self.terms(shaped)
+    def add_hessian(self, H: Array) -> None:
+        score, hessian = self.terms
         self._add_quadratic(H, hessian)
         for term in self.mean.curvature:
             term.accumulate(self.counted(score[0] * self.root)[:, None], H)
         for term in self.parts[0].sigma.curvature:
             term.accumulate(self.counted(score[1] * self.root**2)[:, None, None], H)
 
-    def add_information(self, K: Array, shaped: bool) -> None:
+    def add_information(self, K: Array) -> None:
         if self.block.has_intervals:
             # The times of inspection are unknown, so each row stands for its own expectation.
-            score = self.terms(shaped).score
+            score = self.terms.score
             self._add_quadratic(K, score[:, None] * score)
         else:
-            self._add_quadratic(K, self.expected(shaped).square)
+            self._add_quadratic(K, self.expected.square)
 
     def shares(self) -> Array:
         """Return roughly what share of an observed row's information each row has.
@@ -151,12 +150,12 @@ class CensoredStack(PieceStack):
         shares[self.entries] = -np.expm1(self._between.loglike[:, 0])
         return shares
 
-    def add_metric(self, K: Array, shaped: bool) -> None:
-        self._add_quadratic(K, uncensored(self.family, shaped).square * self.shares())
+    def add_metric(self, K: Array) -> None:
+        self._add_quadratic(K, uncensored(self.family).square * self.shares())
 
-    def add_uncensored_information(self, K: Array, shaped: bool) -> None:
+    def add_uncensored_information(self, K: Array) -> None:
         """Add the information that these rows would have if none could be censored."""
-        super().add_information(K, shaped)
+        super().add_information(K)
 
 
 evaluate.register(CensoredBlock, CensoredStack)

@@ -46,23 +46,23 @@ def _products(terms: Terms) -> Array:
     return Expectations(square, first * square[:2, :2], first * terms.hessian[:2, :2]).flat()
 
 
-def _parities(shaped: bool) -> Array:
+def _parities(family: Family) -> Array:
     """Return the (k, 1, 1) sign that each product takes when z is reflected."""
-    flip = signs(2 + shaped, -np.ones((1, 1)))
+    flip = signs(2 + family._shaped, -np.ones((1, 1)))
     return _products(Terms(flip, flip * flip[:, None]))
 
 
-def uncensored(family: Family, shaped: bool) -> Expectations:
+def uncensored(family: Family) -> Expectations:
     """Return the expectations for a row that has no limit, from the family's four moments."""
     d, c, e, f = (np.reshape(moment, (-1, 1)) for moment in family.moments(1))
-    size = 2 + shaped
+    size = 2 + family._shaped
     square, (cube, mixed) = np.zeros((size, size, *d.shape)), np.zeros((2, 2, 2, 2, *d.shape))
     square[0, 0], square[1, 1] = d, (3 * c - 1) / 4
     cube[0, 0, 1] = cube[0, 1, 0] = cube[1, 0, 0] = (3 * e - d) / 2
     cube[1, 1, 1] = (15 * f - 9 * c + 2) / 8
     mixed[0, 0, 1] = mixed[0, 1, 0] = -(3 * e + d) / 4
     mixed[1, 0, 0], mixed[1, 1, 1] = -3 * (e - d) / 4, -(15 * f + 3 * c - 2) / 16
-    if shaped and isinstance(family, ShapedFamily):
+    if isinstance(family, ShapedFamily) and family._shaped:
         square[2, 2], square[1, 2] = family.shape_information(1)
         square[2, 1] = square[1, 2]
     return Expectations(square, cube, mixed)
@@ -71,22 +71,22 @@ def uncensored(family: Family, shaped: bool) -> Expectations:
 class _Change:
     """What a right limit at z adds to each expectation, for a family of one shape."""
 
-    def __init__(self, family: Family, shaped: bool) -> None:
+    def __init__(self, family: Family) -> None:
         sizes = np.sqrt(family.distance_isf(2 * special.expit(-_KNOTS), 1)).ravel()
         x = np.unique(np.append(0, sizes[np.isfinite(sizes)]))[:, None]
         half = np.diff(x, axis=0) / 2
         nodes = x[:-1] + half * (1 + _NODES)
         mass = np.exp(family.log_density(nodes**2, 1)) * half * _WEIGHTS
-        panels = (_products(observed_terms(family, nodes, shaped)) * mass).sum(axis=2)
+        panels = (_products(observed_terms(family, nodes)) * mass).sum(axis=2)
         beyond = np.zeros((len(panels), *x.shape))
         beyond[:, :-1, 0] = np.cumsum(panels[:, ::-1], axis=1)[:, ::-1]
 
         def censored(z: Array) -> Array:
             tail = tails.upper_tail(family, z)
-            return np.exp(tail.log_sf) * _products(beyond_terms(family, z, tail, shaped))
+            return np.exp(tail.log_sf) * _products(beyond_terms(family, z, tail))
 
         # No integral crosses 0, where a cusp may be: below it, what is left is a mirrored tail.
-        below = censored(-x) + _parities(shaped) * beyond - uncensored(family, shaped).flat()
+        below = censored(-x) + _parities(family) * beyond - uncensored(family).flat()
         above = censored(x) - beyond
         above[:, -1] = 0
         self._unit = float(np.sqrt(family.distance_isf(0.5, 1)).item())
@@ -103,15 +103,14 @@ class _Change:
 
 
 @lru_cache(maxsize=16)
-def _change(family: Family, state: str, shaped: bool) -> _Change:
+def _change(family: Family, state: str) -> _Change:
     """Return a family's spline; `state` tells apart families that differ in private ways."""
-    return _Change(family, shaped)
+    return _Change(family)
 
 
 def expectations(
     family: Family,
     limits: dict[int, list[tuple[Array, Array]]],
-    shaped: bool,
     shape: tuple[int, ...],
 ) -> Expectations:
     """Average over each row's error and its limits.
@@ -119,7 +118,7 @@ def expectations(
     `limits` holds, under 1, standardised right limits with their probabilities, and under -1
     negated left ones. All broadcast to `shape`, which is (B, n).
     """
-    complete = uncensored(family, shaped).flat()
+    complete = uncensored(family).flat()
     total = np.broadcast_to(complete, (len(complete), *shape)).copy()
     shapes = complete.shape[1]  # more than one if each member has its own estimated shape
     for k in range(shapes if limits else 0):
@@ -128,11 +127,11 @@ def expectations(
         if not np.isfinite(complete[:, k]).all():
             continue
         state = str(np.ravel(own.eta).tolist() if isinstance(own, ShapedFamily) else "")
-        change = _change(own, state + str(own.__getstate__()), shaped)
+        change = _change(own, state + str(own.__getstate__()))
         for side, outcomes in limits.items():
             added = sum(
                 change(z[members]) * np.broadcast_to(chance, shape)[members]
                 for z, chance in outcomes
             )
-            total[:, members] += added if side > 0 else added * _parities(shaped)
+            total[:, members] += added if side > 0 else added * _parities(family)
     return Expectations.of_flat(total)

@@ -25,8 +25,8 @@ def faded(problem: Problem, theta: Array) -> Mask:
     with np.errstate(all="ignore"):
         for stack in Evaluation(problem, theta, 1).stacks:
             if isinstance(stack, CensoredStack):
-                stack.add_metric(left, space.shaped)
-                stack.add_uncensored_information(whole, space.shaped)
+                stack.add_metric(left)
+                stack.add_uncensored_information(whole)
         variances = (
             diagonal(space.basis @ free_inverse(space, K) @ space.basis.swapaxes(1, 2))
             for K in (whole, left + _FADED**2 * whole)

@@ -53,10 +53,10 @@ def _chained(z: Array, pull: Array, stiffness: Array, shape: tuple[Array, ...] |
     return Terms(score, hessian)
 
 
-def observed_terms(family: Family, z: Array, shaped: bool) -> Terms:
+def observed_terms(family: Family, z: Array) -> Terms:
     """Return the terms of rows that are observed at z."""
     shape = None
-    if shaped and isinstance(family, ShapedFamily):
+    if isinstance(family, ShapedFamily) and family._shaped:
         first, second, cross = family.shape_derivatives(z * z, 1)
         shape = first, second, cross * z
     terms = _chained(z, tails.pull(family, z), tails.stiffness(family, z), shape)
@@ -65,10 +65,10 @@ def observed_terms(family: Family, z: Array, shaped: bool) -> Terms:
     return terms
 
 
-def beyond_terms(family: Family, z: Array, tail: tails.Tail, shaped: bool) -> Terms:
+def beyond_terms(family: Family, z: Array, tail: tails.Tail) -> Terms:
     """Return the terms of rows that are known to exceed the (M, 1) points z."""
     shape = None
-    if shaped and isinstance(family, ShapedFamily):
+    if isinstance(family, ShapedFamily) and family._shaped:
         shape = tails.shape_slopes(family, z, tail)
     return _chained(z, tail.hazard, tail.slope, shape)
 
@@ -106,18 +106,18 @@ class Between:
             density = family._members(narrow).log_density(self._middle**2, 1)
             self.loglike[narrow], self.cancellation[narrow] = density + np.log(width[narrow]), 1
 
-    def terms(self, shaped: bool) -> Terms:
+    def terms(self) -> Terms:
         """Return the derivatives of `loglike`."""
-        terms = beyond_terms(self._family, self._near, self._tail, shaped)
+        terms = beyond_terms(self._family, self._near, self._tail)
         if len(self._closed):
-            self._close(terms, shaped)
+            self._close(terms)
         flip = signs(len(terms.score), self._side)
         return Terms(terms.score * flip, terms.hessian * flip * flip[:, None])
 
-    def _close(self, terms: Terms, shaped: bool) -> None:
+    def _close(self, terms: Terms) -> None:
         """Take off the far tails: an interval is a mixture of two, with one weight negative."""
         closed, family = self._closed, self._family
-        far = beyond_terms(family._members(closed), self._far, self._far_tail, shaped)
+        far = beyond_terms(family._members(closed), self._far, self._far_tail)
         weight = self.cancellation[closed] - 1
         score, hessian = terms.score[:, closed], terms.hessian[:, :, closed]
         # A far tail that has no weight may have no derivatives either.
@@ -126,4 +126,4 @@ class Between:
         terms.put(closed, Terms(score + weight * gap, hessian + weight * bend))
         if len(self._narrow):
             members = family._members(self._narrow)
-            terms.put(self._narrow, observed_terms(members, self._middle, shaped))
+            terms.put(self._narrow, observed_terms(members, self._middle))

@@ -83,11 +83,11 @@ class IntegratedStack:
         """The (B, p, p) products of `factors`."""
         return self.factors[:, :, None] * self.factors[:, None]
 
-    def add_information(self, K: Array, shaped: bool) -> None:
+    def add_information(self, K: Array) -> None:
         normal = np.zeros(K.shape)
-        self.working.add_information(normal, False)
+        self.working.add_information(normal)
         K += normal * self.squared_factors
-        if shaped and isinstance(self.family, ShapedFamily):
+        if isinstance(self.family, ShapedFamily) and self.family._shaped:
             rows = (self.counts * (self.block.rows >= 0).sum(axis=0)).sum(axis=1)
             K[:, -1, -1] += rows * np.ravel(self.family.shape_information(1)[0])
 
@@ -119,13 +119,13 @@ class IntegratedStack:
     def loglike(self) -> Array:
         return (self.loglikeobs() * self.counts).sum(axis=1)
 
-    def score_obs(self, size: int, shaped: bool) -> Array:
+    def score_obs(self) -> Array:
         return self._derivatives[0]
 
-    def add_score(self, U: Array, shaped: bool) -> None:
+    def add_score(self, U: Array) -> None:
         U += (self._derivatives[0] * self.counts[:, None]).sum(axis=2)
 
-    def add_hessian(self, H: Array, shaped: bool) -> None:
+    def add_hessian(self, H: Array) -> None:
         H += self._derivatives[1]
 
 

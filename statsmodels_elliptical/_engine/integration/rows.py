@@ -195,7 +195,7 @@ class Rows(Integrand):
             weights = np.maximum(tails.stiffness(self.family, z), d)
         weights = weights[:, :, None]
         if errors.between is not None:
-            score, hessian = errors.between.terms(False)
+            score, hessian = errors.between.terms()
             reach = 1 + np.abs(errors.z[errors.censored])
             errors.put(pulls, score[0])
             errors.put(weights, np.maximum(-hessian[0, 0], np.abs(score[0]) / reach))
@@ -251,12 +251,10 @@ class Rows(Integrand):
 
     def _terms(self, errors: _Errors) -> Terms:
         z = errors.z
-        flat = observed_terms(self.family, z.reshape(len(z), -1), self.family._shaped)
+        flat = observed_terms(self.family, z.reshape(len(z), -1))
         terms = Terms(*(each.reshape(*each.shape[:-2], *z.shape) for each in flat))
         if errors.between is not None:
-            for values, others in zip(
-                terms, errors.between.terms(self.family._shaped), strict=True
-            ):
+            for values, others in zip(terms, errors.between.terms(), strict=True):
                 errors.put(values, others)
         return terms
 

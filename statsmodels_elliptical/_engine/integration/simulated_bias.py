@@ -76,11 +76,11 @@ def _true_moments(stack: IntegratedStack, copies: int) -> _Moments:
 def _normal_moments(block: Block, theta: Array, copies: int) -> _Moments:
     """Return the moments of a normal block, which sums its Hessians with any weights."""
     size, theta = theta.shape[1], spread_out(theta, len(block.y))
-    U = evaluate(block, Normal(), theta, 1).score_obs(size, False)
+    U = evaluate(block, Normal(), theta, 1).score_obs()
     weights = np.ones(U[:, 0].shape) * (1 if block.counts is None else block.counts) / copies
     sums = np.zeros((1 + size, len(theta), size, size))
     for H, counts in zip(sums, [weights, *(U.swapaxes(0, 1) * weights)], strict=True):
-        evaluate(replace(block, counts=counts), Normal(), theta, 2).add_hessian(H, False)
+        evaluate(replace(block, counts=counts), Normal(), theta, 2).add_hessian(H)
     return _Moments(-sums[0].sum(axis=0), _cube(U.swapaxes(1, 2), weights), sums[1:].sum(axis=1))
 
 

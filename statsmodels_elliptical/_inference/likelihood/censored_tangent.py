@@ -12,7 +12,7 @@ from .tangent import canonical, directions
 
 @directions.register
 def _directions(stack: CensoredStack, problem: Problem, theta: Array) -> Array:
-    return stack.score_obs(theta.shape[1], problem.space.shaped)[:, :, None]
+    return stack.score_obs()[:, :, None]
 
 
 @canonical.register
@@ -20,5 +20,5 @@ def _canonical(
     stack: CensoredStack, problem: Problem, theta: Array, V: Array
 ) -> tuple[Array, Array]:
     weights = V[:, :, 0] * stack.counts[:, None]
-    scores = stack.score_obs(theta.shape[1], problem.space.shaped)
+    scores = stack.score_obs()
     return (weights * stack.loglikeobs()[:, None]).sum(axis=2), weights @ scores.swapaxes(1, 2)

@@ -232,5 +232,5 @@ def metric(point: Evaluation) -> Array:
     """Return the information, or the stand-in of which each unit's share is known."""
     K = np.zeros((*point.theta.shape, point.theta.shape[1]))
     for stack in point.stacks:
-        stack.add_metric(K, point.problem.space.shaped)
+        stack.add_metric(K)
     return K
