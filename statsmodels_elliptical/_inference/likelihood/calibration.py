@@ -218,7 +218,7 @@ class Calibrated(Profile):
 
     def _shifts(self, targets: Targets, held: Solution) -> Array:
         """Guess from r* how far the laws of the roots lie below the standard normal; or NaN."""
-        if self.fit.is_sharp:
+        if self.fit.best_root != "rstar":
             return np.full(len(targets), np.nan)
         roots = targets.root(held, targets.quantities.at(held.theta, targets.which).value)
         shifts = corrections(targets, Maximum.of(targets.problem, targets.ml), held, roots)

@@ -26,6 +26,11 @@ class RStar(Profile):
                 "r* needs the observed information, which is unstable for a family with so "
                 "sharp a peak. Use inference='calibrated'."
             )
+        if fit.traits.row_tails:
+            raise ValueError(
+                "r* is not available where a group's effects are integrated out, as they are with "
+                "tails='rows' or censored rows. Use inference='auto', 'profile' or 'calibrated'."
+            )
 
     @property
     def name(self) -> str:
@@ -63,9 +68,8 @@ class RStar(Profile):
             own = maximum.select(first[np.searchsorted(numbers, part.which)])
             return self._corrected(part, own, held, values)
 
-        found = Trails(targets, statistic, statistic(targets, targets.ml, targets.centre)).reach(
-            goals
-        )
+        at_centre = statistic(targets, targets.ml, targets.centre)
+        found = Trails(targets, statistic, at_centre).reach(goals)
         self._note_stand_ins(targets, maximum, found.held)
         return found
 

@@ -247,7 +247,7 @@ def ratio_test(
         _require_same_rows(large._prepared, small._prepared)
     if key == "rstar":
         problems = large._prepared.problem, large._ml.solution, small._prepared.problem
-        regular = df == 1 and not on_boundary and not large._fit().is_sharp
+        regular = df == 1 and not on_boundary and large._fit().best_root == "rstar"
         root = between_models(*problems, small._ml.solution, statistic) if regular else np.nan
         if np.isfinite(root):
             test = RatioTest(statistic, float(two_sided(np.array(root))), df)
