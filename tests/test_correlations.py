@@ -200,7 +200,7 @@ def test_correlations_that_are_impossible_together_are_doubted(kind, rho):
     """Three equal correlations are possible down to -1/2."""
     data = pd.DataFrame({"g": np.arange(30) // 3, "y": np.sin(np.arange(30)), "v": 1.0})
     prepared = formula("y ~ 1", data, groups="g", correlation=kind(), known_var="v")._prepared
-    doubt = prepared.recipe.doubt(np.array([[0, 1] + [rho] * (len(prepared.names) - 2)]))
+    doubt = prepared.recipe.grouping.doubt(np.array([[0, 1] + [rho] * (len(prepared.names) - 2)]))
     assert doubt is None if rho > -0.5 else "negative eigenvalue, -0.02" in doubt
 
 

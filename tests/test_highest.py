@@ -10,7 +10,7 @@ from statsmodels_elliptical._engine.problem import Problem
 from statsmodels_elliptical._engine.sampling import simulated
 from statsmodels_elliptical._inference.resampling.replicate import refit
 from statsmodels_elliptical._solver.estimators import climb
-from statsmodels_elliptical._solver.search import survey
+from statsmodels_elliptical._solver.search import other_scales
 from statsmodels_elliptical._solver.search.maxima import first_start
 from statsmodels_elliptical._solver.solution import Settings
 
@@ -161,14 +161,14 @@ def test_no_fit_is_below_that_of_a_model_nested_in_it(seed, family):
 
 
 def test_a_balanced_design_is_not_searched(monkeypatch):
-    monkeypatch.setattr(survey, "scouted", lambda *_: pytest.fail("searched"))
+    monkeypatch.setattr(other_scales, "scouted", lambda *_: pytest.fail("searched"))
     model = formula("Reaction ~ Days + (Days | Subject)", load("sleepstudy"), family=T4)
     theta = model.fit().bias_reduced()._results._estimate.theta
     batch = simulated(model._prepared.problem, theta, 20, np.random.default_rng(0))
     assert refit(batch, theta, 20, ["ml"])["ml"].converged.all()
 
 
-def test_even_units_are_searched_only_if_many_of_them_agree(monkeypatch):
+def test_many_precise_units_that_agree_are_found():
     """The variance is far above every known one, yet the first studies may agree exactly."""
     rng, v = np.random.default_rng(0), np.append(np.full(7, 1e-6), np.linspace(0.1, 1, 7))
     spreads = [np.sqrt(v + 200 * (np.arange(14) >= k % 8)) for k in range(48)]
@@ -178,8 +178,6 @@ def test_even_units_are_searched_only_if_many_of_them_agree(monkeypatch):
     best = np.array([lopsided.best_of_studies_under_t(data, 4) for data in sets])
     assert (table.llf[::2] > best - 1e-6).all()
     assert (table.estimate[1::2] < 1e-3).sum() > 3
-    monkeypatch.setattr(survey, "scouted", lambda *_: pytest.fail("searched"))
-    assert meta(sets[0].assign(v=v + 0.1), family=T4).fit().converged
 
 
 def test_a_singular_covariance_is_reached_in_few_steps():

@@ -86,14 +86,14 @@ class Settings:
     estimator : {"ml", "br", "median", "reml"}
     tol : float
         The scoring step, in standard errors, below which a member has converged.
+    searches : bool
+        Whether other starts are tried than the one that is given.
     settle : callable or None
         Applied to each trial point, to solve at once for the parameters `undamped`.
     newton : bool
         Whether to take, and stop on, Newton steps throughout, as a rounded cusp needs.
-    hasty : bool
-        Whether the start is known to be close, as in a replication. Then only a failure
-        is a sign of trouble, and a singular information ends the run. The members are
-        also taken to share one design, so that if one is balanced, all are.
+    stops_if_singular : bool
+        Whether a singular information ends the run. From a close start it means running off.
     cautious : bool
         Whether to follow the scoring direction in short steps until very near the end.
         U + A is no gradient, so the gain can mislead where the model is far from linear.
@@ -102,8 +102,10 @@ class Settings:
     estimator: str = "ml"
     maxiter: int = 300
     tol: float = 1e-8
+    searches: bool = True
     settle: Callable[[Problem, Array], Array] | None = None
     undamped: tuple[int, ...] = ()
     newton: bool = False
-    hasty: bool = False
+    stops_if_singular: bool = False
     cautious: bool = False
+    hasty: bool = False

@@ -137,7 +137,7 @@ def refuse_unidentified(prepared: Prepared, start: Array) -> None:
 
 
 def _estimates_df(prepared: Prepared) -> bool:
-    return prepared.space.shaped and prepared.names[-1] == "df"
+    return prepared.roles[-1] == "shape" and prepared.names[-1] == "df"
 
 
 def _is_nearly_singular(prepared: Prepared, theta: Array) -> bool:

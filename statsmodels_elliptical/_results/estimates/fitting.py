@@ -1,6 +1,7 @@
 """Running a maximum likelihood fit."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..._errors import (
     warn,
 )
 from ..._families import Normal
+from ..._progress import progress
 from ..._recipes.prepared import Prepared
 from ..._solver import estimators
 from ..._solver.local.boundary import is_outside, project
@@ -167,7 +169,12 @@ def fit(
         begin, content = _optimise(problem, start, method, maxiter, options)
         settings = Settings(maxiter=300 if content or maxiter is None else 0, tol=tol)
         remark = "" if content else f" The optimiser {method!r} did not converge by itself."
-    solution, local = maxima.maximise(problem, begin, settings)
+    settings = replace(settings, searches=settings.maxiter > 0)
+    with progress(None, "Fitting", "step"):
+        contest = maxima.maximise(problem, begin, settings)
+    solution, local = contest.best, contest.local
+    if not solution.converged[0] and contest.first.iterations[0] == maxiter:
+        solution = contest.first  # a few steps were asked for, and no start needed fewer
     if solution.converged[0]:
         if local[0]:
             warn(doubt := explain_local(prepared))

@@ -27,6 +27,7 @@ from ..._engine.algebra import (
 )
 from ..._engine.held import confined, shifted
 from ..._engine.problem import Problem
+from ..._progress import count_step
 from ..._typing import EPS, Array, Mask
 from ..solution import Settings, Solution, Status
 from .boundary import project
@@ -88,6 +89,7 @@ class Run:
     def finish(self) -> Solution:
         """Take steps until every member has converged or failed."""
         while True:
+            count_step()
             target, model, length = self._propose()
             floor = self._rounding()
             status = self._verdict(target, length, floor)

@@ -30,7 +30,7 @@ _CAUTIOUS_DIVISOR, _CAUTIOUS_REACH = 1.5, 1 / 3
 _UNCONVERGED = (RUNNING, Status.ITERATION_LIMIT, Status.STALLED)
 
 
-class _Hasty(Run):
+class _Wary(Run):
     """Gives up at a singular information: from a close start, it means running off."""
 
     def _verdict(self, target: Array, length: Array, floor: Array) -> Array:
@@ -41,7 +41,7 @@ class _Hasty(Run):
         return status
 
 
-class Adjusted(_Hasty):
+class Adjusted(_Wary):
     """Solves U + A = 0 from the ML estimate.
 
     The gain of a step includes the integral of A along it, and secant updates add the
@@ -114,19 +114,20 @@ class _Newton(Run):
         return target, model, np.where(self.damping == 0, self._length(target), length)
 
 
-_WITH_NEWTON_STEPS = {
-    run: type(f"_Newton{run.__name__}", (_Newton, run), {})
-    for run in (Run, _Hasty, Adjusted, _Cautious)
-}
+class _NewtonAdjusted(_Newton, Adjusted):
+    """Solves U + A = 0 at a rounded cusp."""
+
+
+class _NewtonCautious(_Newton, _Cautious):
+    """Solves U + A = 0 at a rounded cusp, in short steps."""
 
 
 def _run_for(settings: Settings) -> type[Run]:
-    run: type[Run]
     if settings.estimator == "ml":
-        run = _Hasty if settings.hasty else Run
-    else:
-        run = _Cautious if settings.cautious else Adjusted
-    return _WITH_NEWTON_STEPS[run] if settings.newton else run
+        return _Newton if settings.newton else _Wary if settings.stops_if_singular else Run
+    if settings.cautious:
+        return _NewtonCautious if settings.newton else _Cautious
+    return _NewtonAdjusted if settings.newton else Adjusted
 
 
 def solve(problem: Problem, start: Array, settings: Settings) -> Solution:

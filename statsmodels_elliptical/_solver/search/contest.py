@@ -1,37 +1,141 @@
-"""Keeping the best of the solutions that several starts lead to."""
+"""The search: each proposer offers starts, the solver climbs from them, and the best is kept.
 
-from collections.abc import Callable
-from typing import Any
+A proposer only guesses. What it offers is judged by the estimator's own objective, so it may be
+as rough as it likes. That objective is ℓ for maximum likelihood, and ℓ + ∫A·dθ where U + A = 0
+is solved.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ..._engine.linearised import is_linearised
+from ..._engine.algebra import inner
+from ..._engine.linearised import frozen, is_linearised
 from ..._engine.problem import Problem, chunks
 from ..._typing import Array, Mask
-from ..estimators import climb, is_perfect
+from ..local.climb import climb, is_perfect
+from ..local.point import measure
 from ..local.rounding import credible_loglike
 from ..solution import Settings, Solution, Status
 
-#: A log-likelihood must be this much above another to count as higher.
+#: An objective must be this much above another to count as higher.
 CLEARLY = 1e-3
-#: Given some members of a problem and their numbers, returns (B, C, p) starts for them.
-Candidates = Callable[[Problem, Array], Array]
+#: The most times that a proposer is asked, each from a new best solution.
+_ROUNDS = 6
+#: A likelihood that is an integral is too costly to search for rivals beyond this many rows.
+_MOST_INTEGRATED = 500
+#: A changes on the scale of the smallest variance, which an end of the line between two roots
+#: may be close to. So the trapezoid rule for ∫A·dθ is applied in the logit of the distance
+#: along the line. Its error is about exp(-2π²/spacing).
+_LOGITS = np.linspace(-21, 21, 29)
 
 
+class Proposer(NamedTuple):
+    """One source of starts.
+
+    Attributes
+    ----------
+    name : str
+        What ``mle_retvals`` calls it.
+    needed : callable
+        Tells for which members of a contest it is worth asking.
+    starts : callable
+        Given the contest of those members, returns (B, C, p) starts; NaN in unused slots.
+    run : callable
+        Solves from them.
+    repeats : bool
+        Whether its starts follow from the best solution, so that a new best calls for more.
+    """
+
+    name: str
+    needed: Callable[["Contest"], Any]
+    starts: Callable[["Contest"], Array]
+    run: Callable[[Problem, Array, Settings], Solution] = climb
+    repeats: bool = False
+
+
+def _gain(problem: Problem, old: Solution, new: Solution, estimator: str) -> Array:
+    """Return the (B,) rise of the objective. Where A is no gradient, the path is a line."""
+    gain = new.loglike - np.nan_to_num(old.loglike, nan=-np.inf)
+    if estimator == "ml":
+        return gain
+    problem, shares = frozen(problem, old.theta), special.expit(_LOGITS)
+    owner, node = np.divmod(np.arange(len(old.theta) * len(shares)), len(shares))
+    way, slopes = new.theta - old.theta, np.empty(len(owner))
+    for part in chunks(problem, len(owner)):
+        at = owner[part]
+        theta = old.theta[at] + shares[node[part], None] * way[at]
+        slopes[part] = inner(measure(problem.select(at), theta, estimator).A, way[at])
+    return gain + slopes.reshape(-1, len(shares)) @ (np.diff(_LOGITS)[0] * shares * (1 - shares))
+
+
+@dataclass
 class Contest:
-    """The best solution so far of each member of a batch, and the means to better it."""
+    """The best solution so far of each member of a batch.
 
-    def __init__(self, problem: Problem, start: Array, first: Solution) -> None:
-        self.problem, self.start, self.best = problem, start, first
-        #: The highest log-likelihood that any run has reached, converged or not.
-        self.highest = credible_loglike(problem, first).copy()
+    Attributes
+    ----------
+    first, best : Solution
+        Where the climb from `start` ended, and the best end of any climb.
+    highest : ndarray
+        The highest log-likelihood that any run has reached, converged or not.
+    winner : ndarray
+        The name of the proposer whose start led to `best`.
+    tried : dict
+        For each proposer that was asked, the members for which it was.
+    """
 
+    problem: Problem
+    settings: Settings
+    start: Array
+    first: Solution
+    best: Solution
+    highest: Array
+    winner: Array
+    tried: dict[str, Mask] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings, start: Array, first: Solution) -> "Contest":
+        """Begin with the climb from the first start."""
+        count, highest = len(start), credible_loglike(problem, first)
+        winner = np.full(count, "first start", dtype=object)
+        return cls(problem, settings, start, first, first[np.arange(count)], highest, winner)
+
+    def select(self, at: Array) -> "Contest":
+        """Return the contest of these members, in order, for a proposer to read."""
+        if len(at) == len(self.start):
+            return self
+        each = {name: getattr(self, name)[at] for name in ("start", "first", "best", "highest")}
+        return replace(self, problem=self.problem.select(at), **each)
+
+    @property
+    def solution(self) -> Solution:
+        """The best solutions."""
+        return self.best
+
+    def __iter__(self) -> Any:
+        return iter((self.best, self.local))
+
+    @property
     def local(self) -> Mask:
-        """Tell which members converged below what another run reached."""
+        """Which members converged below what another run reached."""
         best = self.best
         if is_linearised(self.problem):  # its solution is a fixed point, and need be no maximum
             return np.zeros(len(best.theta), dtype=bool)
         return best.converged & (self.highest > best.loglike + CLEARLY + 2 * best.noise)
+
+    @property
+    def affords_rivals(self) -> bool:
+        """Whether a solution that looks sound may still be searched for a better one."""
+        return not self.problem.integrated or self.problem.n_values <= _MOST_INTEGRATED
+
+    def record(self) -> dict[str, Any]:
+        """Say which proposers were asked for the first member, and which won."""
+        asked = [name for name, members in self.tried.items() if members[0]]
+        return {"starts_tried": ["first start", *asked], "best_start": self.winner[0]}
 
     def _remoteness(self, theta: Array, members: Array) -> Array:
         """Measure, free of units, how far the nonlinear parameters are from their start."""
@@ -40,35 +144,47 @@ class Contest:
         nonlinear = self.problem.guesses.directions.any(axis=(0, 1))
         return np.where(np.isfinite(apart) & nonlinear, apart, 0).sum(axis=1)
 
-    def _is_better(self, new: Solution, members: Array) -> Array:
+    def _keep_better(self, new: Solution, members: Array) -> Array:
+        """Keep the better of two solutions for each member; return those that clearly gained."""
         old, part = self.best[members], self.problem.select(members)
-        gain = new.loglike - np.nan_to_num(old.loglike, nan=-np.inf)
+        gain = _gain(part, old, new, self.settings.estimator)
         # Equal maxima differ by a relabelling; the start says which labels were meant.
         tied = np.abs(gain) < 1e-7 + 2 * (new.noise + np.nan_to_num(old.noise))
         nearer = self._remoteness(new.theta, members) < self._remoteness(old.theta, members) - 1e-3
         higher = np.where(tied, nearer, gain > 0)
         better = np.where(old.converged, higher & new.converged, higher | new.converged)
-        return (better | is_perfect(part, new)) & ~is_perfect(part, old)
+        better = (better | is_perfect(part, new)) & ~is_perfect(part, old)
+        self.best[members[better]] = new[better]
+        return members[better & (~old.converged | ~tied)]
 
-    def retry_from(self, starts: Array, settings: Settings) -> None:
-        """Solve from those of the (B, C, p) starts that are not NaN, and keep the best."""
-        self.retry(np.isfinite(starts).any(axis=(1, 2)), lambda _, at: starts[at], settings)
-
-    def retry(self, trouble: Any, candidates: Candidates, settings: Settings) -> None:
-        """Solve the members in trouble from (B, C, p) more starts, and keep the best."""
-        problem, best = self.problem, self.best
-        trouble = trouble & (best.status != Status.INVALID_START)
-        if not trouble.any() or not (trouble := trouble & ~is_perfect(problem, best)).any():
-            return
-        members = np.flatnonzero(trouble)
-        found = candidates(problem if trouble.all() else problem.select(members), members)
-        owner, slot = np.nonzero(np.isfinite(found).all(axis=2))
+    def _ask(self, proposer: Proposer, members: Array) -> Mask:
+        """Climb from a proposer's starts for these members, and tell whose best is new."""
+        problem, changed = self.problem, np.zeros(len(self.start), dtype=bool)
+        self.tried.setdefault(proposer.name, changed.copy())[members] = True
+        starts = proposer.starts(self.select(members))
+        owner, slot = np.nonzero(np.isfinite(starts).all(axis=2))
         for part in chunks(problem, len(owner)):
             which, slots = members[owner[part]], slot[part]
             copies = problem.select(which)
-            tried = climb(copies, found[owner[part], slots], settings)
-            np.fmax.at(self.highest, which, credible_loglike(copies, tried))
+            found = proposer.run(copies, starts[owner[part], slots], self.settings)
+            np.fmax.at(self.highest, which, credible_loglike(copies, found))
             for column in np.unique(slots):
-                new, at = tried[slots == column], which[slots == column]
-                better = self._is_better(new, at)
-                best[at[better]] = new[better]
+                changed[self._keep_better(found[slots == column], which[slots == column])] = True
+        self.winner[changed] = proposer.name
+        return changed
+
+    def search(self, proposers: Sequence[Proposer]) -> "Contest":
+        """Ask the proposers in turn, until each has seen the best solution of every member."""
+        if not self.settings.searches:
+            return self
+        unseen = np.tile(self.best.status != Status.INVALID_START, (len(proposers), 1))
+        repeats = np.array([each.repeats for each in proposers], dtype=bool)
+        for _ in range(_ROUNDS):
+            for proposer, due in zip(proposers, unseen, strict=True):
+                members = np.flatnonzero(due & proposer.needed(self))
+                due[:] = False
+                if len(members := members[~is_perfect(self.problem, self.best)[members]]):
+                    unseen[repeats] |= self._ask(proposer, members) & self.best.converged
+            if not unseen.any():
+                break
+        return self

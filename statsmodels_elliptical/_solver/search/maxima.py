@@ -1,173 +1,127 @@
-"""Maximum likelihood from several starts: which are tried, and which solution is kept."""
+"""Maximum likelihood: which proposers are asked in a fit, a replication and a profile."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._engine.problem import Problem
-from ..._families import Family, Normal, ShapedFamily
-from ..._typing import Array, Mask
-from ..estimators import LABOURED, climb
+from ..._families import Family, Normal
+from ..._typing import Array
+from ..local.climb import climb
 from ..solution import Settings, Solution
 from ..starts import initial
-from ..starts.held_start import on_levels
-from .contest import CLEARLY, Contest
-from .nonlinear import orient, rescue
-from .rivals import rivals
-from .survey import elsewhere, highest_of_each
+from ..starts.initial import first_start
+from . import nonlinear
+from .contest import CLEARLY, Contest, Proposer
+from .other_scales import OTHER_SCALES
+from .subsets import SUBSETS
 
-#: The most times that the search for rivals is made, each from a new best solution.
-_ROUNDS = 3
+__all__ = ["first_start", "highest_near", "maximise", "maximise_replicates", "maximise_under"]
+
 #: With no more units than this, an estimated shape is also sought from the family's rival one.
 _FEW = 200
-#: A scout that did not converge is followed up if it came this close to the best.
-_UNFINISHED = 0.5
-
-
-class Maxima(NamedTuple):
-    """The best solutions, and which are local: a run that did not converge rose higher."""
-
-    solution: Solution
-    local: Mask
-
-
-def first_start(problem: Problem, count: int) -> Array:
-    """Return the (B, p) automatic starting values."""
-    with np.errstate(all="ignore"):
-        if problem.guesses.searched:
-            start = initial.searched(problem, count, 1)[:, 0]
-        else:
-            given = np.broadcast_to(problem.guesses.given, (count, problem.space.size))
-            start = initial.complete(problem, given)
-        return on_levels(problem, start)
 
 
 def maximise_under(family: Family, problem: Problem, theta: Array, settings: Settings) -> Solution:
     """Fit the same model in a family of fixed shape, from the mean of θ and a fresh scale."""
     other = replace(problem.holding_shape(theta), family=family, held_shape=None)
     start = initial.with_fresh_scale(other, theta[:, : other.space.size])
-    return maximise(other, start, settings).solution
+    return maximise(other, start, settings).best
 
 
-def _via_normal(problem: Problem, start: Array, settings: Settings) -> Array:
+def _via_normal(contest: Contest) -> Array:
     """Return the normal fit as a start, since heavy tails write off a poor start's misfit."""
-    normal = maximise_under(Normal(), problem, start, settings).theta
-    theta = np.column_stack([normal, start[:, normal.shape[1] :]])
-    return initial.with_fresh_scale(problem, theta)[:, None]
+    normal = maximise_under(Normal(), contest.problem, contest.start, contest.settings).theta
+    theta = np.column_stack([normal, contest.start[:, normal.shape[1] :]])
+    return initial.with_fresh_scale(contest.problem, theta)[:, None]
 
 
-def _via_shape(eta: float, problem: Problem, theta: Array, settings: Settings) -> Array:
-    """Return the fit with the shape held at η as a start."""
-    held = maximise_under(problem.family.fitted(eta), problem, theta, settings).theta
-    return np.column_stack([held, np.full(len(held), eta)])[:, None]
+def _rival_shape(problem: Problem) -> float | None:
+    """Return the η near which the family says that a small sample may have another maximum."""
+    wanted = problem.space.is_shape.any() and problem.n_units <= _FEW
+    return getattr(problem.family, "_eta_rival", None) if wanted else None
 
 
-def _search_rivals(search: Contest, settings: Settings) -> None:
-    """Look for higher maxima, and look again from any that is found."""
-    best = search.best
-    moved = best.converged
-    for _ in range(_ROUNDS):
-        before = best.loglike.copy()
-        search.retry(moved, lambda part, at: rivals(part, best.theta[at]), settings)
-        moved = best.converged & (best.loglike > before + CLEARLY)
-        if not moved.any():
-            break
+def _via_shape(contest: Contest) -> Array:
+    problem, eta = contest.problem, _rival_shape(contest.problem)
+    held = maximise_under(problem.family.fitted(eta), problem, contest.best.theta, contest.settings)
+    return np.column_stack([held.theta, np.full(len(held.theta), eta)])[:, None]
 
 
-def _search_variances(search: Contest, settings: Settings, alike: bool) -> None:
-    """Look for higher maxima at other variances, and look again from any that is found."""
-    best = search.best
-    problem, members = search.problem, np.arange(len(best.theta))
-    for _ in range(_ROUNDS):
-        before = np.where(best.converged, best.loglike, -np.inf)
-        part = problem if len(members) == len(before) else problem.select(members)
-        owner, found = elsewhere(part, best[members], settings.estimator, alike)
-        owner = members[owner]
-        hopeful = found.loglike > before[owner] - np.where(found.converged, CLEARLY, _UNFINISHED)
-        owner, found = owner[hopeful], found[hopeful]
-        if not len(owner):
-            break
-        starts = np.stack(
-            [
-                highest_of_each(owner[kind], found.theta[kind], found.loglike[kind], len(before))
-                for kind in (found.converged, ~found.converged)
-            ],
-            axis=1,
-        )
-        search.retry_from(starts, settings)
-        members = np.flatnonzero(best.converged & (best.loglike > before + CLEARLY))
-        if not len(members):
-            break
-        problem = replace(problem, space=replace(problem.space, scans=()))  # they are the same
-
-
-def highest_near(problem: Problem, start: Array, settings: Settings) -> Solution:
-    """Maximise a batch of one design from close starts, searching the variances alone.
-
-    It suits profiles and hypotheses, which must not leap to a mean with other labels.
-    """
-    with np.errstate(all="ignore"):
-        search = Contest(problem, start, climb(problem, start, settings))
-        _search_variances(search, settings, alike=True)
-        return search.best
-
-
-def _search_rival_shape(search: Contest, settings: Settings) -> None:
-    """Look near the shape at which the family says a small sample may have another maximum."""
-    best, family = search.best, search.problem.family
-    eta = family._eta_rival if isinstance(family, ShapedFamily) else None
-    if eta is not None and search.problem.n_units <= _FEW:
-        search.retry(
-            best.converged,
-            lambda part, at: _via_shape(eta, part, best.theta[at], settings),
-            settings,
-        )
-
-
-def _discard_false_shapes(search: Contest, settings: Settings) -> None:
+def _discard_false_shapes(contest: Contest) -> None:
     """Give up a local maximum that is not even the highest at its own shape.
 
     It is no maximum of the shape's profile, so the run from the higher one stands in its
     place, converged or not.
     """
-    best, members = search.best, np.flatnonzero(search.local())
-    if not len(members):
+    problem, settings = contest.problem, contest.settings
+    if not problem.space.is_shape.any() or not len(at := np.flatnonzero(contest.local)):
         return
-    found = best[members]
-    held = search.problem.select(members).holding_shape(found.theta)
-    rival = maximise(held, found.theta[:, :-1], settings).solution
-    beaten = rival.loglike > found.loglike + CLEARLY
-    if beaten.any():
+    found = contest.best[at]
+    held = problem.select(at).holding_shape(found.theta)
+    rival = maximise(held, found.theta[:, :-1], settings).best
+    if (beaten := rival.loglike > found.loglike + CLEARLY).any():
         start = np.column_stack([rival.theta, found.theta[:, -1]])[beaten]
-        best[members[beaten]] = climb(search.problem.select(members[beaten]), start, settings)
+        contest.best[at[beaten]] = climb(problem.select(at[beaten]), start, settings)
 
 
-def maximise(problem: Problem, start: Array, settings: Settings) -> Maxima:
-    """Maximise the likelihood, from other starts too where there are signs of trouble."""
+_NORMAL_FIT = Proposer(
+    "normal fit",
+    lambda c: c.problem.family.heavy_tailed and (c.affords_rivals | ~c.best.converged),
+    _via_normal,
+)
+_OTHER_SHAPE = Proposer(
+    "other shape", lambda c: c.best.converged & bool(_rival_shape(c.problem)), _via_shape
+)
+_RESHARED = Proposer(
+    "variances shared anew",
+    lambda c: ~c.best.converged & (len(c.problem.guesses.scales) > c.problem.guesses.nonlinear),
+    lambda c: initial.rescaled(c.problem, c.start),
+)
+
+
+def _contest(
+    problem: Problem, start: Array, settings: Settings, steps: int, proposers: Sequence[Proposer]
+) -> Contest:
+    """Climb and then search. The climb gives way to the search after so many `steps`."""
+    first = (
+        replace(settings, maxiter=min(settings.maxiter, steps)) if settings.searches else settings
+    )
     with np.errstate(all="ignore"):
-        # A limit this low is a request for a few steps, not for a search.
-        if settings.maxiter < LABOURED:
-            return Maxima(climb(problem, start, settings), np.zeros(len(start), dtype=bool))
-        nonlinear, thorough = problem.guesses.nonlinear, not settings.hasty
-        first = (
-            replace(settings, maxiter=min(settings.maxiter, 50 if thorough else LABOURED))
-            if nonlinear
-            else settings
-        )
-        search = Contest(problem, start, climb(problem, start, first))
-        best = search.best
-        if nonlinear:
-            rescue(search, settings, lambda part, at: _via_normal(part, start[at], settings))
-        if len(problem.guesses.scales) > (nonlinear and settings.hasty):
-            trouble = ~best.converged
-            search.retry(trouble, lambda part, at: initial.rescaled(part, start[at]), settings)
-        _search_variances(search, settings, alike=settings.hasty)
-        if thorough and problem.family.heavy_tailed:
-            _search_rivals(search, settings)
-        if thorough and problem.space.shaped:
-            _search_rival_shape(search, settings)
-            _discard_false_shapes(search, settings)
-        if nonlinear:
-            orient(search, settings)
-        return Maxima(best, search.local())
+        return Contest.of(problem, settings, start, climb(problem, start, first)).search(proposers)
+
+
+def maximise(problem: Problem, start: Array, settings: Settings) -> Contest:
+    """Maximise the likelihood from (B, p) starts, and from all that the proposers offer."""
+    if settings.hasty:
+        best = maximise_replicates(problem, start, settings)
+        return Contest.of(problem, settings, start, best)
+    steps, proposers = settings.maxiter, [_RESHARED, OTHER_SCALES, SUBSETS, _OTHER_SHAPE]
+    if problem.guesses.nonlinear:
+        steps, proposers = nonlinear.FIRST_STEPS, [*nonlinear.FROM_AFAR, _NORMAL_FIT, *proposers]
+    contest = _contest(problem, start, settings, steps, proposers)
+    with np.errstate(all="ignore"):
+        _discard_false_shapes(contest)
+        nonlinear.orient(contest)
+    return contest
+
+
+def maximise_replicates(problem: Problem, start: Array, settings: Settings) -> Solution:
+    """Maximise from the values that the data were drawn at, which are close in the mean."""
+    settings = replace(settings, stops_if_singular=True)
+    steps, proposers = settings.maxiter, [_RESHARED, OTHER_SCALES]
+    if problem.guesses.nonlinear:
+        steps, proposers = nonlinear.LABOURED, [*nonlinear.FROM_NEARBY, *proposers]
+    contest = _contest(problem, start, settings, steps, proposers)
+    with np.errstate(all="ignore"):
+        nonlinear.orient(contest)
+    return contest.best
+
+
+def highest_near(problem: Problem, start: Array, settings: Settings) -> Solution:
+    """Maximise from close starts, searching the parameters of Σ alone.
+
+    It suits profiles and hypotheses, which must not leap to a mean with other labels.
+    """
+    return _contest(problem, start, settings, settings.maxiter, [OTHER_SCALES]).best

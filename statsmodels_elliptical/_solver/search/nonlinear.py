@@ -6,75 +6,95 @@ import numpy as np
 
 from ..._engine.problem import Problem
 from ..._typing import Array, Mask
-from ..estimators import LABOURED, climb
+from ..local.climb import climb
 from ..local.kinks import has_kinks
-from ..solution import Settings
+from ..solution import Settings, Solution
 from ..starts import initial
 from ..starts.breakpoints import breakpoints
 from ..starts.curve_starts import is_guided, mirrored
 from ..starts.written_mean import written_rules
-from .contest import Candidates, Contest
+from .contest import Contest, Proposer
 
-#: The most times that breakpoints are sought, each from a new best solution.
-_ROUNDS = 6
-#: How many searched starts are run at first and at most, and the total `Problem.footprint`
+#: A climb that needs more steps than the first came from a poor start. It is cut short at the
+#: second, and those from guessed starts at the third.
+LABOURED, FIRST_STEPS, _BRIEF = 20, 50, 100
+#: How many guessed starts are run at first and at most, and the total `Problem.footprint`
 #: that the larger number may have.
 _FEW, _MANY, _MANY_BUDGET = 12, 128, 200_000
-#: Log-likelihoods this close are one maximum, reached twice.
-_SAME = 1e-6
 
 
-def _search_breakpoints(search: Contest, settings: Settings) -> None:
-    """Try the other places of each breakpoint, and try again from any better one."""
-    best, moved = search.best, np.ones(len(search.start), dtype=bool)
-    for _ in range(_ROUNDS):
-        before = np.where(best.converged, best.loglike, -np.inf)
-        centre = np.where(best.converged[:, None], best.theta, search.start)
-        search.retry(moved, lambda part, at, centre=centre: breakpoints(part, centre[at]), settings)  # type: ignore[misc]
-        if not (moved := best.converged & (best.loglike > before + _SAME)).any():
-            break
-
-
-def _search_starts(search: Contest, laboured: Mask, settings: Settings) -> None:
-    """Try more values for the parameters that have no start, and many more if doubt remains.
-
-    The likeliest random starts are often those on a plateau, which lead to a limit. A
-    finite maximum may be reached only from starts that rank far below them.
-    """
-    guided = is_guided(search.problem)
-    search.retry(
-        laboured | (not guided), lambda part, at: initial.searched(part, len(at), _FEW), settings
-    )
-    many = min(_MANY, _MANY_BUDGET // search.problem.footprint)
-    if not guided and many > _FEW:
-        doubtful = ~search.best.converged | search.local()
-        search.retry(
-            doubtful, lambda part, at: initial.searched(part, len(at), many)[:, _FEW:], settings
-        )
-
-
-def rescue(search: Contest, settings: Settings, via_normal: Candidates) -> None:
-    """Try what rescues a nonlinear model from a poor start."""
-    problem, best, start = search.problem, search.best, search.start
-    guesses, thorough, kinked = problem.guesses, not settings.hasty, has_kinks(problem)
+def _projected(problem: Problem, start: Array, settings: Settings) -> Solution:
+    """Climb with the linear parameters and the overall scale solved for at every trial."""
     # Least squares on censored rows is a fair start, but not the likelihood's maximum.
-    exact = () if problem.censored else guesses.linear + guesses.multipliers
-    careful = replace(settings, settle=initial.settle, undamped=exact) if exact else settings
-    if kinked:  # even from a close start, since each sample has its own best interval
-        _search_breakpoints(search, settings)
-    laboured = ~best.converged | ((thorough and not kinked) & (best.iterations > LABOURED))
-    search.retry(laboured, lambda part, at: initial.settle(part, start[at])[:, None], careful)
-    if thorough:
-        brief, before = replace(careful, maxiter=min(settings.maxiter, 100)), best.loglike.copy()
-        search.retry(~best.converged, lambda part, at: best.theta[at, None], settings)
-        search.retry(laboured, lambda part, at: initial.scattered(part, start[at], 8), brief)
-        if guesses.searched:
-            _search_starts(search, laboured, brief)
-        if problem.family.heavy_tailed:
-            search.retry(True, via_normal, settings)
-        search.retry(~best.converged, lambda part, at: best.theta[at, None], careful)
-        if kinked and (best.loglike > before + _SAME).any():
-            _search_breakpoints(search, settings)
+    exact = () if problem.censored else problem.guesses.linear + problem.guesses.multipliers
+    if exact:
+        settings = replace(settings, settle=initial.settle, undamped=exact)
+    return climb(problem, start, settings)
+
+
+def _briefly(problem: Problem, start: Array, settings: Settings) -> Solution:
+    return _projected(problem, start, replace(settings, maxiter=min(settings.maxiter, _BRIEF)))
+
+
+def _failed(contest: Contest) -> Mask:
+    return ~contest.best.converged
+
+
+def _laboured(contest: Contest) -> Mask:
+    """Tell where the first start was poor. With corners, even a good one takes many steps."""
+    slow = ~contest.first.converged | (contest.first.iterations > LABOURED)
+    return _failed(contest) | (slow & (slow.any() and not has_kinks(contest.problem)))
+
+
+def _cut_short(contest: Contest) -> Mask:
+    """Tell where no start has converged, and the first had steps to spare when it gave way."""
+    return _failed(contest) & (contest.first.iterations < contest.settings.maxiter)
+
+
+def _breakpoints(contest: Contest) -> Array:
+    best = contest.best
+    return breakpoints(
+        contest.problem, np.where(best.converged[:, None], best.theta, contest.start)
+    )
+
+
+def _is_blind(contest: Contest) -> bool:
+    """Tell whether some parameter has no start, from the user or from a named curve."""
+    return bool(contest.problem.guesses.searched) and not is_guided(contest.problem)
+
+
+def _many_guesses(contest: Contest) -> Array:
+    """Return the less likely guesses, since the likeliest are often on a plateau."""
+    many = max(min(_MANY, _MANY_BUDGET // contest.problem.footprint), _FEW)
+    return initial.searched(contest.problem, len(contest.start), many)[:, _FEW:]
+
+
+# Each sample has its own best interval, so breakpoints are sought even from a close start.
+_BREAKPOINTS = Proposer("breakpoints", lambda c: has_kinks(c.problem), _breakpoints, repeats=True)
+_PROJECTION = Proposer(
+    "variable projection",
+    _laboured,
+    lambda c: initial.settle(c.problem, c.start)[:, None],
+    _projected,
+)
+#: The proposers for a start that is known to be close, and for any other.
+FROM_NEARBY = (_BREAKPOINTS, _PROJECTION._replace(needed=_failed))
+FROM_AFAR = (
+    _BREAKPOINTS,
+    _PROJECTION,
+    Proposer("more steps", _cut_short, lambda c: c.best.theta[:, None]),
+    Proposer("scattered", _laboured, lambda c: initial.scattered(c.problem, c.start, 8), _briefly),
+    Proposer(
+        "guesses",
+        lambda c: _is_blind(c) | (_laboured(c) & bool(c.problem.guesses.searched)),
+        lambda c: initial.searched(c.problem, len(c.start), _FEW),
+        _briefly,
+    ),
+    Proposer(
+        "many guesses", lambda c: _is_blind(c) and _failed(c) | c.local, _many_guesses, _briefly
+    ),
+    Proposer("more steps", _cut_short, lambda c: c.best.theta[:, None], _projected),
+)
 
 
 def is_reversed_unasked(problem: Problem, theta: Array) -> Mask:
@@ -86,13 +106,13 @@ def is_reversed_unasked(problem: Problem, theta: Array) -> Mask:
     return unasked & (image != theta).any(axis=1)
 
 
-def orient(search: Contest, settings: Settings) -> None:
+def orient(contest: Contest) -> None:
     """Put named curves in their reported orientation.
 
     Where only one of two mirrored parameters is random or has a formula, the mirror image is
     another model than the one that was written. So it is given up even if it fits better.
     """
-    problem, best = search.problem, search.best
+    problem, best = contest.problem, contest.best
     if not any(rule.curves and rule.curves.turns for rule in written_rules(problem)):
         return
     image = mirrored(problem, best.theta)
@@ -100,15 +120,17 @@ def orient(search: Contest, settings: Settings) -> None:
     if not left.any():
         return
     unasked = is_reversed_unasked(problem, best.theta)
-    for start in (image, search.start):
+    for start in (image, contest.start):
         if not len(at := np.flatnonzero(left)):
             break
         part = problem.select(at)
-        turned = climb(part, np.clip(start[at], part.space.lower, part.space.upper), settings)
-        same = turned.loglike > best.loglike[at] - _SAME
+        turned = climb(
+            part, np.clip(start[at], part.space.lower, part.space.upper), contest.settings
+        )
+        same = turned.loglike > best.loglike[at] - 1e-6
         upright = turned.converged & (mirrored(part, turned.theta) == turned.theta).all(axis=1)
         kept = (turned.converged & same) | (upright & unasked[at])
         best[at[kept]] = turned[kept]
         # What the other model reached does not make this one's maximum a local one.
-        search.highest[at[kept & ~same]] = turned.loglike[kept & ~same]
+        contest.highest[at[kept & ~same]] = turned.loglike[kept & ~same]
         left[at] = unasked[at] & ~upright

@@ -81,7 +81,7 @@ class _AdjustedScout(_Scout, Adjusted):
 
 
 def scouted(
-    problem: Problem, known: Solution, starts: Array, kept: Mask, estimator: str
+    problem: Problem, known: Solution, starts: Array, kept: Mask, settings: Settings
 ) -> tuple[Array, Solution]:
     """Send scouts from (B, C, p) starts, each of which keeps the (C, p) `kept` at first.
 
@@ -90,8 +90,8 @@ def scouted(
     """
     owner, slot = np.nonzero(np.isfinite(starts).all(axis=2))
     found = Solution.empty(len(owner), problem.space.size, Status.INVALID_START)
-    settings = Settings(estimator, _PASSES, _TOL)
-    run = _Scout if estimator == "ml" else _AdjustedScout
+    settings = Settings(settings.estimator, min(settings.maxiter, _PASSES), _TOL)
+    run = _Scout if settings.estimator == "ml" else _AdjustedScout
     for part in chunks(problem, len(owner)):
         copies = problem.select(owner[part])
         begin = on_levels(copies, starts[owner[part], slot[part]])

@@ -14,6 +14,7 @@ from ..._structures.guesses import Guesses
 from ..._structures.jet import positions, submatrix
 from ..._typing import EPS, Array, Index, Mask
 from .curve_starts import is_guided, proposals
+from .held_start import on_levels
 from .written_mean import WrittenMean, written_rules
 
 #: The total `Problem.footprint` that the candidates of one fit may have.
@@ -43,6 +44,14 @@ def _least_squares(point: Evaluation, at: Index, whitened: bool) -> Array:
     return theta
 
 
+def scale_factor(problem: Problem, theta: Array, u: Array) -> Array:
+    """Return the (B, 1) factor for the overall scale, if there is one, that suits distances u."""
+    if not problem.guesses.multipliers:
+        return np.ones((len(u), 1))
+    weighted = problem.family_at(theta).weight(u, problem.dimensions()) * u
+    return np.maximum(weighted.sum(axis=1, keepdims=True) / problem.n_values, _VANISHING)
+
+
 def settle(problem: Problem, theta: Array) -> Array:
     """Solve for the linear mean parameters and the overall scale, given the rest.
 
@@ -53,13 +62,9 @@ def settle(problem: Problem, theta: Array) -> Array:
     if guesses.linear:
         theta = _least_squares(Evaluation(problem, theta, 1), guesses.linear, True)
     if guesses.multipliers:
-        stacks = Evaluation(problem, theta, 0).stacks
-        ratio = (
-            sum((s.family.weight(s.u, s.block.q) * s.u).sum(axis=1) for s in stacks)
-            / problem.n_values
-        )
+        factor = scale_factor(problem, theta, Evaluation(problem, theta, 0).distances())
         theta = theta.copy()
-        theta[:, guesses.multipliers] *= np.maximum(ratio, _VANISHING)[:, None]
+        theta[:, guesses.multipliers] *= factor
     return theta
 
 
@@ -200,6 +205,17 @@ def searched(problem: Problem, count: int, keep: int) -> Array:
     if candidates.shape[1] == 1:
         return complete(problem, candidates[:, 0])[:, None]
     return _best(problem, candidates, keep)
+
+
+def first_start(problem: Problem, count: int) -> Array:
+    """Return the (B, p) automatic starting values."""
+    with np.errstate(all="ignore"):
+        if problem.guesses.searched:
+            start = searched(problem, count, 1)[:, 0]
+        else:
+            given = np.broadcast_to(problem.guesses.given, (count, problem.space.size))
+            start = complete(problem, given)
+        return on_levels(problem, start)
 
 
 def _released(problem: Problem, theta: Array, linear: bool = True) -> Array:

@@ -1,0 +1,76 @@
+"""One run from each start, with the care that a family with a sharp peak needs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._engine.algebra import is_singular
+from ..._engine.censoring.fading import faded
+from ..._engine.held import firm
+from ..._engine.likelihood import Evaluation
+from ..._engine.problem import Problem
+from ..._typing import Array
+from ..solution import Settings, Solution, Status
+from ..starts.held_start import on_levels
+from .kinks import solve
+
+#: The steps that a sharp peak is given before it is rounded off.
+_DIRECT_STEPS = 60
+#: Each stage of rounding may take this many times the steps of a plain run.
+_STAGE_STEPS = 5
+
+
+def _round_off_cusp(problem: Problem, start: Array, settings: Settings) -> Solution:
+    """Follow the solution while the family's peak sharpens to its true shape."""
+    result = Solution.empty(len(start), problem.space.size, Status.INVALID_START)
+    theta, drift, members = start.copy(), np.zeros(start.shape), np.arange(len(start))
+    steps = _STAGE_STEPS * min(settings.maxiter, _DIRECT_STEPS)
+    for width in 10.0 ** -np.arange(10):
+        family = problem.family.smoothed(width) or problem.family
+        part, tol = replace(problem.select(members), family=family), max(width / 100, settings.tol)
+        # Close to the end, the path is linear in the width.
+        ahead = np.clip((theta + drift / 10)[members], part.space.lower, part.space.upper)
+        found = solve(part, ahead, replace(settings, newton=width < 1, tol=tol, maxiter=steps))
+        found.iterations += result.iterations[members]
+        drift[members] = (found.theta - theta[members]) * (width < 0.1)
+        theta[members], result[members] = found.theta, found
+        members = members[found.converged]
+        if not len(members):
+            break
+    result.loglike[:] = Evaluation(problem, theta, 0).loglike()
+    return result
+
+
+def _climb_sharp(problem: Problem, start: Array, settings: Settings) -> Solution:
+    cusp = np.all(problem.family_at(start).has_cusp(int(problem.dimensions().min())))
+    direct = replace(settings, maxiter=0 if cusp else min(settings.maxiter, _DIRECT_STEPS))
+    solution = solve(problem, start, direct)
+    unfinished = np.isin(solution.status, [Status.ITERATION_LIMIT, Status.STALLED])
+    # An estimated shape makes a sharp peak only where η exceeds 1.
+    smooth = unfinished & (solution.theta[:, problem.space.is_shape] <= 1).any(axis=1)
+    if len(at := np.flatnonzero(smooth)) and settings.maxiter > direct.maxiter:
+        solution[at] = solve(problem.select(at), solution.theta[at], settings)
+    if len(at := np.flatnonzero(unfinished & ~smooth)):
+        solution[at] = _round_off_cusp(problem.select(at), start[at], settings)
+    return solution
+
+
+def climb(problem: Problem, start: Array, settings: Settings) -> Solution:
+    """Solve from (B, p) starts. A solution that the data do not determine has not converged."""
+    run = solve if problem.family.smoothed(1.0) is None else _climb_sharp
+    solution = run(problem, on_levels(problem, start), settings)
+    singular = is_singular(firm(problem.space, solution.information))
+    if problem.censored and not problem.integrated and settings.estimator == "ml":
+        singular |= faded(problem, solution.theta).any(axis=1)
+    solution.status[solution.converged & singular] = Status.SINGULAR
+    return solution
+
+
+def is_perfect(problem: Problem, solution: Solution) -> Array:
+    """Tell where Σ has collapsed because the mean reproduces every response."""
+    perfect = solution.status == Status.COLLAPSED
+    if perfect.any():
+        residuals = Evaluation(problem, solution.theta, 0).residuals()
+        size = np.max([block.peak.max(axis=(1, 2)) for block in problem.blocks], axis=0)
+        perfect &= np.nanmax(np.nan_to_num(residuals) ** 2, axis=1) <= 1e-26 * size
+    return perfect

@@ -1,0 +1,78 @@
+"""The peaks of the likelihood along a line that a correlation structure offers."""
+
+import numpy as np
+
+from ..._engine.algebra import invert_information, times
+from ..._engine.likelihood import Evaluation
+from ..._engine.problem import Problem, chunks
+from ..._progress import heartbeat
+from ..._structures.space import Scan
+from ..._typing import Array
+from ..starts.initial import scale_factor
+
+#: The most peaks that are followed, and how far below the highest they may be.
+_PEAKS, _DEPTH = 5, 6.0
+#: How far below the solution they may be, whose other parameters have been fitted to it.
+_DEPTH_BELOW_BEST = 15.0
+
+
+def _refitted(
+    problem: Problem, theta: Array, slopes: Evaluation, restricted: bool
+) -> tuple[Array, Array]:
+    """Refit the mean and the overall scale; return θ and its log-likelihood, up to a constant.
+
+    Σ is factored once. `slopes` is an evaluation, at the same mean, that has its derivatives.
+    """
+    heartbeat()
+    point, theta, q, products = (
+        Evaluation(problem, theta, 0),
+        theta.copy(),
+        problem.dimensions(),
+        [],
+    )
+    at = sorted({position for stack in slopes.stacks for position in stack.at})
+    for stack, source in zip(point.stacks, slopes.stacks, strict=True):
+        columns = np.zeros((len(slopes.theta), len(at) + 1, *stack.block.rows.shape))
+        columns[:, [at.index(k) for k in source.at]] = source.mean.slope.values
+        columns[:, -1] = source.residual
+        each = np.moveaxis(columns[:, :-1], -1, 1) @ stack.solve(columns).transpose(0, 3, 2, 1)
+        products.append(np.moveaxis(each, 1, -1))
+    whole = np.nan_to_num(np.moveaxis(problem.to_units(products), -1, 1))
+    M, b = whole[..., :-1], whole[..., -1]  # X'Σ⁻¹X and X'Σ⁻¹(y - μ) of each unit
+    move = times(invert_information(M.sum(axis=1)), b.sum(axis=1))
+    theta[:, at] += move
+    change = (((M @ move[:, None, :, None])[..., 0] - 2 * b) * move[:, None]).sum(axis=2)
+    family, u = problem.family_at(theta), np.maximum(point.distances() + change, 0)
+    factor = scale_factor(problem, theta, u)
+    theta[:, problem.guesses.multipliers] *= factor
+    logs = point.log_determinants() + q * np.log(factor)
+    loglike = (family.log_density(u / factor, q) - logs / 2).sum(axis=1)
+    if restricted:
+        loglike -= np.linalg.slogdet(M.sum(axis=1) / factor[:, None])[1] / 2
+    return theta, loglike
+
+
+def peaks(problem: Problem, theta: Array, scan: Scan, estimator: str) -> Array:
+    """Return (B, C, p) starts at the highest peaks along a line; NaN where there are fewer.
+
+    For an adjusted estimator they are those of the restricted likelihood, which is close to
+    its objective.
+    """
+    count, each = len(theta), scan.values.shape[1] + 1  # the last is θ itself
+    starts = np.repeat(theta[:, None], each, axis=1)
+    starts[:, :-1, scan.at] = scan.values
+    slopes, line = Evaluation(problem, theta, 1), np.empty((count, each))
+    # One member takes the line as its batch, and many members take it point by point.
+    parts = [(0, c) for c in chunks(problem, each)] if count == 1 else np.ndindex(each)
+    for part in parts:
+        at = part if count == 1 else (slice(None), *part)
+        starts[at], line[at] = _refitted(problem, starts[at], slopes, estimator != "ml")
+    line = np.where(np.isfinite(line), line, -np.inf)
+    own, line, starts = line[:, -1:], line[:, :-1], starts[:, :-1]
+    padded = np.pad(line, [(0, 0), (1, 1)], constant_values=-np.inf)
+    peak = (line > padded[:, :-2]) & (line >= padded[:, 2:])
+    peak &= line > line.max(axis=1, keepdims=True) - _DEPTH
+    peak &= line > own - _DEPTH_BELOW_BEST
+    starts[~peak] = np.nan
+    order = np.argsort(np.where(peak, -line, np.inf), axis=1)[:, :_PEAKS]
+    return np.take_along_axis(starts, order[:, :, None], axis=1)

@@ -1,0 +1,77 @@
+"""Starts spread over the parameters of Σ: its variances, and its correlations."""
+
+import numpy as np
+
+from ..._engine.linearised import frozen
+from ..._engine.problem import Problem
+from ..._typing import Array, Mask
+from ..starts.variance_ranges import Ladders, axes_of
+from .contest import CLEARLY, Contest, Proposer
+from .line_peaks import peaks
+from .scouts import scouted
+from .single_peak import may_have_rivals
+from .subsets import other_means
+
+#: A scout that did not converge is followed up if it came this close to the best.
+_UNFINISHED = 0.5
+#: Scouts whose log-likelihoods round to the same multiple of this have found one solution.
+_ALIKE = 0.02
+
+
+def has_other_scales(problem: Problem) -> bool:
+    """Tell whether Σ has parameters over which the likelihood may have several peaks."""
+    return bool(problem.space.scans or axes_of(problem))
+
+
+def _needed(contest: Contest) -> Mask:
+    # A run can fail at one end of a line, and a proper maximum lie further along it.
+    best, lines = contest.best, bool(contest.problem.space.scans)
+    wanted = has_other_scales(contest.problem) and contest.affords_rivals
+    return (best.converged | lines & np.isfinite(best.loglike)) & wanted
+
+
+def _departures(problem: Problem, contest: Contest) -> list[tuple[Array, list[int]]]:
+    """Return sets of (B, C, p) starts, each with the parameters that its scouts keep at first."""
+    best, axes, pinned = contest.best, axes_of(problem), problem.space.pinned()
+    sets = [
+        (peaks(problem, best.theta, line, contest.settings.estimator), list(line.at))
+        for line in problem.space.scans
+        if not pinned[:, line.at].all()
+    ]
+    if axes and len(members := may_have_rivals(problem, best, axes)):
+        ladders = Ladders(problem.select(members), best.theta[members], axes)
+        if ladders.axes:
+            found = ladders.starts()
+            # Where the variances vanish, heavy tails let the mean fit a few precise units alone.
+            if problem.family.heavy_tailed:
+                found = np.hstack([found, other_means(ladders.problem, found[:, 0], np.inf)])
+            starts = np.full((len(best.theta), *found.shape[1:]), np.nan)
+            starts[members] = found
+            sets.append((starts, ladders.positions))
+    return sets
+
+
+def _starts(contest: Contest) -> Array:
+    """Send scouts from all the departures in one batch, and offer the distinct finds."""
+    best, (count, size) = contest.best, contest.start.shape
+    problem = frozen(contest.problem, best.theta)
+    if not (sets := _departures(problem, contest)):
+        return np.empty((count, 0, size))
+    kept = np.vstack([np.tile(np.isin(range(size), at), (s.shape[1], 1)) for s, at in sets])
+    owner, found = scouted(problem, best, np.hstack([s for s, _ in sets]), kept, contest.settings)
+    hopeful = found.converged
+    if contest.settings.estimator == "ml":
+        before = np.where(best.converged, best.loglike, -np.inf)[owner]
+        hopeful = found.loglike > before - np.where(found.converged, CLEARLY, _UNFINISHED)
+    owner, found = owner[hopeful], found[hopeful]
+    keys = np.column_stack([owner, np.round(found.loglike / _ALIKE) * found.converged])
+    order = np.argsort(-found.loglike)
+    distinct = order[np.unique(keys[order], axis=0, return_index=True)[1]]
+    owner = owner[distinct]
+    slot = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    starts = np.full((count, slot.max(initial=-1) + 1, size), np.nan)
+    starts[owner, slot] = found.theta[distinct]
+    return starts
+
+
+OTHER_SCALES = Proposer("other scales", _needed, _starts, repeats=True)

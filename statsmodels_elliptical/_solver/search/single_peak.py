@@ -1,0 +1,126 @@
+"""Two cheap signs that a solution has no rival anywhere in the range of the variances."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._engine.algebra import inner, invert_information, natural_units, times
+from ..._engine.held import free_inverse
+from ..._engine.likelihood import Evaluation
+from ..._engine.linearised import approximated, frozen
+from ..._engine.problem import Problem, chunks
+from ..._families import Normal
+from ..._structures.space import diagonal_of, matrix_size
+from ..._typing import Array, Mask
+from ..local.cone import eigen, pairs
+from ..solution import Solution
+from ..starts.variance_ranges import RUNG, Axis, residual_sizes
+
+#: The factor by which a variance is moved far from its estimate.
+_FAR = 30.0
+#: A fall of the log-likelihood is decisive if it exceeds this, and 2 for each parameter:
+#: the others are not refitted, and an adjustment is left out.
+_DECISIVE = 8.0
+#: This many standard errors from 0, which takes about 2,000 groups, is decisive unseen.
+_OVERWHELMING = 30.0
+
+
+def _is_balanced(problem: Problem, best: Solution, axes: list[Axis]) -> Mask:
+    """Tell where a normal scoring step ends at one point from any start (Szatrowski, 1980)."""
+    count = len(best.theta)
+    if problem.censored or problem.integrated or problem.guesses.nonlinear:
+        return np.zeros(count, dtype=bool)
+    plain = frozen(approximated(problem), best.theta).holding_shape(best.theta)
+    space = replace(plain.space, normals=None, levels=None, fixed=())
+    space = space.fixing(dict(plain.space.fixed))
+    plain = replace(plain, family=Normal(), held_shape=None, space=space)
+    near, at = best.theta[:, : space.size], [axis.guess.at[0] for axis in axes]
+    far = near.copy()
+    far[:, at] += _FAR * (near + natural_units(best.information)[:, : space.size])[:, at]
+    twice = plain.select(np.tile(np.arange(count), 2))
+    point = Evaluation(twice, np.vstack([near, far]), 1)
+    K = point.information()
+    ends = point.theta + times(free_inverse(twice.space, K), point.score())
+    gaps = ends[count:] - ends[:count]
+    return inner(gaps, times(K[:count], gaps)) < 1e-8
+
+
+def _components(problem: Problem, theta: Array, axes: list[Axis]) -> list[Array]:
+    """Split off the (B, p) part of θ that each variance, or eigenvalue of a matrix, makes."""
+    parts, own = [], [axis.guess.at[0] for axis in axes]
+    for at in problem.space.matrices:
+        (values, vectors), (down, across) = eigen(theta[:, at]), pairs(matrix_size(at))
+        part = np.zeros((values.shape[1], *theta.shape))
+        part[:, :, at] = (vectors[:, down] * vectors[:, across] * values[:, None]).transpose(
+            2, 0, 1
+        )
+        parts += list(part)
+        own = [position for position in own if position not in diagonal_of(at)]
+    return parts + [theta * row for row in np.eye(theta.shape[1])[own]]
+
+
+def _mean_gain(problem: Problem, theta: Array) -> Array:
+    """Return what refitting the mean would gain."""
+    point = Evaluation(problem, theta, 1)
+    at = sorted({position for stack in point.stacks for position in stack.at})
+    U, K = point.score()[:, at], point.information()[:, at][:, :, at]
+    return inner(U, times(invert_information(K), U)) / 2 if at else np.zeros(len(U))
+
+
+def _falls_away(problem: Problem, best: Solution, part: Array, factors: Array) -> Mask:
+    """Tell where the likelihood is decisively lower with less of a `part`, and falls with more.
+
+    Below the lower probe the distances can only grow, so all that is left to gain there is in
+    log det Σ, and in the mean if some units gain weight on the others.
+    """
+    count, size = part.shape
+    theta = (best.theta + (factors - 1)[:, None, None] * part).reshape(-1, size)
+    owner, loglike, logs = np.tile(np.arange(count), len(factors)), [], []
+    for at in chunks(problem, len(theta)):
+        point = Evaluation(problem.select(owner[at]), theta[at], 0)
+        loglike.append(point.loglike()), logs.append(point.log_determinants())
+    falls = best.loglike - np.concatenate(loglike).reshape(-1, count)
+    none, less, more, *_ = np.concatenate(logs).reshape(len(factors), count, -1)
+    left = (less - none).sum(axis=1) / 2  # where 0 is invalid, the distances grow faster still
+    spare = falls[1] - np.where(np.isfinite(left), left, 0) - _DECISIVE - 2 * size
+    clear = (spare > 0) & (np.diff(falls[2:], axis=0, prepend=0) > 0).all(axis=0)
+    if (clear & (np.ptp(more - less, axis=1) > 0.5)).any():
+        clear &= spare > _mean_gain(problem, theta[count : 2 * count])
+    return clear
+
+
+def _is_steep(problem: Problem, best: Solution, axes: list[Axis]) -> Mask:
+    """Tell where the likelihood falls too far, on both sides of each variance, to rise again."""
+    parts = _components(problem, best.theta, axes)
+    squares = np.min([inner(part, times(best.information, part)) for part in parts], axis=0)
+    if problem.guesses.multipliers and (squares > _OVERWHELMING**2).all():
+        return np.ones(len(squares), dtype=bool)
+    clear = squares > 1
+    if clear.any():
+        top = residual_sizes(Evaluation(problem, best.theta, 0), axes).max(axis=1)
+    for part in parts:
+        if clear.any():
+            span = np.max(top / part.max(axis=1), where=clear, initial=RUNG**2)
+            above = RUNG ** np.arange(1, min(np.log(span) / np.log(RUNG), 12) + 0.5)
+            clear &= _falls_away(problem, best, part, np.array([0, 1 / _FAR, *above]))
+    return clear
+
+
+def _has_one_design(problem: Problem) -> bool:
+    """Tell whether the members of a batch differ in their responses alone."""
+    arrays = [a for b in problem.blocks for a in (*b.mean.arrays(), *b.scale.arrays())]
+    arrays += [a for b in problem.blocks for a in (b.multiplier, b.counts) if a is not None]
+    return all(len(array) == 1 for array in arrays)
+
+
+def may_have_rivals(problem: Problem, best: Solution, axes: list[Axis]) -> Array:
+    """Return the converged members that neither sign clears."""
+    members = np.flatnonzero(best.converged)
+    if not len(members) or not all(axis.plain for axis in axes):
+        return members
+    members = members[~_is_steep(problem.select(members), best[members], axes)]
+    if len(members):
+        at = members[:1] if _has_one_design(problem) else members
+        balanced = _is_balanced(problem.select(at), best[at], axes)
+        members = members[~np.broadcast_to(balanced, members.shape)]
+    return members
