@@ -80,7 +80,7 @@ def evaluate(
     code: str, columns: Mapping[str, Any], objects: Mapping[str, Any], report: Report = None
 ) -> Any:
     """Run a piece of a formula, on copies of the columns."""
-    with np.errstate(all="ignore", invalid="call" if report else "ignore", call=report):
+    with np.errstate(all="ignore", invalid="call", call=report or (lambda kind, flag: None)):
         return eval(code, {**objects, **{alias: copy.deepcopy(c) for alias, c in columns.items()}})
 
 

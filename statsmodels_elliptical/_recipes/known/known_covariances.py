@@ -69,7 +69,7 @@ def _as_sparse(source: Source, matrix: Any) -> sparse.csr_array:
     blocks, labels = zip(*map(_square, matrix if listed else [matrix]), strict=True)
     counts = [each.nnz if sparse.issparse(each) else np.count_nonzero(each) for each in blocks]
     remedy = "Set the covariances between independent groups in known_cov to exactly 0."
-    check_memory(np.sqrt([sum(counts)]), _FEWEST_PARAMETERS, remedy)
+    check_memory(np.sqrt(np.sum(counts, keepdims=True)), _FEWEST_PARAMETERS, remedy)
     whole = blocks[0]
     if listed:
         whole = sparse.block_diag([b if sparse.issparse(b) else np.atleast_2d(b) for b in blocks])
