@@ -236,8 +236,8 @@ class ModelBase(GenericLikelihoodModel):
             Or one of statsmodels' optimisers, such as "bfgs", "nm" or "newton".
             Scoring then polishes and checks what the optimiser finds.
         maxiter : int, optional
-            The most steps from any one start; by default 300. Below 20, no other
-            start is tried.
+            The most steps from any one start; by default 300. If no start converges within it,
+            the result is where the first one stopped.
         full_output : bool
             Accepted for statsmodels' sake; `mle_retvals` is always filled.
         disp : bool, default False
