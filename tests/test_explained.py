@@ -48,6 +48,7 @@ def test_several_responses_get_a_column_each():
     "keywords",
     [
         {"family": sme.StudentT(8)},
+        {"family": sme.StudentT(8), "tails": "rows"},
         {"family": sme.PowerExponential(0.8), "scale": "~ Days"},
     ],
 )

@@ -332,6 +332,16 @@ def test_the_shape_plot_converts_true_variances_afresh_for_each_shape(family):
     close(normal.get_ydata(), trials().fit().aic)
 
 
+def test_the_shape_plot_keeps_the_kind_of_tails():
+    def fit(family):
+        return formula("y ~ x + (1 | g)", line(), family=family, tails="rows").fit()
+
+    for start in (sme.Normal(), T4):
+        curve, normal = fit(start).plot_shape([3]).axes[0].lines
+        close(curve.get_ydata(), fit(sme.StudentT(3)).aic, 1e-5)
+        close(normal.get_ydata(), fit(sme.Normal()).aic)
+
+
 @pytest.mark.parametrize("contrast", [None, "control"])
 def test_marginal_means_are_drawn_along_the_visits_with_their_intervals(contrast):
     data = load("orthodont").query("age != 10")

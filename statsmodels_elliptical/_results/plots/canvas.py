@@ -101,7 +101,9 @@ def family_name(family: families.Family) -> str:
 
 def title_of(results: ResultsBase) -> str:
     """Name a fit by its family and estimator, such as "t(4), bias-reduced"."""
-    family = ("log-" if results._prepared.recipe.logged else "") + family_name(results.family)
+    recipe = results._prepared.recipe
+    family = ("log-" if recipe.logged else "") + family_name(results.family)
+    family += " rows" if recipe.integrated and results.family != families.Normal() else ""
     name = estimators.ESTIMATORS[results.estimator]
     return plain_text(f"{family}, {name if name.isupper() else name.lower()}")
 

@@ -98,7 +98,10 @@ def profile(results: "Hypotheses", params: str | Sequence[str] | None, alpha: fl
 
 
 def _under(prepared: Prepared, family: Family) -> Problem:
-    """Build the same model afresh in another family of fixed shape."""
+    """Build the same model afresh in another family of fixed shape.
+
+    The family decides how true variances become scales, and whether effects are integrated.
+    """
     description = prepared.describe()
     options = description["options"] | {"family": family}
     shapes = np.array(prepared.names)[np.array(prepared.roles) == "shape"]
@@ -110,11 +113,7 @@ def _under(prepared: Prepared, family: Family) -> Problem:
 
 def _maximum(results: "Hypotheses", family: Family) -> float:
     """Return the largest log-likelihood of the same model in another family."""
-    prepared, problem = results._prepared, results._prepared.problem
-    family.check(prepared.facts.sizes[0])
-    # True variances are converted to a family's own scale when the model is built.
-    if prepared.recipe.known_meaning() == "variance":
-        problem = _under(prepared, family)
+    problem = _under(results._prepared, family)
     theta = results._ml.theta[:, : problem.space.size]
     solution = maximise_under(family, problem, theta, Settings())
     return float(solution.loglike[0]) if solution.converged[0] else np.nan

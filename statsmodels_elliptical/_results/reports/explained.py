@@ -37,13 +37,16 @@ def _r_squared(results: ResultsBase, rows: Rows) -> Array:
 
 def _variances(rows: Rows) -> Array:
     """Return the (3, outcomes) variances of the fitted means, the effects and the errors."""
-    factor = rows.by_dimension(rows.family.variance_factor)
-    if np.isinf(factor).any():
+    if rows.recipe.integrated:  # the effects are normal, and the family is that of one row
+        factors = np.array([rows.family.variance_factor(1), 1.0])
+    else:
+        factors = np.array([rows.by_dimension(rows.family.variance_factor)] * 2)
+    if np.isinf(factors).any():
         raise ValueError(
             f"{rows.family!r} has no finite variance, so none can be explained. Choose lighter "
             "tails, such as StudentT(4)."
         )
-    own, random = ((scale * factor).mean(axis=1) for scale in rows.scales)
+    own, random = ((s * xi).mean(axis=1) for s, xi in zip(rows.scales, factors, strict=True))
     return np.array([rows.location()[0].var(axis=1, ddof=1), random, own])
 
 

@@ -56,9 +56,13 @@ def _tau2_row(results: ResultsBase) -> Array | None:
         return None
     if "sigma2" in names and prepared.recipe.options["weights"] is not None:
         return None
-    if prepared.recipe.known_meaning() == "variance":
-        return row * results.family.variance_factor(prepared.facts.sizes[1])
-    return row * 1.0
+    if prepared.recipe.known_meaning() != "variance":
+        return row * 1.0
+    if prepared.recipe.integrated:  # the effects are normal, and the family is that of one row
+        return row * np.where(
+            np.array(prepared.roles) == "scale", results.family.variance_factor(1), 1
+        )
+    return row * results.family.variance_factor(prepared.facts.sizes[1])
 
 
 def _tau2(results: ResultsBase, row: Array) -> float:
