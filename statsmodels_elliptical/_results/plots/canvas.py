@@ -157,7 +157,8 @@ def level_axis(axis: "Axes", levels: Sequence[object], characters: int = _TICK_C
     at = range(0, len(levels), -(-2 * len(levels) // characters))
     names = [plain_text(levels[k]) for k in at]
     crowded = (max(map(len, names)) + 1) * len(names) > characters
-    axis.set_xticks(at, names, rotation=90 if crowded else 0, fontsize=8 if crowded else None)
+    upright: Style = {"rotation": 90, "fontsize": 8} if crowded else {}
+    axis.set_xticks(at, names, **upright)
     axis.set_xlim(-0.6, len(levels) - 0.4)
 
 

@@ -13,7 +13,7 @@ from ..predictions.predictive import Predictive
 from . import canvas
 from .canvas import POINTS, Style, colour, plain_text
 from .lettering import legend_above
-from .points import Points
+from .points import MANY, Points
 from .scene import Scene, levels_of, predictors
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ def _frame(axis: "Axes", results: Predictive, scene: Scene, x: Array, inches: fl
     if scene.log:
         canvas.log_axis(axis, "x", x, most=int(2.5 * inches))
     elif scene.continuous:
-        axis.locator_params(axis="x", nbins=max(int(2.2 * inches), 3), integer=np.ptp(x) >= 3)
+        axis.locator_params(axis="x", nbins=max(int(2.6 * inches), 3), integer=np.ptp(x) >= 3)
     else:
         for each in axis.figure.axes:
             canvas.level_axis(each, scene.ticks, int(_PER_INCH * inches))
@@ -159,22 +159,26 @@ def groups(
     series = [(k, part) for k, rows in enumerate(members.values()) for part in _series(scene, rows)]
     curves = _curves(results, scene, [rows for _, rows in series], at)
     y, points = prepared.to_original(prepared.observed[0]), Points(results)
+    # Points are small in a large fit, though a panel holds few of them.
+    area = 2.5 if len(y) >= MANY > 10 * max(map(len, members.values())) else 1.0
 
     figure, axes, inches = _grid(len(members))
     for (k, rows), (along, values) in zip(series, curves, strict=True):
-        ink = colour(scene.codes[rows[0]]) if scene.split else "C0"
+        code, *others = np.unique(scene.codes[rows])
+        ink = POINTS if others or code < 0 else colour(code)
         for level, heights in values.items():
             style: Style = {"color": ink, "marker": "_" if len(along) == 1 else "", **_LINES[level]}
             axes[k].plot(along, heights, **style)
     for axis, (label, rows) in zip(axes, members.items(), strict=True):
         for level in np.unique(scene.codes[rows]):
-            own, ink = rows[scene.codes[rows] == level], colour(level)
-            points.of_rows(axis, at[own], y[own], own, ink if scene.by and level >= 0 else POINTS)
+            own = rows[scene.codes[rows] == level]
+            ink = colour(level) if scene.by and level >= 0 else POINTS
+            points.of_rows(axis, at[own], y[own], own, ink, area)
         axis.set_title(canvas.shortened(label, int(_PER_INCH * inches)), fontsize=8, pad=2)
     _frame(axes[0], results, scene, at, inches)
 
     for level in reversed(curves[0][1]):
-        style = _LINES[level] | {"color": POINTS if scene.split else "C0"}
+        style = _LINES[level] | {"color": POINTS if scene.by else "C0"}
         axes[0].plot([], [], **style | {"label": _NAMES[level]})
     if scene.by is not None and len(scene.levels) <= canvas.COLOURS:
         for k in range(len(scene.levels)):
