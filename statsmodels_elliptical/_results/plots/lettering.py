@@ -127,6 +127,9 @@ def _place(axis: "Axes", names: Sequence[Name]) -> None:
                 tuple((centre - anchor) / scale),
                 textcoords="offset points",
                 arrowprops=leader if reach > _REACHES[0] else None,
+                # The longer line to a further name passes behind this one.
+                bbox={"facecolor": "white", "linewidth": 0, "alpha": 0.85, "pad": 0.5},
+                zorder=5 + 1 / reach,
                 in_layout=False,
                 **style,
             )
