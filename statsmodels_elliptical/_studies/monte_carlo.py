@@ -286,7 +286,7 @@ def _replications(
     test_reps: int | None,
 ) -> tuple[_Outcome, str]:
     """Run a study; return its outcome, and the name of its method."""
-    prepared, options = model._prepared, Options(reps=test_reps, study=True)
+    prepared, options = model._prepared, Options(reps=test_reps)
     truth, problem = evaluated(prepared.problem, theta), prepared.problem
     spread = uncertainty(prepared.space, theta, truth.information)
     fit = Fit(prepared.space, problem, traits_of(prepared), "ml", truth, truth, spread, options)
