@@ -13,7 +13,7 @@ from ..._typing import Array
 from ..predictions.censored_rows import row_limits
 from ..predictions.predictive import Predictive
 from ..reports.meta_analysis import study_weights
-from . import bands, canvas, group_lines
+from . import canvas, group_lines
 from .canvas import GUIDE, POINTS, Style, colour, plain_text, title_of
 from .lettering import finish
 from .points import MANY, Points
@@ -65,26 +65,6 @@ def _named(others: Others, results: Predictive) -> dict[str, Predictive]:
     return named
 
 
-def _confidence(
-    results: Predictive, rows: pd.DataFrame | None, alpha: float, smooth: bool
-) -> Array:
-    """Return the (N, outcomes, 2) limits of the location."""
-    prediction, recipe = results.get_prediction(rows), results._prepared.recipe
-    shape, method = (-1, len(recipe.outcomes)), results._method.for_mean
-    if rows is None or not smooth or not method.costly:
-        return prediction.conf_int(alpha=alpha).reshape(*shape, 2)
-    centre, error = (np.reshape(v, shape) for v in (prediction.predicted_mean, prediction.se_mean))
-    if recipe.logged:
-        centre, error = np.log(centre), error / centre
-
-    def exact(knots: Array) -> Array:
-        limits = results.get_prediction(rows.iloc[knots]).conf_int(alpha=alpha).reshape(*shape, 2)
-        return np.log(limits) if recipe.logged else limits
-
-    with np.errstate(all="ignore"):
-        return results._prepared.to_original(bands.interpolated(method, centre, error, exact))
-
-
 def _curve(
     results: Predictive, scene: Scene, level: int, others: dict[str, Predictive], alpha: float
 ) -> _Curve:
@@ -103,9 +83,11 @@ def _curve(
     overlaid = {name: location(other) for name, other in others.items()}
     if (scene.split and len(scene.levels) > LEVELS) or not results.converged:
         return _Curve(at, location(results), None, None, overlaid)
-    confidence = _confidence(results, rows(results), alpha, scene.continuous)
-    prediction = results.get_prediction(rows(results)).conf_int(obs=True, alpha=alpha)
-    return _Curve(at, location(results), confidence, prediction.reshape(-1, count, 2), overlaid)
+    found = results.get_prediction(rows(results), exact=False)
+    confidence, prediction = (
+        found.conf_int(obs, alpha).reshape(-1, count, 2) for obs in (False, True)
+    )
+    return _Curve(at, location(results), confidence, prediction, overlaid)
 
 
 def _shifts(results: Predictive, scene: Scene) -> Array:

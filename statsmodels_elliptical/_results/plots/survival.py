@@ -15,7 +15,6 @@ from ..predictions.censored_rows import observed_survival, row_limits
 from ..predictions.prediction import predict
 from ..predictions.predictive import Predictive
 from ..user_columns import factor_columns, fitted_frame
-from . import bands
 from .canvas import COLOURS, POINTS, Style, colour, panels, plain_text, response_name, title_of
 from .lettering import finish
 from .scene import LEVELS, check_by, levels_of, predictors
@@ -43,19 +42,6 @@ def _times(results: Predictive, lower: Array, upper: Array) -> Array:
     # The curve can fall steeply near 0, which an even grid would cut across.
     early = np.geomspace(max(low, high * 1e-6) / 10, high, _GRID // 3)
     return np.unique(np.r_[early, np.linspace(0, high + margin, _GRID)[1:]])
-
-
-def _limits(results: Predictive, row: pd.DataFrame | None, times: Array, alpha: float) -> Array:
-    """Return the (times, 2) confidence limits of one row's survival."""
-
-    def exact(at: Array) -> Array:
-        table = results.get_prediction(row, t=times[at]).summary_frame(alpha)
-        return table[["survival_ci_lower", "survival_ci_upper"]].to_numpy()
-
-    if not results._method.for_rest.costly:
-        return exact(np.arange(len(times)))
-    centre = np.ravel(results.predict(row, which="survival", t=times))
-    return bands.of_probabilities(results._method.for_rest, centre, exact)
 
 
 def _mean_limits(results: Predictive, rows: pd.DataFrame, times: Array, alpha: float) -> Array:
@@ -90,7 +76,7 @@ def _fitted(
     """Draw the mean survival of these rows, with its band."""
     if not rows.shape[1] or len(rows.drop_duplicates()) == 1:
         rows, at = rows.iloc[:1], times
-        limits = _limits(results, rows, at, alpha)
+        limits = results.get_prediction(rows, t=at, exact=False).conf_int(alpha=alpha)[0]
     else:
         rows = rows.iloc[np.linspace(0, len(rows) - 1, min(len(rows), _AVERAGED)).astype(int)]
         at = times[np.linspace(0, len(times) - 1, _GRID // 2).astype(int)]
