@@ -4,8 +4,7 @@ With P = Σ⁻¹ and e = y - μ, the standardised z = (Pe)_j / √P_jj is all th
 unit's distance: the others are at u - z². Given them, z has a density proportional to
 g(u - z² + x²) in x.
 
-`conditional_scores` and `wild_values` are the only ways in, and all that here depends on a
-unit being elliptical lies behind them.
+Where the effects are integrated out, no unit is elliptical, and the engine gives the scores.
 """
 
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from scipy import special
 
 from ... import _stacks as st
 from ..._engine.imputation import completed
+from ..._engine.integration import given_data
 from ..._engine.likelihood import Evaluation
 from ..._engine.pieces import PieceStack
 from ..._engine.problem import Problem
@@ -24,7 +24,7 @@ from ..._engine.traces import FormStack
 from ..._families import Family, Normal, StudentT
 from ..._structures.forms import by_unit
 from ..._typing import Array
-from .residuals import LEAST_TAIL, normal_scores
+from ..predictions.laws import LEAST_TAIL, Coordinate
 
 #: The chance that a correct model has any row that is called wild, by Bonferroni's bound.
 _FALSE_ALARM = 0.003
@@ -72,7 +72,7 @@ def _scores(family: Family, z: Array, u: Array, q: Array, rule: Array = _FINE) -
         return z
     scores, joined = np.empty(len(z)), q > 1
     if not joined.all():
-        scores[~joined] = normal_scores(family, z[~joined], q[~joined])
+        scores[~joined] = Coordinate(family, q[~joined]).normal_scores(z[~joined])
     if joined.any():
         size, others, q = np.abs(z[joined]), np.maximum(u - z**2, 0)[joined], q[joined]
         if isinstance(family, StudentT):
@@ -87,6 +87,11 @@ def _scores(family: Family, z: Array, u: Array, q: Array, rule: Array = _FINE) -
 
 def conditional_scores(problem: Problem, theta: Array) -> Array:
     """Return the (B, values) normal score of each value, given the others of its unit."""
+    if problem.integrated:
+        members = np.arange(len(theta))[:, None]
+        return np.array(
+            [given_data.conditional_scores(problem.select(k), theta[k]) for k in members]
+        )
     with np.errstate(all="ignore"):
         problem = completed(problem, theta, spread=True)
         point, units = Evaluation(problem, theta, 0), problem.unit_of_values()
@@ -158,6 +163,9 @@ def _wild_in(stack: Stack, family: Family, limit: float) -> Iterator[_Found]:
 def wild_values(problem: Problem, theta: Array) -> Array:
     """Return the places in the long vector of the values far beyond chance, the wildest first."""
     limit = -special.ndtri(_FALSE_ALARM / 2 / problem.n_values)
+    if problem.integrated:
+        scores = np.abs(conditional_scores(problem, theta)[0])
+        return np.argsort(-scores)[: np.count_nonzero(scores > limit)]
     family, places, sizes = problem.family.fitted(float(theta[0, -1])), [], []
     with np.errstate(all="ignore"):
         for stack in Evaluation(completed(problem, theta), theta, 0).stacks:

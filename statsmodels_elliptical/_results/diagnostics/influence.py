@@ -1,23 +1,29 @@
 """Diagnostics for each unit, and the estimates without it."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..._engine.adjustments import leverage
 from ..._engine.algebra import invert_information
 from ..._engine.held import free_inverse
 from ..._engine.imputation import completed
+from ..._engine.integration.given_data import given_data
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import chunks
 from ..._errors import AbsentError, listing, warn
+from ..._families import Normal
 from ..._inference.resampling import deletion
 from ..._typing import Array
 from ..core import ResultsBase
 from ..hypotheses.bootstrapping import require_fit
+from ..predictions.laws import by_size
 from ..predictions.rows import Rows
+from .conditional import conditional_scores
 from .residuals import quantile_residuals
 
 #: A leverage is high beyond this multiple of the average, as in R's influence.measures.
@@ -55,6 +61,11 @@ class Influence:
     -----
     The distance, p-value and weight of a censored row are those of its conditional median.
 
+    Under ``tails="rows"``, and for censored rows in groups, there is a distance, a p-value and a
+    weight for each row. The p-value is that of the row given the rest of its group, the distance
+    is the one that has this p-value in the family, and the weight is the mean of v given the
+    data. `summary_frame` shows, for each group, the extremes of these among its rows.
+
     Examples
     --------
     >>> stack = sme.datasets.load("stackloss")
@@ -67,33 +78,54 @@ class Influence:
 
     def __init__(self, results: ResultsBase, exact: bool | None = None) -> None:
         self._results, self._prepared = results, results._prepared
-        problem, theta = self._prepared.problem, results._estimate.theta
+        problem, self._theta = self._prepared.problem, results._estimate.theta
         self.exact = not deletion.is_too_slow(problem) if exact is None else bool(exact)
         self._asked = exact
         with np.errstate(all="ignore"):
-            point = Evaluation(problem, theta, 1)
             G = free_inverse(problem.space, results._estimate.solution.information)
-            shares = [leverage(stack, G) for stack in point.stacks]
-            if problem.censored:
-                point = Evaluation(completed(problem, theta), theta, 0)
-            u, sizes = point.distances()[0], problem.dimensions()
-            self.distances = self._by_unit(u, "distance")
-            self.pvalues = self._by_unit(results.family.distance_sf(u, sizes), "pvalue")
-            self.weights = self._by_unit(results.family.weight(u, sizes), "weight")
+            shares = [leverage(stack, G) for stack in Evaluation(problem, self._theta, 1).stacks]
         self.leverage = self.hat_matrix_diag = self._by_unit(
             problem.to_units(shares)[0], "leverage"
         )
 
     @property
-    def _typical_weights(self) -> Array:
+    def _sizes(self) -> Array:
+        """The q of each thing that the family weighs."""
+        return self._prepared.problem.dimensions()
+
+    @cached_property
+    def distances(self) -> pd.Series:
+        """The squared Mahalanobis distances."""
+        with np.errstate(all="ignore"):
+            point = Evaluation(completed(self._prepared.problem, self._theta), self._theta, 0)
+            return self._by_unit(point.distances()[0], "distance")
+
+    def _of_distances(self, function: Callable[[Array, Array], Array], name: str) -> pd.Series:
+        with np.errstate(all="ignore"):
+            values = function(self.distances.to_numpy(), self._sizes)
+        return pd.Series(values, self.distances.index, name=name)
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        """The probabilities of larger distances."""
+        return self._of_distances(self._results.family.distance_sf, "pvalue")
+
+    @cached_property
+    def weights(self) -> pd.Series:
+        """The weights v."""
+        return self._of_distances(self._results.family.weight, "weight")
+
+    def _weights_at(self, pvalue: float) -> Array:
+        """Return the weights at the distances that have this p-value."""
         family = self._results.family
-        sizes, which = np.unique(self._prepared.problem.dimensions(), return_inverse=True)
-        return family.weight(family.distance_isf(0.5, sizes), sizes)[which]
+        return by_size(
+            lambda q: float(family.weight(family.distance_isf(pvalue, q), q)), self._sizes
+        )
 
     @property
     def relative_weights(self) -> pd.Series:
         """The weights over those at the median distance."""
-        return (self.weights / self._typical_weights).rename("relative_weight")
+        return (self.weights / self._weights_at(0.5)).rename("relative_weight")
 
     @property
     def high_leverage(self) -> pd.Series:
@@ -196,8 +228,47 @@ class Influence:
         change = self._refits - theta
         return float(((change.T @ change) * (slopes @ slopes.swapaxes(1, 2)).sum(axis=0)).sum())
 
+    def _describing_units(self) -> list[pd.Series]:
+        return [self.distances, self.pvalues, self.weights]
+
     def summary_frame(self, refit: bool = True) -> pd.DataFrame:
         """Return one row for each unit; `refit` adds Cook's distance, which takes longer."""
-        columns = [self.distances, self.pvalues, self.weights, self.leverage]
+        columns = [*self._describing_units(), self.leverage]
         columns += [self.cooks_distance] if refit else []
         return pd.DataFrame({c.name: c.to_numpy() for c in columns}, self._prepared.unit_labels)
+
+
+class RowInfluence(Influence):
+    """Diagnostics of groups whose rows are independent given their effects; see `Influence`."""
+
+    def _by_row(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self._prepared.table.index, name=name)
+
+    @property
+    def _sizes(self) -> Array:
+        return np.ones(len(self._prepared.table), dtype=int)
+
+    @cached_property
+    def distances(self) -> pd.Series:
+        scores, family = (
+            conditional_scores(self._prepared.problem, self._theta)[0],
+            self._results.family,
+        )
+        u = (
+            scores**2
+            if family == Normal()
+            else family.distance_isf(2 * special.ndtr(-abs(scores)), 1)
+        )
+        return self._by_row(u, "distance")
+
+    @cached_property
+    def weights(self) -> pd.Series:
+        if self._results.family == Normal():
+            return self._by_row(self._sizes * 1.0, "weight")
+        problem = completed(self._prepared.problem, self._theta)
+        return self._by_row(given_data(problem, self._theta).weights[0], "weight")
+
+    def _describing_units(self) -> list[pd.Series]:
+        units = self._prepared.unit_of_rows
+        least = [each.groupby(units).min() for each in (self.pvalues, self.weights)]
+        return [self.distances.groupby(units).max(), *least]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._errors import listing
 from ..._families import Normal
+from ..._recipes.groups.independent_rows import refuse_grouping, refuse_options
 from ..._recipes.prepared import Prepared
 from ..._typing import Array
 from ..core import ResultsBase
@@ -30,14 +31,19 @@ def wild_rows(results: ResultsBase) -> Array:
 
 def _takes_row_tails(prepared: Prepared) -> bool:
     """Tell whether the model could be fitted with ``tails="rows"``."""
-    grouping, options = prepared.recipe.grouping, prepared.recipe.options
-    joined = grouping.crossed or grouping.correlation or options.get("known_cov") is not None
-    return grouping.has_effects and not joined
+    try:
+        refuse_options(prepared.recipe.options, "")
+        if prepared.recipe.grouping.has_effects:
+            refuse_grouping(prepared.recipe.grouping, prepared.table, "")
+    except ValueError:
+        return False
+    return prepared.recipe.grouping.has_effects
 
 
 def wild_row_notes(results: ResultsBase, inference: str) -> list[str]:
     """Name the wild rows, and offer the remedies that apply under this method of `inference`."""
-    if not len(rows := wild_rows(results)):
+    # The scores of an integrated model cost more than its fit.
+    if results._prepared.recipe.integrated or not len(rows := wild_rows(results)):
         return []
     prepared, one = results._prepared, len(rows) == 1
     labels = listing(prepared.table.index[rows].tolist(), _NAMED)

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: A distant unit is marked if it has less than this share of a median unit's weight.
-_DOWNWEIGHTED = 1 / 3
+#: Among the many rows of a grouped fit that would pick out 1 in 28 by chance under t(4), so
+#: there it takes the second share.
+_DOWNWEIGHTED, _DOWNWEIGHTED_IN_GROUP = 1 / 3, 1 / 6
 #: At most this many points with one mark are named, beginning with the most extreme.
 _NAMED = 5
 #: Beyond these numbers of points, they are drawn translucent, then small, then as an image.
@@ -51,10 +53,10 @@ class Points:
     Attributes
     ----------
     influence : Influence
-    marked, marked_rows : ndarray
-        Which units are downweighted, and which rows are ringed.
+    marked_rows : ndarray
+        Which rows are ringed.
     noun : str
-        What a unit is called.
+        What the family gives a weight to: "row" or "group".
     names : list of Name
         The marked points that have been drawn, for `lettering.finish`.
     """
@@ -62,29 +64,38 @@ class Points:
     def __init__(self, results: Predictive, diagnostic: bool = False) -> None:
         self._prepared = prepared = results._prepared
         self.influence = influence = results.get_influence()
-        grouped, units = is_grouped(prepared), prepared.unit_of_rows
-        self.noun = "group" if grouped else "row"
+        recipe, units = prepared.recipe, prepared.unit_of_rows
+        self.noun = "group" if is_grouped(prepared) and not recipe.integrated else "row"
         self.names: list[Name] = []
-        self._kinds = row_kinds(prepared) if prepared.recipe.censored else None
-        relative, wild = influence.relative_weights.to_numpy(), wild_rows(results)
+        self._kinds = row_kinds(prepared) if recipe.censored else None
+        relative = influence.relative_weights
         # Light tails give the least weight to the nearest units, which is no fault in them.
         # One unit alone has nothing to be downweighted against.
-        distant = influence.pvalues.to_numpy() < 0.5
-        self.marked = (relative < _DOWNWEIGHTED) & distant & (len(relative) > 1)
-        label, labels = "downweighted" + " group" * grouped, prepared.unit_labels
-        down = _Mark(label, _RING, _in_order(self.marked, relative), self.noun, labels)
-        self._of_units = [down]
+        discounts = (influence._weights_at(0.1) < influence._weights_at(0.5)) & (len(relative) > 1)
+        limit = _DOWNWEIGHTED_IN_GROUP if recipe.integrated else _DOWNWEIGHTED
+        chosen = _in_order((relative < limit).to_numpy() & discounts, relative.to_numpy())
+        label = "downweighted" + " group" * (self.noun == "group")
+        down = _Mark(label, _RING, chosen, self.noun, relative.index)
+        self._of_units, self._of_rows = [down], [down]
+        if self.noun == "group" or (diagnostic and recipe.integrated and not discounts.any()):
+            wild = wild_rows(results)
+            self._of_rows = [_Mark("wild row", _RING, wild, "row", prepared.table.index)]
+        if self.noun == "group" and not diagnostic:
+            self._of_rows.append(down._replace(chosen=chosen[~np.isin(chosen, units[wild])]))
+        rows = np.arange(len(units))
+        self.marked_rows = np.any(
+            [np.isin(self._owners(m, rows), m.chosen) for m in self._of_rows], 0
+        )
         if diagnostic:
             high = _in_order(influence.high_leverage.to_numpy(), -influence.leverage.to_numpy())
-            self._of_units.append(_Mark("high leverage", _DIAMOND, high, self.noun, labels))
-        self._wild = _Mark("wild row", _RING, wild, "row", prepared.table.index)
-        #: The marks of units that their rows bear.
-        self._inherited = [
-            mark._replace(chosen=mark.chosen[~np.isin(mark.chosen, units[wild])])
-            for mark in ([] if diagnostic and grouped else self._of_units)
-        ]
-        self.marked_rows = np.isin(units, self._inherited[0].chosen if self._inherited else [])
-        self.marked_rows[wild] = True
+            noun = "group" if is_grouped(prepared) else "row"
+            mark = _Mark("high leverage", _DIAMOND, high, noun, prepared.unit_labels)
+            self._of_units.append(mark)
+            self._of_rows += [mark] * (noun == "row")
+
+    def _owners(self, mark: _Mark, rows: Array) -> Array:
+        """Return what a mark would have to choose for each of these rows to bear it."""
+        return rows if mark.noun == "row" else self._prepared.unit_of_rows[rows]
 
     def of_rows(
         self,
@@ -98,18 +109,18 @@ class Points:
         """Draw one point for each of these rows, with `areas` times the usual area."""
         kinds = None if self._kinds is None else self._kinds[rows]
         self._draw(axis, x, y, kinds, colour, areas)
-        self._mark(axis, x, y, rows, self._wild, areas)
-        for mark in self._inherited:
-            self._mark(axis, x, y, self._prepared.unit_of_rows[rows], mark, areas)
+        for mark in self._of_rows:
+            self._mark(axis, x, y, self._owners(mark, rows), mark, areas)
 
     def of_units(
         self, axis: "Axes", x: Array, y: Array, units: Array, colour: str = POINTS
     ) -> None:
-        """Draw one point for each of these units."""
+        """Draw one point for each of these rows or groups, as `noun` says."""
         kinds = None if self._kinds is None or self.noun == "group" else self._kinds[units]
         self._draw(axis, x, y, kinds, colour, 1.0)
         for mark in self._of_units:
-            self._mark(axis, x, y, units, mark, 1.0)
+            owners = units if self.noun == "group" else self._owners(mark, units)
+            self._mark(axis, x, y, owners, mark, 1.0)
 
     @property
     def _size(self) -> int:

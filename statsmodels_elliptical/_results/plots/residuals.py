@@ -10,14 +10,14 @@ from ..._engine.imputation import completed
 from ..._engine.likelihood import Evaluation
 from ..._engine.linearised import frozen
 from ..._engine.problem import Problem
-from ..._families import Family
+from ..._families import Family, Normal
 from ..._inference.resampling import replicate
 from ..._progress import check_replications, progress
 from ..._typing import Array, Seed
 from ..diagnostics.conditional import conditional_scores
-from ..diagnostics.residuals import normal_scores
 from ..diagnostics.wild_rows import is_grouped
 from ..hypotheses import bootstrapping
+from ..predictions.laws import Coordinate
 from ..predictions.predictive import Predictive
 from .canvas import GUIDE, POINTS, colour, family_name, log_axis, panels, plain_text, title_of
 from .lettering import finish
@@ -51,7 +51,7 @@ def _unit_scores(problem: Problem, theta: Array) -> Array:
             if sizes.max() == 1:
                 signs = np.empty(len(u))
                 signs[problem.unit_of_values()] = np.sign(residuals[k])
-                scores.append(normal_scores(family, signs * np.sqrt(u), sizes))
+                scores.append(Coordinate(family, sizes).normal_scores(signs * np.sqrt(u)))
             else:
                 scores.append(
                     -special.ndtri(np.clip(family.distance_sf(u, sizes), 1e-300, 1 - 1e-16))
@@ -61,6 +61,11 @@ def _unit_scores(problem: Problem, theta: Array) -> Array:
 
 def _envelope(results: Predictive, scores: Scores, ranks: Array, reps: int, rng: Seed) -> Array:
     """Return pointwise 95% limits for the scores of these ranks, from refitted simulations."""
+    if results._prepared.recipe.integrated:
+        # Each data set would take as long as many fits, so these are the limits for independent
+        # normal scores, which are somewhat wider.
+        above, tails = results.nobs - ranks, np.array([[0.025], [0.975]])
+        return special.ndtri(special.betaincinv(ranks + 1, above, tails))
     theta, name = results._estimate.theta, results.estimator
     # The scores of a curve with random parameters are those of its linear mixed model, and that
     # is far quicker to refit.
@@ -103,12 +108,12 @@ def _against(axis: "Axes", points: Points, x: Array, y: Array, outcomes: list[st
             axis.scatter([], [], 18, color=ink, label=plain_text(name))
 
 
-def _units(axis: "Axes", results: Predictive, points: Points) -> None:
+def _units(axis: "Axes", points: Points) -> None:
     """Draw each unit's weight or, where all have the same, its distance."""
-    influence, sizes = points.influence, results._prepared.problem.dimensions()
+    influence, sizes = points.influence, points.influence._sizes
     weights, order = influence.weights.to_numpy(), np.arange(len(sizes))
     if _varies(np.nan_to_num(weights)):
-        typical = influence._typical_weights
+        typical = influence._weights_at(0.5)
         most = max(min(weights.max(), 10 * np.median(weights)), typical.max())
         ends = np.column_stack([order - 0.5, order + 0.5]).ravel()
         axis.plot(
@@ -198,13 +203,14 @@ def diagnostics(results: Predictive, reps: int, rng: Seed) -> "Figure":
         log_axis(second, "x", x)
     _qq(third, results, points, reps, rng)
     if prepared.facts.units > 1:
-        _units(fourth, results, points)
+        _units(fourth, points)
     else:  # a series: what is left to see is how each residual follows the one before
         series = np.reshape(results.resid_quantile, (count, -1))[:, 0]
         points.of_rows(fourth, series[:-1], series[1:], np.arange(1, count))
         fourth.set(title="Neighbours", xlabel="residual of the row before", ylabel="residual")
+    law = Normal() if prepared.recipe.integrated else results.family
     for axis, (effect, values) in zip(axes[4:], effects.items(), strict=True):
-        _effects_qq(axis, effect, values, results.family, prepared.facts.sizes[1])
+        _effects_qq(axis, effect, values, law, prepared.facts.sizes[1])
     figure.suptitle(title_of(results))
     finish(figure.axes, points.names)
     return figure

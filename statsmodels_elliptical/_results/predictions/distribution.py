@@ -8,7 +8,7 @@ response's units or to a probability.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ import pandas as pd
 from ..._engine.algebra import inner
 from ..._errors import check_probability
 from ..._families import Family, Normal, ShapedFamily
-from ..._families.tails import upper_tail
 from ..._inference.method import Method
 from ..._inference.quantities import Smooth, Values
 from ..._recipes.kinds.regression import Regression
@@ -24,22 +23,24 @@ from ..._structures.jet import Jet, positions
 from ..._structures.row_functions import RowFunction
 from ..._structures.scales import Matrix
 from ..._typing import Array
-from ..diagnostics.residuals import normal_scores
 from .interpolation import many_limits
+from .laws import Coordinate, Law, has_row_tails, law_of
 from .rows import Rows
 
 #: The relative step of central differences, at which their two kinds of error are both 1e-10.
 _STEP = 1e-5
 #: Two ways to compute one scale agree to this share.
 _SAME = 1e-10
+#: The step of differences in the share of the scale that random effects have.
+_SHARE_STEP = 1e-4
 
 
-def _survival(family: Family, z: Array, sizes: Array) -> Array:
-    """Return the probability that one standardised coordinate of a unit exceeds z."""
-    with np.errstate(all="ignore"):
-        if family.closed_under_marginals or (sizes == 1).all():
-            return np.exp(upper_tail(family, z.reshape(-1, 1)).log_sf).reshape(z.shape)
-        return family.sf(z, np.broadcast_to(sizes, z.shape))
+class _Moments(NamedTuple):
+    """The location and the scale of some responses, and the random effects' part of that scale."""
+
+    mean: Values
+    scale: Values
+    random: Values
 
 
 def _points(keyword: str, values: Any) -> Array:
@@ -94,7 +95,7 @@ def survival_probabilities(rows: Rows, t: Any) -> Any:
     times = _modelled_times(rows, t)[:, None, None]
     with np.errstate(all="ignore"):
         z = (times - rows.location()[0]) / np.sqrt(sum(rows.scales))
-    return _label(rows, t, _survival(rows.family, z, rows.dimensions))
+    return _label(rows, t, rows.law().survival(z))
 
 
 def _dense(jet: Jet, shape: tuple[int, ...]) -> Values:
@@ -106,27 +107,26 @@ def _dense(jet: Jet, shape: tuple[int, ...]) -> Values:
 
 def _exact_moments(
     mean: RowFunction, scale: Matrix, added: Array, theta: Array, which: Array
-) -> tuple[Values, Values]:
+) -> _Moments:
     """Evaluate a regression of one response, to whose scale random effects add `added` @ θ."""
     location = mean.spread(which[:, None]).jet(theta, 1)
     own = _dense(scale.spread(which[:, None]).jet(theta, 1, location), theta.shape)
-    whole = Values(own.value + inner(added[which], theta), own.gradient + added[which])
-    return _dense(location, theta.shape), whole
+    random = Values(inner(added[which], theta), added[which])
+    whole = Values(own.value + random.value, own.gradient + random.gradient)
+    return _Moments(_dense(location, theta.shape), whole, random)
 
 
-def _differenced_moments(
-    rows: Rows, steps: Array, theta: Array, which: Array
-) -> tuple[Values, Values]:
+def _differenced_moments(rows: Rows, steps: Array, theta: Array, which: Array) -> _Moments:
     """Evaluate any model, with gradients by differences of (p,) steps."""
     recipe, table = rows.recipe, rows.table
     means = recipe.means(table)
 
     def at(point: Array) -> Array:
         locations = [np.broadcast_to(f.jet(point, 0).value[0, 0], len(table)) for f in means]
-        scales = recipe.row_scales(table, point) + recipe.random_scales(table, point)
-        return np.array([locations, scales]).reshape(2, -1)
+        own, random = recipe.row_scales(table, point), recipe.random_scales(table, point)
+        return np.array(np.broadcast_arrays(locations, own + random, random)).reshape(3, -1)
 
-    values, gradients = np.empty((2, len(theta))), np.zeros((2, *theta.shape))
+    values, gradients = np.empty((3, len(theta))), np.zeros((3, *theta.shape))
     points, owner = np.unique(theta, axis=0, return_inverse=True)
     for k, point in enumerate(points[:, None]):
         mine = np.flatnonzero(owner.ravel() == k)
@@ -135,10 +135,10 @@ def _differenced_moments(
             move = steps[j] * np.eye(1, len(steps), int(j))
             change = at(point + move) - at(point - move)
             gradients[:, mine, j] = change[:, which[mine]] / (2 * steps[j])
-    return Values(values[0], gradients[0]), Values(values[1], gradients[1])
+    return _Moments(*map(Values, values, gradients))
 
 
-def _moments(rows: Rows, errors: Array) -> Callable[[Array, Array], tuple[Values, Values]]:
+def _moments(rows: Rows, errors: Array) -> Callable[[Array, Array], _Moments]:
     """Return a function that gives the location and the scale of responses, each at its own θ.
 
     It takes (M, p) θ and the (M,) numbers of the responses, which run along the rows of one
@@ -231,6 +231,29 @@ class DistributionPrediction(ABC):
     def _at_open(self, theta: Array, which: Array) -> Values:
         return self._at(theta, self._open[which])
 
+    def _through_law(
+        self, function: Callable[[Law, Array], Array], theta: Array, which: Array, found: _Moments
+    ) -> Values:
+        """Evaluate a function of the responses' law, which moves with a shape and with a share.
+
+        The function is given a law, and the members that have it.
+        """
+        recipe, sizes, (_, scale, random) = self._rows.recipe, self._sizes[which], found
+
+        def at(shares: Array) -> tuple[Array, Array]:
+            def of_family(family: Family, members: Array) -> Array:
+                return function(law_of(recipe, family, sizes[members], shares[members]), members)
+
+            return _with_shape(recipe.family, theta, of_family)
+
+        shares, gradient = np.clip(random.value / scale.value, 0, 1), np.zeros(theta.shape)
+        value, gradient[:, -1] = at(shares)
+        if has_row_tails(recipe):
+            less, more = np.maximum(shares - _SHARE_STEP, 0), np.minimum(shares + _SHARE_STEP, 1)
+            slope = (at(more)[0] - at(less)[0]) / (more - less) / scale.value
+            gradient += slope[:, None] * (random.gradient - shares[:, None] * scale.gradient)
+        return Values(value, gradient)
+
     @abstractmethod
     def _at(self, theta: Array, which: Array) -> Values:
         """Evaluate the quantities that inference is made on."""
@@ -295,21 +318,19 @@ class QuantilePrediction(DistributionPrediction):
         super().__init__(rows, method, q, points, exact)
 
     def _at(self, theta: Array, which: Array) -> Values:
-        def standard(family: Family, members: Array) -> Array:
-            cases = np.array([self._points[which[members]], self._sizes[which[members]]])
-            distinct, place = np.unique(cases, axis=1, return_inverse=True)
-            return np.array([family.quantile(q, int(size)) for q, size in distinct.T])[
-                place.ravel()
-            ]
+        def standard(law: Law, members: Array) -> Array:
+            points, values = self._points[which[members]], np.empty(len(members))
+            for q in np.unique(points):
+                values[points == q] = law.quantile(q)[points == q]
+            return values
 
-        mean, scale = self._moments(theta, self._responses[which])
-        (c, by_shape), sigma = (
-            _with_shape(self._rows.recipe.family, theta, standard),
+        mean, scale, _ = found = self._moments(theta, self._responses[which])
+        (c, slopes, _), sigma = (
+            self._through_law(standard, theta, which, found),
             np.sqrt(scale.value),
         )
         gradient = mean.gradient + scale.gradient * (c / sigma / 2)[:, None]
-        gradient[:, -1] += sigma * by_shape
-        return Values(mean.value + c * sigma, gradient)
+        return Values(mean.value + c * sigma, gradient + sigma[:, None] * slopes)
 
     def _carried(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -322,35 +343,36 @@ class QuantilePrediction(DistributionPrediction):
 class SurvivalPrediction(DistributionPrediction):
     """Probabilities that the response exceeds a value.
 
-    Inference is on z. With an estimated shape, it is on the normal deviate of the same tail.
+    Inference is on z. Where the law of z moves with the parameters, as with an estimated shape,
+    it is on the normal deviate of the same tail.
     """
 
     _name, _keyword, _direction = "survival", "t", -1
 
     def __init__(self, rows: Rows, method: Method, t: Any, exact: bool | None = None) -> None:
-        self._law = Normal() if rows.recipe.family.estimates_shape else rows.family
+        self._moving = rows.recipe.family.estimates_shape or has_row_tails(rows.recipe)
         super().__init__(rows, method, t, _modelled_times(rows, t), exact)
 
     def _at(self, theta: Array, which: Array) -> Values:
-        mean, scale = self._moments(theta, self._responses[which])
+        mean, scale, _ = found = self._moments(theta, self._responses[which])
         sigma = np.sqrt(scale.value)
         z = (self._points[which] - mean.value) / sigma
         gradient = -(mean.gradient + scale.gradient * (z / sigma / 2)[:, None]) / sigma[:, None]
-        family = self._rows.recipe.family
-        if not family.estimates_shape:
+        if not self._moving:
             return Values(z, gradient)
+        step = _STEP * (1 + np.abs(z))
 
-        def deviates(at: Array) -> tuple[Array, Array]:
-            sizes = self._sizes[which]
-            return _with_shape(family, theta, lambda law, k: normal_scores(law, at[k], sizes[k]))
+        def slope(law: Law, k: Array) -> Array:
+            below, above = law.normal_scores(np.array([z - step, z + step])[:, k])
+            return (above - below) / (2 * step[k])
 
-        (value, by_shape), step = deviates(z), _STEP * (1 + np.abs(z))
-        gradient *= ((deviates(z + step)[0] - deviates(z - step)[0]) / (2 * step))[:, None]
-        gradient[:, -1] += by_shape
-        return Values(value, gradient)
+        scores = self._through_law(lambda law, k: law.normal_scores(z[k]), theta, which, found)
+        slopes = self._through_law(slope, theta, which, found).value
+        return Values(scores.value, scores.gradient + gradient * slopes[:, None])
 
     def _carried(self, values: Array) -> Array:
-        return _survival(self._law, values, self._sizes)
+        family = Normal() if self._moving else self._rows.family
+        return Coordinate(family, self._sizes).survival(values)
 
     def _slope(self, values: Array) -> Array:
         size = np.abs(np.where(np.isinf(values), 0, values))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..._errors import check_choice, check_probability, warn
 from ..._inference.method import critical_values
@@ -59,7 +60,7 @@ def predict(
     scale = own if level == "group" else own + random
     if which == "scale":
         return rows.label(scale)
-    factor = rows.by_dimension(rows.family.variance_factor)
+    factor = rows.law(effects=level != "group").variance()
     if np.isinf(factor).any():
         raise ValueError(
             f"{rows.family!r} has no finite variance. Ask for which='scale' or which='quantile'."
@@ -115,13 +116,13 @@ class Spread:
         self.rows, (self.centre, self.slopes) = rows, rows.location(1)
         self.variance = np.maximum(((covariance @ self.slopes) * self.slopes).sum(axis=1), 0)
 
-    def limits(self, method: Wald, alpha: float, obs: float) -> Array:
-        """Return (2, outcomes, N) limits, adding `obs` times a new error's scale in quadrature."""
+    def limits(self, method: Wald, alpha: float, obs: bool) -> Array:
+        """Return (2, outcomes, N) limits, with `obs` adding a new error's scale in quadrature."""
         rows, z = self.rows, critical_values(alpha)
         half = z * np.sqrt(self.variance)
         if obs or rows.effects is not None:
             own, random = rows.scales
-            half = np.hypot(half, rows.quantile(1 - alpha / 2) * np.sqrt(random + obs * own))
+            half = np.hypot(half, rows.quantile(1 - alpha / 2, obs) * np.sqrt(random + obs * own))
         gradients = self.slopes.swapaxes(1, 2).reshape(1, -1, self.slopes.shape[1])
         df, which = np.unique(method.degrees(gradients), return_inverse=True)
         half *= critical_values(alpha, df)[which].reshape(half.shape) / z
@@ -161,7 +162,8 @@ class Prediction:
         rows, error = self._own.rows, np.sqrt(self._own.variance)
         if rows.effects is not None:
             # The effects' own uncertainty, at the quantile where the normal's is 1.
-            error = np.hypot(error, rows.quantile(0.8413447460685429) * np.sqrt(rows.scales[1]))
+            deviate = rows.quantile(special.ndtr(1), error=False)
+            error = np.hypot(error, deviate * np.sqrt(rows.scales[1]))
         location = rows.prepared.to_original(self._own.centre)
         self.predicted_mean = self.predicted_median = self.predicted = rows.label(location)
         self.se_mean = self.se = rows.label(error * location if rows.recipe.logged else error)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..._typing import Array, Seed
 from ..diagnostics.conditional import conditional_scores
-from ..diagnostics.influence import Influence
+from ..diagnostics.influence import Influence, RowInfluence
 from ..diagnostics.residuals import quantile_residuals, raw_residuals
 from ..inferences import Inferences
 from . import prediction, simulation
@@ -96,7 +96,7 @@ class Predictive(Inferences):
         exact : bool, optional
             Whether each limit from a profile, r* or calibration is found by itself. By default,
             those of over 100 distinct predictions are interpolated, to about 0.01 standard errors,
-            or 0.3 where they are simulated.
+            or a few tenths where they are simulated.
 
         Returns
         -------
@@ -188,7 +188,7 @@ class Predictive(Inferences):
         >>> int(model.fit().get_influence().summary_frame().cooks_d.idxmax())
         30
         """
-        return Influence(self, exact)
+        return (RowInfluence if self._prepared.recipe.integrated else Influence)(self, exact)
 
     def simulate(self, nsim: int = 1, rng: Seed = None) -> pd.DataFrame:
         """Draw new responses, and new random effects, at this estimate.

@@ -15,6 +15,7 @@ from ..._recipes.prepared import Prepared
 from ..._structures.jet import positions
 from ..._typing import Array
 from . import new_rows
+from .laws import Law, by_size, law_of
 
 
 class Rows:
@@ -125,20 +126,27 @@ class Rows:
 
     @cached_property
     def dimensions(self) -> Array:
-        """The size of each row's unit; for a new row, that of a typical unit."""
+        """The q at which the family describes each row; for a new row, that of a typical unit."""
+        if self.recipe.integrated:
+            return np.ones(len(self.table), dtype=int)
         if self.prepared.has_data and self.table is self.prepared.table:
             return self.prepared.problem.dimensions()[self.prepared.unit_of_rows]
         return np.full(len(self.table), self.prepared.facts.sizes[1])
 
     def by_dimension(self, function: Callable[[int], float]) -> Array:
         """Evaluate a function of q for each row."""
-        sizes, which = np.unique(self.dimensions, return_inverse=True)
-        return np.array([function(int(q)) for q in sizes], dtype=float)[which]
+        return by_size(function, self.dimensions)
 
-    def quantile(self, probability: float) -> Array:
-        """Return the quantile of each row's standardised error."""
-        values = self.by_dimension(lambda q: self.family.quantile(probability, q))
-        if self.effects is not None and self.conditional is not None:
+    def law(self, error: bool = True, effects: bool = True) -> Law:
+        """Return the law of each row's own `error` plus its unknown random `effects`."""
+        own, random = self.scales[0][0] * error, self.scales[1][0] * effects
+        shares = np.divide(random, own + random, out=np.ones(len(own)), where=own + random > 0)
+        return law_of(self.recipe, self.family, self.dimensions, shares)
+
+    def quantile(self, probability: float, error: bool = True) -> Array:
+        """Return the quantile of `law`; at group level, given the data of each row's group."""
+        values = self.law(error).quantile(probability)
+        if self.effects is not None and self.conditional is not None and not self.recipe.integrated:
             units = self.conditional.units
             seen, which = np.unique(units[units >= 0], return_inverse=True)
             sizes = self.effects.sizes[seen]

@@ -70,6 +70,12 @@ def _restricted(results: Hypotheses) -> Iterator[str]:
         yield "REML treats the mean as linear in its parameters near the estimate."
 
 
+def _simulated(results: Hypotheses) -> Iterator[str]:
+    """Say that the bias has no formula, where it has none."""
+    if results._prepared.recipe.integrated and results.estimator in ("bc", "br", "median"):
+        yield "The bias is found by simulating thousands of groups, from a fixed seed."
+
+
 def _missing(results: Hypotheses) -> Iterator[str]:
     """Say what was done with rows that lack one of several responses."""
     recipe, facts = results._prepared.recipe, results._prepared.facts
@@ -88,7 +94,7 @@ def _scale(results: Hypotheses) -> Iterator[str]:
     family, facts = results.family, results._prepared.facts
     if family == Normal() or not results.converged or results._estimate.perfect:
         return
-    least, typical, most = facts.sizes
+    least, typical, most = (1, 1, 1) if results._prepared.recipe.integrated else facts.sizes
     factor = family.variance_factor(typical)
     if np.isinf(factor):
         yield (
@@ -102,7 +108,7 @@ def _scale(results: Hypotheses) -> Iterator[str]:
             "Under this family a scale is not a variance. To get the variance of the errors"
             f"{where}, multiply their scale by {factor:.4g}."
         )
-    if facts.units == 1:
+    if facts.units == 1 and not results._prepared.recipe.integrated:
         yield (
             "All rows form one correlated series, which gets a single weight, so this family "
             "cannot downweight an outlying row."
@@ -118,6 +124,7 @@ def notes(results: Hypotheses) -> list[str]:
         *_boundary(results),
         *_held(results),
         *_restricted(results),
+        *_simulated(results),
         *_missing(results),
         *results._prepared.recipe.notes(),
         *_scale(results),

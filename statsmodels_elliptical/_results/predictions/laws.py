@@ -1,0 +1,95 @@
+"""The law of one response, less its location and over the root of its whole scale."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..._families import Family, Normal, convolution
+from ..._families.tails import upper_tail
+from ..._recipes.recipe import Recipe
+from ..._typing import Array
+
+#: A tail probability is raised to this, so that its normal score is finite.
+LEAST_TAIL = 1e-300
+
+
+def by_size(function: Callable[[int], float], sizes: Array) -> Array:
+    """Evaluate a function of q for each of some sizes of units."""
+    distinct, which = np.unique(sizes, return_inverse=True)
+    return np.array([function(int(q)) for q in distinct], dtype=float)[which]
+
+
+@dataclass
+class Law(ABC):
+    """The laws of some responses, which run along the last axis of every array."""
+
+    family: Family
+
+    @abstractmethod
+    def survival(self, z: Array) -> Array:
+        """Return the probability of exceeding z."""
+
+    @abstractmethod
+    def quantile(self, probability: float) -> Array:
+        """Return the quantile of each."""
+
+    @abstractmethod
+    def variance(self) -> Array:
+        """Return the variance of each; infinite if there is none."""
+
+    def normal_scores(self, z: Array) -> Array:
+        """Return the normal deviates that have the same tails as z."""
+        if self.family == Normal():  # whose own tail would underflow for a gross outlier
+            return z
+        tail = self.survival(np.nan_to_num(np.abs(z)))
+        return -special.ndtri(np.maximum(tail, LEAST_TAIL)) * np.sign(z)
+
+
+@dataclass
+class Coordinate(Law):
+    """Coordinates of elliptical units of these sizes."""
+
+    sizes: Array
+
+    def survival(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            if self.family.closed_under_marginals or (self.sizes == 1).all():
+                return np.exp(upper_tail(self.family, z.reshape(-1, 1)).log_sf).reshape(z.shape)
+            return self.family.sf(z, np.broadcast_to(self.sizes, z.shape))
+
+    def quantile(self, probability: float) -> Array:
+        return by_size(lambda q: self.family.quantile(probability, q), self.sizes)
+
+    def variance(self) -> Array:
+        return by_size(self.family.variance_factor, self.sizes)
+
+
+@dataclass
+class Sum(Law):
+    """Errors from the family, each added to normal effects that have a share of the scale."""
+
+    shares: Array
+
+    def survival(self, z: Array) -> Array:
+        return convolution.survival(self.family, z, self.shares)
+
+    def quantile(self, probability: float) -> Array:
+        found, mixed = np.full(self.shares.shape, special.ndtri(probability)), self.shares < 1
+        found[mixed] = convolution.quantile(self.family, probability, self.shares[mixed])
+        return found
+
+    def variance(self) -> Array:
+        return self.shares + (1 - self.shares) * self.family.variance_factor(1)
+
+
+def has_row_tails(recipe: Recipe) -> bool:
+    """Tell whether the effects are normal and the errors are not, so that a row is a `Sum`."""
+    return recipe.integrated and recipe.family != Normal()
+
+
+def law_of(recipe: Recipe, family: Family, sizes: Array, shares: Array) -> Law:
+    """Return the law of responses in units of these sizes, with these shares of random scale."""
+    return Sum(family, shares) if has_row_tails(recipe) else Coordinate(family, sizes)
