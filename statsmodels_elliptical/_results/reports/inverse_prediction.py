@@ -48,10 +48,11 @@ def _quantile_of_mean(family: Family, count: int, alpha: float) -> float:
 
 def _share_of_scale(results: Inferences, replicates: float, alpha: float) -> float:
     """Return the multiple of one reading's scale that gives the quantile of their mean."""
-    family = results._prepared.recipe.family.fitted(float(results._estimate.theta[0, -1]))
-    # The readings of one group share its tail, so that their mean is in the same family.
-    grouped = results._prepared.facts.sizes[1] > 1 and results._prepared.recipe.grouping.joins_rows
-    if replicates in (1, np.inf) or family == Normal() or grouped:
+    recipe = results._prepared.recipe
+    family = recipe.family.fitted(float(results._estimate.theta[0, -1]))
+    # Where the readings of one group share its tail, their mean is in the same family.
+    grouped = results._prepared.facts.sizes[1] > 1 and recipe.grouping.joins_rows
+    if replicates in (1, np.inf) or family == Normal() or (grouped and not recipe.integrated):
         return 1 / replicates
     mean, single = (_quantile_of_mean(family, count, alpha) for count in (int(replicates), 1))
     return (mean / single) ** 2
