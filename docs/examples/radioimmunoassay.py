@@ -12,6 +12,6 @@ fits = {
     ).fit(inference="auto")
     for name, family in {"normal": sme.Normal(), "t(4)": sme.StudentT(4)}.items()
 }
-print(fits["t(4)"].bias_reduced().summary())
+print(fits["t(4)"].bias_reduced("auto").summary())
 print("\nThe three estimators under t(4):", fits["t(4)"].bias_table().round(4), sep="\n")
 print("\nNormal against t(4):", sme.compare(fits).round(3).to_string(), sep="\n")
