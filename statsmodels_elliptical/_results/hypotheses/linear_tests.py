@@ -17,7 +17,7 @@ from statsmodels.stats.contrast import (
 from ..._errors import listing, warn
 from ..._formula import syntax
 from ..._inference.wald.plain import Wald
-from ..._typing import Array
+from ..._typing import Array, Mask
 from ..inferences import Inferences
 
 
@@ -91,10 +91,21 @@ class LinearTests(Inferences):
             test = super(LinearTests, self._finite()).t_test((rows, values), cov_p, use_t)
             infinite = rows[:, np.isinf(self.params)].sum(axis=1)
             test.effect = np.where(infinite == 0, test.effect, np.copysign(np.inf, infinite))
+            if (held := self._is_held(rows)).any():
+                for name in ("sd", "tvalue", "statistic", "pvalue"):
+                    own = getattr(test, name)
+                    setattr(test, name, np.where(held.reshape(np.shape(own)), np.nan, own))
+                if hasattr(test, "df_denom") and held.all():
+                    test.df_denom = np.inf
             return test
         twin = self._twin()  # so that a later remove_data() leaves these tests whole
         table = self._contrasts(rows, None, values[:, 0])
         return _Contrasts(table, lambda alpha: twin._contrasts(rows, alpha, None))
+
+    def _is_held(self, rows: Array) -> Mask:
+        """Mark the (k, p) combinations of parameters that `fixed=` holds, which have no test."""
+        used = rows != 0
+        return used.any(axis=1) & ~(used @ self._prepared.space.free)
 
     def _finite(self) -> "LinearTests":
         """Return a stand-in in which an infinite df cannot spoil other combinations."""
@@ -125,6 +136,15 @@ class LinearTests(Inferences):
         0.78 29 0.470
         """
         R, q = self._constraints(r_matrix)
+        denied = self._is_held(R) & ~np.isclose(R @ self._finite().params, q[:, 0], atol=0)
+        if denied.any():
+            names = listing(np.array(self._names)[R[denied].any(axis=0)].tolist())
+            raise ValueError(
+                f"The hypothesis gives {names} another value than fixed= holds it at. Leave that "
+                "restriction out, or estimate the parameter."
+            )
+        if invcov is None and not self._is_held(R).all():
+            R, q = R[~self._is_held(R)], q[~self._is_held(R)]
         if not self._is_plain and cov_p is None and invcov is None and df_constraints is None:
             statistic, df_num, df_denom, pvalue = self._joint(R, q[:, 0])
             if use_f or (use_f is None and np.isfinite(df_denom)):
