@@ -57,6 +57,8 @@ class Estimate:
     perfect: bool = False
     #: What to add to the reported parameters, beyond the precision of the working ones.
     refinement: Any = 0.0
+    #: Which kinds of start the search tried, and which won.
+    search: dict[str, Any] | None = None
 
     @property
     def theta(self) -> Array:
