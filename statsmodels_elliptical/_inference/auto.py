@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import NoSolutionError
 from .._typing import Array
-from .choice import Plan, for_nested_models, plan  # noqa: F401
+from .choice import Plan, plan
 from .likelihood.calibration import Calibrated
 from .likelihood.profile import Profile, trusts_the_model
 from .likelihood.rstar import RStar

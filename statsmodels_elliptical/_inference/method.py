@@ -91,14 +91,13 @@ class Options:
     """The user's choices: the covariance, the df for t, and the size and seed of a simulation.
 
     `clusters` holds each unit's cluster, for the jackknife, and `plan` what "auto" chose when
-    the result was made. With `study`, a simulation stops as soon as its verdict is settled.
+    the result was made.
     """
 
     cov_type: str = "expected"
     df: float = np.inf
     reps: int | None = None
     rng: int | None = None
-    study: bool = False
     clusters: Array | None = None
     plan: tuple[str, ...] | None = None
 

@@ -1,15 +1,18 @@
 """Estimates without each unit, or cluster of units, in turn: by refitting, or by one step."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._engine.likelihood import Evaluation
 from ..._engine.linearised import frozen
 from ..._engine.problem import Problem, chunks
 from ..._progress import progress
-from ..._solver.solution import Solution
+from ..._solver.estimators import adjust
+from ..._solver.search.maxima import maximise_replicates
+from ..._solver.solution import Settings, Solution
 from ..._typing import Array, Mask
 from ..covariance import uncertainty
-from . import replicate
 from .leverages import Leverages
 
 #: Refitting takes about half a minute once units times `Problem.footprint` reach this.
@@ -21,7 +24,8 @@ FEW = 200
 _LEVERAGE, _LENGTH = 0.05, 1.0
 #: The most units that are refitted because one step is not trusted for them.
 _CHECKED = 20
-_TOL = 1e-8
+#: How refits are solved, and how in a study, where a rare lower maximum moves no coverage.
+EXACTLY, ROUGHLY = Settings(maxiter=150), Settings(maxiter=150, tol=1e-4, searches=False)
 
 
 def is_too_slow(problem: Problem) -> bool:
@@ -42,6 +46,7 @@ def refits(
     left: Array,
     members: Array | None = None,
     clusters: Array | None = None,
+    settings: Settings = EXACTLY,
 ) -> Array:
     """Return the (M, p) estimates without each of the units `left`; NaN where there is none.
 
@@ -53,7 +58,8 @@ def refits(
     with progress(len(left), "Leaving out") as bar:
         for part in chunks(problem, len(left)):
             batch = without(problem, members[part], left[part], clusters)
-            solution = replicate.refit(batch, ml[members[part]], 1, [estimator], _TOL)[estimator]
+            solution = maximise_replicates(batch, ml[members[part]], settings)
+            solution = adjust(batch, solution, replace(settings, estimator=estimator))
             found[part] = np.where(solution.converged[:, None], solution.theta, np.nan)
             bar.advance(part.stop - part.start)
     return found

@@ -7,6 +7,7 @@ and takes neither Σ nor the family on trust.
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -52,6 +53,7 @@ class Jackknife(Wald):
 
     key = "jackknife"
     warns_of_few_df = True
+    _settings = deletion.EXACTLY
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
@@ -72,6 +74,10 @@ class Jackknife(Wald):
             f"{self._left_out}, so they do not rest on the family or on the errors shown"
         )
 
+    def for_study(self) -> Self:
+        self._settings = deletion.ROUGHLY
+        return self
+
     @cached_property
     def _point(self) -> Evaluation:
         return Evaluation(self.fit.likelihood, self.fit.ml.theta)
@@ -86,7 +92,13 @@ class Jackknife(Wald):
         """Return the (M, p) changes in an estimate, for the (B, clusters) `chosen`."""
         members, left = np.nonzero(chosen)
         found = deletion.refits(
-            fit.problem, fit.ml.theta, fit.estimator, left, members, fit.options.clusters
+            fit.problem,
+            fit.ml.theta,
+            fit.estimator,
+            left,
+            members,
+            fit.options.clusters,
+            self._settings,
         )
         return found - fit.solution.theta[members]
 
