@@ -1,7 +1,7 @@
 """The designs of the coverage study."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,14 @@ class Design:
     shown: tuple[str, str]
     keywords: dict[str, Any] = field(default_factory=dict)
     build: Callable[..., Any] = sme.EllipticalModel.from_formula
+    floor: float | None = None
 
     def model(self, family: sme.Family, responses: Any = None) -> sme.EllipticalModel:
         """Build the model, with any simulated responses in place of its own."""
         data = pd.DataFrame(self.columns)
         data = data.assign(y=np.random.default_rng(0).normal(size=len(data)))
+        if self.floor is not None:
+            data = data.assign(seen=data.y > self.floor, y=data.y.clip(self.floor))
         if responses is not None:
             data = data.assign(**(responses if responses.ndim == 2 else {"y": responses}))
         return self.build(self.formula, data, family=family, **self.keywords)
@@ -69,22 +72,41 @@ def meta_analysis(studies: int) -> Design:
     return Design("y ~ 1", columns, [0.3, 0.1], ("Intercept", "sigma2"), {"known_var": "v"})
 
 
-def _groups(count: int, least: int, most: int) -> dict[str, Any]:
+def meta_regression() -> Design:
+    """Return six studies whose variances differ a hundredfold, with one moderator."""
+    columns = {"v": np.geomspace(0.01, 1, 6), "x": _normal(6)}
+    return Design("y ~ x", columns, [0.3, 0.2, 0.3], ("x", "sigma2"), {"known_var": "v"})
+
+
+def groups_of(count: int, least: int, most: int) -> dict[str, Any]:
+    """Return groups of `least` to `most` rows, with x within them and arm between them."""
     sizes = np.resize(np.arange(least, most + 1), count)
     g, time = np.repeat(np.arange(count), sizes), np.concatenate([np.arange(n) for n in sizes])
     return {"g": g, "x": time / 2 - 1, "arm": g % 2}
 
 
-def random_intercept(groups: int) -> Design:
+def random_intercept(groups: int, least: int = 3, most: int = 7) -> Design:
     """Return unbalanced groups, with one effect within them and one between."""
     shown = ("arm", "g.Sigma[Intercept,Intercept]")
-    return Design("y ~ x + arm + (1 | g)", _groups(groups, 3, 7), [1, 1, 0.5, 0.5, 1], shown)
+    columns = groups_of(groups, least, most)
+    return Design("y ~ x + arm + (1 | g)", columns, [1, 1, 0.5, 0.5, 1], shown)
+
+
+def row_tails(groups: int) -> Design:
+    """Return such groups whose rows, given the groups' effects, are independent."""
+    return replace(random_intercept(groups, 3, 8), keywords={"tails": "rows"})
+
+
+def detection_limit(groups: int) -> Design:
+    """Return those with the lowest quarter of the rows censored."""
+    text = "Surv(y, seen, type='left') ~ x + arm + (1 | g)"
+    return replace(row_tails(groups), formula=text, floor=0.4)
 
 
 def random_slope(groups: int) -> Design:
     """Return unbalanced groups with a correlated intercept and slope."""
     truth = [1, 1, 1, 0.2, 0.4, 1]
-    return Design("y ~ x + (x | g)", _groups(groups, 4, 8), truth, ("x", "g.Sigma[x,x]"))
+    return Design("y ~ x + (x | g)", groups_of(groups, 4, 8), truth, ("x", "g.Sigma[x,x]"))
 
 
 def errors_in_variables(rows: int) -> Design:
@@ -93,6 +115,12 @@ def errors_in_variables(rows: int) -> Design:
     keywords = {"error_var": {"x": "vx", "y": "vy"}}
     build = sme.ErrorsInVariablesModel.from_formula
     return Design("y ~ x", columns, [1, 1, 0, 1, 0.5], ("x", "sigma2"), keywords, build)
+
+
+def series(times: int) -> Design:
+    """Return one autoregressive series."""
+    keywords = {"correlation": sme.AR1("t")}
+    return Design("y ~ 1", {"t": np.arange(times)}, [0, 1, 0.6], ("Intercept", "rho"), keywords)
 
 
 def papers_errors(responses: list[str], scale: list[float], shown: tuple[str, str]) -> Design:
@@ -120,8 +148,33 @@ DESIGNS = {
     "decay curve, 12 rows": decay(12),
     "meta-analysis, 6 studies": meta_analysis(6),
     "random intercept, 6 groups": random_intercept(6),
-    # Just beyond the sizes at which "auto" stops calibrating.
-    "linear, 61 rows": linear(61),
-    "meta-analysis, 51 studies": meta_analysis(51),
-    "random slope, 18 groups": random_slope(18),
+    "meta-regression, 6 studies": meta_regression(),
+    "tails by row, 8 groups": row_tails(8),
+    "tails by row, 20 groups": row_tails(20),
+    "censored, 8 groups": detection_limit(8),
+    "censored, 20 groups": detection_limit(20),
+    # Just beyond the sizes at which "auto" changes its method.
+    "linear, 16 rows": linear(16),
+    "series, 16 times": series(16),
+    "random slope, 16 groups": random_slope(16),
+    "random intercept, 8 large groups": random_intercept(8, 250, 254),
+    "linear, 31 rows": linear(31),
+    "meta-analysis, 31 studies": meta_analysis(31),
+    "errors in variables, 31 rows": errors_in_variables(31),
+    "linear, 101 rows": linear(101),
+    "linear, 1,000 rows": linear(1000),
 }
+FAMILIES = {
+    "normal": sme.Normal(),
+    "t(4)": sme.StudentT(4),
+    "Cauchy": sme.Cauchy(),
+    "Laplace": sme.PowerExponential(0.5),
+    "t(estimated)": sme.StudentT("estimate"),
+}
+#: The families of a design, where they are not the first two.
+_OWN_FAMILIES = {
+    "tails by row, 8 groups": ["t(4)"],
+    "tails by row, 20 groups": ["t(4)"],
+    "linear, 101 rows": list(FAMILIES),
+}
+CASES = [(name, each) for name in DESIGNS for each in _OWN_FAMILIES.get(name, ["normal", "t(4)"])]
