@@ -24,10 +24,10 @@ from ..method import Fit, JointTest
 from ..quantities import Linear, Quantities
 from ..resampling.replicate import seeded_chunks
 from .bracketing import Limits, Trails
-from .constrained import Effort, Targets, maximum_on
+from .constrained import TIED, Effort, Targets, maximum_on, ratios
 from .law import Law, Tail
 from .profile import Profile
-from .replications import KEPT, TIED, Pool, ratios, released, roots_of, with_ties
+from .replications import KEPT, Pool, roots_of
 from .rstar_correction import Maximum, corrections
 from .screening import Screen, controls
 from .sequential import sequential_scores
@@ -41,8 +41,8 @@ _REPS = 999
 _STUDY_REPS = 199
 #: How replications are solved. An error of 0.05 standard errors is 0.001 in a root of 2.
 _QUICK = Settings(maxiter=40, tol=0.05)
-#: How the fits along a profile are solved, and how near its goal their root must come.
-_ROUGH, _NEAR_GOAL = Settings(maxiter=150, tol=1e-3), 0.03
+#: The tolerance of the fits along a profile, and how near its goal their root must come.
+_PROFILE_TOL, _NEAR_GOAL = 1e-3, 0.03
 #: The search for a higher maximum costs ten times a fit, and a rare miss cannot move a tail
 #: probability visibly. So it is tried on a pilot of this size, and is made in all replications
 #: only if it raises one of those by this much in log-likelihood.
@@ -56,6 +56,10 @@ _CENTRAL, _REMOTE = 0.9, 5.0
 #: would move it by half of that at most, and usually by far less than its Monte Carlo error.
 #: No limit takes more than so many simulations.
 _SETTLED, _ROUNDS = 0.25, 5
+
+
+def _with_ties(roots: Array) -> Array:
+    return np.where(roots**2 < TIED, 0.0, roots)
 
 
 class Calibrated(Profile):
@@ -83,7 +87,7 @@ class Calibrated(Profile):
         return self._failed
 
     def for_study(self) -> "Calibrated":
-        return _InStudy(self.fit)
+        return InStudy(self.fit)
 
     @property
     def _screens(self) -> bool:
@@ -227,7 +231,7 @@ class Calibrated(Profile):
     # Tests and limits of one quantity.
 
     def _score(self, targets: Targets, held: Solution, values: Array) -> Array:
-        roots = with_ties(targets.root(held, values))
+        roots = _with_ties(targets.root(held, values))
         guesses = roots + np.nan_to_num(self._shifts(targets, held))
         laws = self._laws(targets, held, guesses, np.abs(guesses) > _REMOTE)
         return np.array(
@@ -245,8 +249,9 @@ class Calibrated(Profile):
 
     def _search(self, targets: Targets, goals: Array) -> Limits:
         """Find each limit for a critical value, and the critical value at that limit, in turn."""
-        targets = replace(targets, effort=targets.effort._replace(settings=_ROUGH))
-        trails = Trails(targets, tolerance=_NEAR_GOAL)
+        settings = replace(targets.effort.settings, tol=_PROFILE_TOL)
+        targets = replace(targets, effort=targets.effort._replace(settings=settings))
+        trails = Trails(targets, type(targets).root, tolerance=_NEAR_GOAL)
         shifts, pivots = self._shifts(targets, trails.reach(goals).held), self._are_pivots(targets)
         # Where r* has no guess to offer, a rough simulation makes one.
         aims, rough = goals - np.nan_to_num(shifts), np.isnan(shifts) & ~pivots & self._screens
@@ -312,7 +317,7 @@ class Calibrated(Profile):
         def draw(count: int, rng: np.random.Generator) -> Array:
             batch, start = simulated(problem, null.theta, count, rng), null.theta.repeat(count, 0)
             held = maximum_on(batch, start, normals[None], values[None], self._effort)
-            return ratios(released(batch, held, start, self._effort), held)
+            return ratios(self._effort.release(batch, held, start), held)
 
         return self._upper_tail(problem, ratio, len(normals), draw)
 
@@ -329,7 +334,7 @@ class Calibrated(Profile):
         return self._upper_tail(large, ratio, df, draw)
 
 
-class _InStudy(Calibrated):
+class InStudy(Calibrated):
     """Tests many data sets together, and stops each test when its verdict is settled."""
 
     def _pieces(self, count: int) -> int:
@@ -339,7 +344,7 @@ class _InStudy(Calibrated):
         return sequential_scores(
             replace(targets, effort=self._effort),
             held,
-            with_ties(targets.root(held, values)),
+            _with_ties(targets.root(held, values)),
             self.fit.options.reps or _STUDY_REPS,
             np.random.default_rng(self._seed(targets.problem)),
         )

@@ -28,6 +28,10 @@ class Effort(NamedTuple):
         """Maximise from (M, p) starts nearby."""
         return (highest_near if self.searches else climb)(problem, start, self.settings)
 
+    def release(self, problem: Problem, held: Solution, theta: Array) -> Solution:
+        """Maximise from the held fits, so that none can end lower; from θ where they failed."""
+        return self.solve(problem, np.where(held.converged[:, None], held.theta, theta))
+
 
 #: How a held fit is solved. Its error, in standard errors, enters a limit only squared.
 CAREFUL = Effort(Settings(maxiter=150, tol=1e-6), searches=True)
@@ -37,6 +41,14 @@ _ONE_LEAP = 4.0
 _BISECTIONS = 8
 #: A root this large, which is a p-value below 0.001, can stand for any larger one.
 DECISIVE = 3.3
+#: Ratios that differ by less than this are tied, as are two fits on the same boundary.
+TIED = 1e-4
+
+
+def ratios(full: Solution, restricted: Solution) -> Array:
+    """Return the likelihood ratios of replications; NaN where either fit failed."""
+    ratio = 2 * (full.loglike - restricted.loglike)
+    return np.where(full.converged & restricted.converged, np.where(ratio < TIED, 0, ratio), np.nan)
 
 
 def maximum_on(
@@ -114,6 +126,13 @@ class Targets:
         """Maximise with the quantities held at (M,) values, from solutions close by."""
         normals = self.quantities.at(near.theta, self.which).gradient[:, None]
         return maximum_on(self.problem, near.theta, normals, values[:, None], self.effort)
+
+    def null_roots(self, truth: Solution, batch: Problem) -> Array:
+        """Return r at the true values, for a batch of one data set drawn at each solution."""
+        drawn, values = replace(self, problem=batch), replace(self, ml=truth).centre
+        held = drawn.held(values, truth)
+        full = self.effort.release(batch, held, truth.theta)
+        return np.sign(replace(drawn, ml=full).centre - values) * np.sqrt(ratios(full, held))
 
     def reached(self, values: Array) -> tuple[Solution, Array]:
         """Hold the quantities at values that may be far; also return where they were held.

@@ -63,7 +63,7 @@ class Profile(Method):
         result = np.full((len(ml.theta) * len(quantities), *shape), np.nan)
         with np.errstate(all="ignore"), progress(len(result), self.name, "quantity") as bar:
             for part in chunks(problem, len(result)):
-                targets = Targets.of(problem, ml, quantities, np.arange(len(result))[part])
+                targets = self._targets(quantities, np.arange(len(result))[part])
                 free = targets.uses @ self.fit.space.free
                 varied = np.flatnonzero(free & (targets.error > 0))
                 for piece in np.array_split(varied, self._pieces(len(varied))):
@@ -72,6 +72,9 @@ class Profile(Method):
                     bar.advance(len(piece))
                 bar.advance(len(targets) - len(varied))
         return result.reshape(len(ml.theta), len(quantities), *shape)
+
+    def _targets(self, quantities: Quantities, which: Array) -> Targets:
+        return Targets.of(self.fit.likelihood, self.fit.ml, quantities, which)
 
     def _pieces(self, count: int) -> int:
         """Say into how many pieces to cut so many targets, for the progress bar's sake."""

@@ -1,7 +1,6 @@
 """Data sets drawn under hypotheses, and the signed roots that their fits give."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,40 +11,10 @@ from ..._progress import heartbeat
 from ..._solver.solution import Solution
 from ..._typing import Array
 from ..resampling.replicate import seeded_chunks
-from .constrained import Effort, Targets
+from .constrained import Targets
 
-#: Ratios that differ by less than this are tied, as are two fits on the same boundary.
-TIED = 1e-4
 #: The most responses that one hypothesis keeps in memory. Beyond that they are drawn again.
 KEPT = 5_000_000
-
-
-def with_ties(roots: Array) -> Array:
-    """Return roots that are 0 where the two fits are tied."""
-    return np.where(roots**2 < TIED, 0.0, roots)
-
-
-def ratios(full: Solution, restricted: Solution) -> Array:
-    """Return the likelihood ratios of replications; NaN where either fit failed."""
-    ratio = 2 * (full.loglike - restricted.loglike)
-    return np.where(full.converged & restricted.converged, np.where(ratio < TIED, 0, ratio), np.nan)
-
-
-def released(batch: Problem, held: Solution, theta: Array, effort: Effort) -> Solution:
-    """Maximise without the restriction, from the held fits, so that none can end lower."""
-    return effort.solve(batch, np.where(held.converged[:, None], held.theta, theta))
-
-
-def null_roots(targets: Targets, truth: Solution, batch: Problem) -> Array:
-    """Return r at the true value, for a batch with one data set drawn at each solution."""
-    drawn, values = (
-        replace(targets, problem=batch),
-        targets.quantities.at(truth.theta, targets.which).value,
-    )
-    held = drawn.held(values, truth)
-    full = released(batch, held, truth.theta, targets.effort)
-    heartbeat()
-    return np.sign(replace(drawn, ml=full).centre - values) * np.sqrt(ratios(full, held))
 
 
 class Pool:
@@ -94,6 +63,7 @@ def roots_of(
             if sum(sizes) >= min(enough, len(roots) - done):
                 at = slice(done, done + sum(sizes))
                 batch = Problem.join_batches(batches, sizes)
-                roots[at] = null_roots(targets.select(owners[at]), truth[owners[at]], batch)
+                roots[at] = targets.select(owners[at]).null_roots(truth[owners[at]], batch)
+                heartbeat()
                 waiting, done = [], at.stop
     return np.split(roots, np.cumsum(counts)[:-1])

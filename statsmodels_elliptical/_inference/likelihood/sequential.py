@@ -5,10 +5,10 @@ from scipy import special
 
 from ..._engine.problem import chunks
 from ..._engine.sampling import simulated
+from ..._progress import heartbeat
 from ..._solver.solution import Solution
 from ..._typing import Array
 from .constrained import Targets
-from .replications import null_roots
 
 #: The test is exact at this tail probability and its multiples.
 _TAIL = 0.025
@@ -27,7 +27,7 @@ def sequential_scores(
 
     def drawn(at: Array) -> Array:
         part = targets.select(at)
-        return null_roots(part, held[at], simulated(part.problem, held.theta[at], len(at), rng))
+        return part.null_roots(held[at], simulated(part.problem, held.theta[at], len(at), rng))
 
     tried = 0
     while tried < 2 * reps:
@@ -44,6 +44,7 @@ def sequential_scores(
             )
             tails = np.where(np.isnan(tails) & (hits >= enough), enough / seen, tails)
         tried += each
+        heartbeat()
     above, below = np.where(np.isnan(tails) & (seen >= reps), (1 + hits) / (1 + seen), tails)
     smaller = np.minimum(np.minimum(above, below), 0.5)
     return np.where(above < below, -1, 1) * special.ndtri(smaller) + 0.0
