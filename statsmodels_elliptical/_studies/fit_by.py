@@ -104,7 +104,8 @@ class _Job:
 
     def solve(self, problem: Problem, count: int, traits: Traits) -> dict[str, _Outcome]:
         """Fit a batch by each estimator."""
-        ml, local = maximise(problem, first_start(problem, count), Settings())
+        contest = maximise(problem, first_start(problem, count), Settings())
+        ml, local = contest.best, contest.local
         with np.errstate(all="ignore"):
             perfect = engine.is_perfect(problem, ml)
         found = {}

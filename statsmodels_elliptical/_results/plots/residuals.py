@@ -1,6 +1,7 @@
 """The diagnostic panels: residuals, their spread, a QQ plot with its envelope, units, effects."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +11,13 @@ from ..._engine.imputation import completed
 from ..._engine.likelihood import Evaluation
 from ..._engine.linearised import frozen
 from ..._engine.problem import Problem
+from ..._engine.sampling import simulated
 from ..._families import Family, Normal
 from ..._inference.resampling import replicate
 from ..._progress import check_replications, progress
+from ..._solver.estimators import adjust
+from ..._solver.search.maxima import maximise_replicates
+from ..._solver.solution import Settings
 from ..._typing import Array, Seed
 from ..diagnostics.conditional import conditional_scores
 from ..diagnostics.wild_rows import is_grouped
@@ -35,6 +40,8 @@ _CONSTANT = 1e-9
 _RANKS = 400
 #: The quantiles of a family are interpolated between this many.
 _KNOTS = 25
+#: A refit for the envelope needs neither many digits nor a search for other maxima.
+_ROUGH = Settings(maxiter=100, tol=0.01, searches=False)
 _MEDIAN = "fitted median"
 #: Maps problems and their (B, p) estimates to the (B, n) scores that a QQ plot sorts.
 Scores = Callable[[Problem, Array], Array]
@@ -72,7 +79,10 @@ def _envelope(results: Predictive, scores: Scores, ranks: Array, reps: int, rng:
     problem = frozen(results._prepared.problem, theta)
     found: list[Array] = []
     with progress(reps, "Envelope") as bar:
-        for batch, solution in replicate.simulated_refits(problem, theta, name, reps, rng):
+        for count, generator in replicate.seeded_chunks(problem, reps, rng):
+            batch = simulated(problem, theta, count, generator)
+            ml = maximise_replicates(batch, theta.repeat(count, axis=0), _ROUGH)
+            solution = adjust(batch, ml, replace(_ROUGH, estimator=name))
             if len(good := np.flatnonzero(solution.converged)):
                 values = scores(batch.select(good), solution.theta[good])
                 found.extend(np.sort(values, axis=1)[:, ranks])
