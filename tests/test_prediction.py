@@ -229,3 +229,18 @@ def test_row_labels_name_the_rows_in_their_order(keywords):
     assert fit.get_prediction(row_labels=range(1, 41), **keywords).predicted.index[-1] == 40
     with pytest.raises(ValueError, match="each of the 3 rows"):
         fit.get_prediction(new, row_labels=["a"], **keywords)
+
+
+def test_labelled_arguments_are_matched_by_their_labels():
+    fit = formula("y ~ x + z", line()).fit()
+    new = line()[:3].assign(Intercept=1.0)
+    close(fit.predict(new[["z", "Intercept", "x"]], transform=False), fit.predict(new))
+    close(fit.predict(new.loc[0, ["z", "x", "Intercept"]], transform=False), fit.predict(new)[0])
+    with pytest.raises(ValueError, match="labelled 'const', 'z', 'x'"):
+        fit.predict(new.assign(const=1.0)[["const", "z", "x"]], transform=False)
+    labels = pd.Series(["c", "b", "a"], [2, 1, 0])
+    assert list(fit.get_prediction(new, row_labels=labels).predicted.index) == ["a", "b", "c"]
+    for xname in ({"z": "Z", "x": "X"}, pd.Series({"z": "Z", "x": "X"})):
+        assert list(fit.summary2(xname=xname).tables[1].index) == ["Intercept", "X", "Z"]
+    with pytest.raises(ValueError, match="no parameter 'y'"):
+        fit.summary(xname={"y": "Y"})

@@ -230,7 +230,8 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
         Parameters
         ----------
         yname, xname, title : optional
-            Replace the response's name, all parameters' names, and the title.
+            Replace the response's name, all parameters' names, and the title. `xname` may
+            also be a dict from some of the names to new ones.
         alpha : float, default 0.05
             One less the level of the intervals.
 

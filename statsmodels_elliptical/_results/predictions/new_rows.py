@@ -33,6 +33,21 @@ def _constant_columns(prepared: Prepared) -> list[int]:
     return [k for k, name in enumerate(names) if name in ("Intercept", "const")]
 
 
+def _in_order(exog: Any, names: list[str]) -> Any:
+    """Put the columns of a design, or the entries of one row, in the order of their names."""
+    if not isinstance(exog, pd.DataFrame | pd.Series):
+        return exog
+    labels = list(exog.axes[-1])
+    if len(labels) == len(names) and set(labels) == set(names):
+        return exog if labels == names else exog[names]
+    if any(label in names and names.index(label) != k for k, label in enumerate(labels)):
+        raise ValueError(
+            f"The design matrix has the columns {names}, and these are labelled {listing(labels)}. "
+            "Give them those names, or pass an array."
+        )
+    return exog
+
+
 def _design_table(prepared: Prepared, exog: Any) -> Table:
     """Return a table that holds nothing but a ready design matrix for the mean."""
     design = prepared.recipe.mean_design
@@ -40,6 +55,7 @@ def _design_table(prepared: Prepared, exog: Any) -> Table:
         raise ValueError("New data must be a DataFrame or a dict, since the mean is not linear.")
     width = len(design.names)
     layout = f"An array is read as the design matrix, with the {width} columns {design.names}"
+    exog = _in_order(exog, design.names)
     try:
         matrix = np.asarray(exog, dtype=float)
     except (TypeError, ValueError):

@@ -92,7 +92,7 @@ class Predictive(Inferences):
         t : float or sequence of float, optional
             Predict the probabilities of a response above these values instead.
         row_labels : sequence, optional
-            Labels for the rows, in their order, in place of their index.
+            Labels for the rows, in place of their index. A Series is matched to that index.
         exact : bool, optional
             Whether each limit from a profile, r* or calibration is found by itself. By default,
             those of over 100 distinct predictions are interpolated, to about 0.01 standard errors,

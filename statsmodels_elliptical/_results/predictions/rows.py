@@ -1,6 +1,6 @@
 """The model on the fitted rows, or on new ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from ... import _storage
 from ..._errors import check_choice, warn
-from ..._formula.data.table import Table
+from ..._formula.data.table import Source, Table
 from ..._recipes.groups.effects import Conditional
 from ..._recipes.prepared import Prepared
 from ..._structures.jet import positions
@@ -45,7 +45,7 @@ class Rows:
         else:
             self._read(new, scale, transform)
         if row_labels is not None:
-            self.index, self.labelled = _as_index(row_labels, len(self.index)), True
+            self.index, self.labelled = _as_index(row_labels, self.index), True
 
     def _read(self, new: Any, scale: bool, transform: bool) -> None:
         prepared = self.prepared
@@ -165,9 +165,12 @@ class Rows:
         return pd.DataFrame(whole, self.index, self.recipe.outcomes) if self.labelled else whole
 
 
-def _as_index(labels: Any, count: int) -> pd.Index:
-    if not pd.api.types.is_list_like(labels) or len(labels) != count:
-        raise ValueError(f"row_labels must be a list with a label for each of the {count} rows.")
+def _as_index(labels: Any, index: pd.Index) -> pd.Index:
+    """Return new labels for the rows of an index; a Series or dict is matched to it."""
+    if isinstance(labels, pd.Series | Mapping):
+        return pd.Index(Source(pd.DataFrame(index=index)).aligned("row_labels", labels))
+    if not pd.api.types.is_list_like(labels) or len(labels) != len(index):
+        raise ValueError(f"row_labels must have a label for each of the {len(index)} rows.")
     return labels if isinstance(labels, pd.Index) else pd.Index(labels)
 
 

@@ -1,11 +1,13 @@
 """What the summary of a fit says."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..._errors import suggestion
 from ..._solver.estimators import ESTIMATORS
 from ..diagnostics.components import random_effects_table
 from ..hypotheses.interval_methods import Hypotheses
@@ -100,6 +102,21 @@ def _components(results: Hypotheses) -> dict[str, pd.DataFrame]:
     return {"Sources of variation": table.rename(columns={"sd": "std dev"})}
 
 
+def _renamed(names: list[str], xname: Any) -> list[str]:
+    """Return the names to print: from a list in order, or a dict or Series by the old names."""
+    if isinstance(xname, pd.Series) and not pd.api.types.is_integer_dtype(xname.index):
+        xname = xname.to_dict()
+    if isinstance(xname, Mapping):
+        for unknown in xname.keys() - set(names):
+            raise ValueError(
+                f"xname: there is no parameter {unknown!r}. {suggestion(unknown, names)}"
+            )
+        return [xname.get(name, name) for name in names]
+    if xname is not None and len(xname := list(xname)) != len(names):
+        raise ValueError(f"xname must name all {len(names)} parameters.")
+    return xname or names
+
+
 def content(
     results: Hypotheses,
     yname: str | None,
@@ -109,9 +126,7 @@ def content(
     row_notes: list[str],
 ) -> Content:
     """Gather what the summary of these results says; `row_notes` come last."""
-    names = results._names if xname is None else list(xname)
-    if len(names) != len(results.params):
-        raise ValueError(f"xname must name all {len(results.params)} parameters.")
+    names = _renamed(results._names, xname)
     sections = _parameters(results, names, alpha) | _components(results)
     title = title or f"{type(results.model).__name__} Results"
     held = frozenset(np.array(names)[~results._prepared.space.free])
