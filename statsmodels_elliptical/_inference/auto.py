@@ -12,6 +12,7 @@ from .choice import Plan, plan
 from .likelihood.calibration import Calibrated
 from .likelihood.profile import Profile, trusts_the_model
 from .likelihood.rstar import RStar
+from .likelihood.studentised import Studentised
 from .method import Fit, JointTest, Method, Test
 from .naming import named
 from .quantities import Linear, Quantities
@@ -31,7 +32,7 @@ class _ChosenJackknife(Jackknife):
 
 _METHODS: dict[str, type[Method]] = {
     method.key: method
-    for method in (Wald, Reduced, KenwardRoger, Balanced, Profile, RStar, Calibrated)
+    for method in (Wald, Reduced, KenwardRoger, Balanced, Profile, RStar, Calibrated, Studentised)
 } | {Jackknife.key: _ChosenJackknife}
 #: Asks a method about some quantities, which stand at the given positions among all.
 _Question = Callable[[Method, Quantities, Array], Array]
@@ -96,7 +97,7 @@ class Auto(Method):
 
     def notes(self) -> list[str]:
         mean, rest = self.for_mean, self.for_rest
-        if mean is rest or not isinstance(mean, Wald):
+        if mean is rest or not isinstance(mean, Wald | Studentised):
             return list(dict.fromkeys([*rest.notes(), *self.remarks()]))
         others = rest.origin if isinstance(rest, Wald) else "come from the likelihood ratio"
         by = f", by {rest.name.replace('calibrated', 'calibration')}" * rest.costly

@@ -1,8 +1,8 @@
 """What "auto" chooses: the cheapest method that holds its level, by the model and its size alone.
 
 A choice that looked at where this sample's estimate fell would spoil the level of whatever it
-chose. The two tables are those of the manual. Each threshold names the designs of the coverage
-study that lie just beyond it.
+chose. `_for_every_parameter` and `_for_the_mean` are the manual's two tables. Each threshold names
+the designs of the coverage study that lie just beyond it.
 """
 
 from typing import NamedTuple
@@ -65,7 +65,7 @@ def _is_irregular(fit: Fit) -> bool:
 
 
 def _is_small(fit: Fit) -> bool:
-    """Tell whether the sample is too small for anything but calibration."""
+    """Tell whether the sample is small enough to need calibration, and to afford it."""
     traits = fit.traits
     rows = traits.units > 1 and not traits.grouped
     if _is_irregular(fit):
@@ -76,40 +76,47 @@ def _is_small(fit: Fit) -> bool:
         limit = _FEW
     else:
         limit = 0
-    few = traits.replicates <= limit and traits.values <= _UNSIMULATED
-    return few or traits.values < _SCARCE * fit.space.n_free
+    few = traits.replicates <= limit or traits.values < _SCARCE * fit.space.n_free
+    return few and traits.values <= _UNSIMULATED and not traits.row_tails
 
 
-def _first(*rows: tuple[bool, str]) -> str:
-    return next(key for fits, key in rows if fits)
+def _for_every_parameter(fit: Fit) -> str:
+    traits = fit.traits
+    linear = traits.linear_mean and not traits.censored and not traits.row_tails
+    if _is_large(fit):
+        return "wald"
+    if linear and ((traits.family == Normal() and traits.ordinary) or traits.values >= _UNPROFILED):
+        return "reduced"
+    return "calibrated" if _is_small(fit) else fit.best_root
+
+
+def _for_the_mean(fit: Fit, rest: str) -> str:
+    traits, normal = fit.traits, fit.traits.family == Normal()
+    if traits.grouped and not (normal or traits.row_tails) and obstacle(fit) is None:
+        return "jackknife"
+    if rest in ("wald", "reduced"):
+        return rest
+    if traits.row_tails:
+        return "reduced"
+    if not traits.linear_mean or traits.censored:
+        return rest
+    if not normal:
+        return "reduced" if traits.units > _MODEST and not _is_irregular(fit) else rest
+    if is_balanced(fit):
+        return "balanced"
+    if traits.grouped or rest != "calibrated":
+        return "kenward-roger"
+    return "studentised" if traits.meta_analysis and traits.boundary else rest
 
 
 def plan(fit: Fit) -> Plan:
-    """Choose the methods. In each table the first row that fits decides."""
-    traits = fit.traits
+    """Choose the methods."""
     if not trusts_the_model(fit):
         return Plan("wald", "wald", "wald")
-    if traits.row_tails and not _is_large(fit):
-        return Plan("reduced", "profile", "profile")
-    linear, normal = traits.linear_mean and not traits.censored, traits.family == Normal()
-    rest = _first(
-        (_is_large(fit), "wald"),
-        (linear and ((normal and traits.ordinary) or traits.values >= _UNPROFILED), "reduced"),
-        (_is_small(fit), "calibrated"),
-        (True, fit.best_root),
-    )
-    by_unit = traits.grouped and not normal and not traits.row_tails
-    mean = _first(
-        (by_unit and obstacle(fit) is None, "jackknife"),
-        (not linear or rest in ("wald", "reduced"), rest),
-        (normal and is_balanced(fit), "balanced"),
-        (normal and (traits.grouped or rest != "calibrated"), "kenward-roger"),
-        (traits.units > _MODEST and not _is_irregular(fit), "reduced"),
-        (True, rest),
-    )
+    rest = _for_every_parameter(fit)
     # A t interval is too short for a ratio or a quantile, which the likelihood gets right.
-    by_t = rest == "reduced" and traits.values < _UNPROFILED
-    return Plan(mean, rest, fit.best_root if by_t else rest)
+    by_t = rest == "reduced" and fit.traits.values < _UNPROFILED
+    return Plan(_for_the_mean(fit, rest), rest, fit.best_root if by_t else rest)
 
 
 def for_nested_models(fit: Fit, df: int, on_boundary: bool) -> str:
@@ -117,6 +124,5 @@ def for_nested_models(fit: Fit, df: int, on_boundary: bool) -> str:
     chosen = plan(fit).rest
     if fit.traits.values >= _UNPROFILED or (chosen == "wald" and not on_boundary):
         return "profile"
-    return (
-        "rstar" if df == 1 and chosen != "calibrated" and fit.best_root == "rstar" else "calibrated"
-    )
+    regular = df == 1 and chosen != "calibrated" and fit.best_root == "rstar"
+    return "rstar" if regular else "calibrated"
