@@ -186,13 +186,14 @@ class Prepared:
         )
 
     def _between_columns(self) -> int:
-        """Count the columns of a linear mean that are constant within every group."""
+        """Count the estimated columns of a linear mean that are constant within every group."""
         if self.recipe.mean_design is None:
             return 1
         design, units = self.recipe.mean_design.raw(self.table), self.unit_of_rows
         member = np.empty(self.problem.n_units, dtype=int)
         member[units] = np.arange(len(units))
-        return max(int((design == design[:, member[units]]).all(axis=1).sum()), 1)
+        between = (design == design[:, member[units]]).all(axis=1)
+        return max(int((between & self.space.free[: len(design)]).sum()), 1)
 
     def describe(self, with_data: bool = True) -> dict[str, Any]:
         """Return a plain description, from which `restore` builds an equal one."""
