@@ -230,6 +230,15 @@ def test_a_named_group_uses_its_own_curve_and_a_new_one_is_less_certain():
     assert own.upper - own.lower < 0.75 * (new.upper - new.lower)
 
 
+@pytest.mark.parametrize("level", ["population", "group"])
+def test_heavy_tails_for_single_rows_invert_their_own_prediction_band(level):
+    fit = formula("y ~ x + (1 | g)", line(), family=T4, tails="rows").fit()
+    at = {"g": 2} if level == "group" else {}
+    row = fit.inverse_predict(16, at=at).iloc[0]
+    band = fit.get_prediction(pd.DataFrame({"x": [row.upper, row.lower], **at}), level=level)
+    close(np.diag(band.conf_int(obs=True)), 16, 1e-6)
+
+
 def test_a_model_from_arrays_needs_no_value_for_its_constant():
     data = line()
     fit = sme.EllipticalModel(data.y, data.assign(const=1)[["const", "x"]]).fit()

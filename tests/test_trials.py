@@ -160,13 +160,22 @@ def test_slopes_are_derivatives_at_any_offset_and_at_the_ends_of_a_spline():
         formula("y ~ x + I(x > 3)", data).fit().marginal_means(at={"x": 3}, slope="x")
 
 
-METHODS = ["wald", "satterthwaite", "kenward-roger", "profile", "rstar", "auto", "calibrated"]
-
-
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method",
+    [
+        "wald",
+        "satterthwaite",
+        "kenward-roger",
+        "jackknife",
+        "profile",
+        "rstar",
+        "auto",
+        "calibrated",
+    ],
+)
 def test_a_one_sided_limit_is_the_margin_that_its_test_just_rejects(method):
     grouped = method not in ("auto", "calibrated")
-    res = formula("y ~ f * x" + " + (1 | g)" * grouped, line()).fit(inference=method)
+    res = formula("y ~ f * x" + " + (1 | g)" * grouped, line(80)).fit(inference=method)
     request = {"factors": "f", "slope": "x", "contrast": {"b": {"b": 1, "a": -0.5, "c": -0.5}}}
     for alternative, closed, opened in [
         ("larger", "lower", "upper"),
@@ -204,6 +213,18 @@ def test_dunnetts_adjustment_is_his_integral_far_into_the_tail(count, sides):
     close(table.pvalue, exact, 5e-3 if count > 3 else 3e-4)
     critical = (table.estimate[0] - table.lower[0]) / table.se[0]
     close(dunnetts_tail(critical, count - 1, 2 * count, sides), 0.05, 4e-3 if count > 3 else 3e-4)
+
+
+@pytest.mark.parametrize(("tails", "method"), [("unit", "jackknife"), ("rows", "satterthwaite")])
+def test_dunnetts_adjustment_takes_the_methods_own_covariance(tails, method):
+    res = formula("y ~ f + x + (1 | g)", line(), family="t(4)", tails=tails).fit(inference=method)
+    table = res.marginal_means("f", contrast="control", adjust="dunnett", alternative="larger")
+    covariance = res.cov_params().iloc[1:3, 1:3].to_numpy()
+    close(table.se, np.sqrt(np.diag(covariance)))
+    correlation = covariance / np.outer(table.se, table.se)
+    for row in table.itertuples():
+        law, limit = stats.multivariate_t(shape=correlation, df=row.df), row.estimate / row.se
+        close(row.pvalue, 1 - law.cdf([limit, limit], maxpts=20_000, random_state=0), 0, 5e-5)
 
 
 def test_a_contrast_that_is_given_twice_counts_once_in_the_multivariate_t(mixed):

@@ -67,8 +67,12 @@ def _panel(axis: "Axes", table: Labelled) -> None:
         axis.axhline(null, color=GUIDE, linewidth=0.8, linestyle=":", zorder=1)
     if ratios:
         axis.set_yscale("log")
-    shown = np.isfinite(values) & (values > 0 if ratios else True)
-    axis.update_datalim(np.column_stack([x[np.nonzero(shown)[0]], values[shown]]))
+    room = values
+    if table.request.direction:  # the open end gets as much room as the other
+        centre, limit = values[:, 0], values[:, 1 if table.request.direction > 0 else 2]
+        room = np.column_stack([values, centre**2 / limit if ratios else 2 * centre - limit])
+    shown = np.isfinite(room) & (room > 0 if ratios else True)
+    axis.update_datalim(np.column_stack([x[np.nonzero(shown)[0]], room[shown]]))
     axis.autoscale(axis="y")
     for k, name in enumerate(series.names):
         own = np.flatnonzero(series.codes == k)
