@@ -142,6 +142,17 @@ def test_the_shares_under_t_errors_reproduce_the_pooled_estimate():
     close(found.upper - found.estimate, stats.norm.ppf(0.975) * np.sqrt(data.v))
 
 
+def test_under_heavy_tails_by_row_the_true_effects_are_normal():
+    data = studies().assign(study=range(13))
+    data.loc[0, "effect"] = 9
+    keywords = {"family": sme.StudentT(4), "tails": "rows", "known_as": "variance"}
+    res = formula("effect ~ 1 + (1 | study)", data, known_var="v", **keywords).fit()
+    close(res.heterogeneity().tau2, res.params["study.Sigma[Intercept,Intercept]"])
+    found = forest(res._results, 0.05).studies
+    assert found.share.idxmin() == 0
+    close(found.share @ data.effect / 100, res.params["Intercept"], 0, 0.1 * res.bse["Intercept"])
+
+
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_heterogeneity_follows_the_unit_of_the_effects(unit):
     data = studies().assign(effect=lambda d: d.effect * unit, v=lambda d: d.v * unit**2)

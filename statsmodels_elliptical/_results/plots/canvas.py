@@ -69,6 +69,8 @@ def panels(
 
 def plain_text(name: object) -> str:
     """Return a name as matplotlib should show it, never as mathematics."""
+    if isinstance(name, tuple):
+        return ", ".join(map(plain_text, name))
     text = f"{name:.10g}" if isinstance(name, float) else str(name).removesuffix(" 00:00:00")
     text = re.sub(r"(?<!\\)\$", r"\\$", shown(text))
     return f" {text}" if text.startswith("_") else text  # a legend would leave it out

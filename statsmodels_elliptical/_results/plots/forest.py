@@ -182,7 +182,7 @@ def forest(
             f"A forest plot has a line for each study, and {results.nobs:,} lines would not be "
             f"legible; the limit is {_MOST_STUDIES}. plot_funnel() and plot_fit() show them all."
         )
-    numbers = meta_analysis.forest(results, alpha)
+    numbers, by = meta_analysis.forest(results, alpha), None if by is False else by
     lines = _lines(results, numbers, labels, by, alpha)
     kinds, names, intervals, shares, studies = zip(*lines, strict=True)
     kind, share, names = np.array(kinds), np.array(shares), tuple(map(plain_text, names))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import listing, suggestion
+from ..._recipes.groups.times import ORDER
 from ..._recipes.recipe import Recipe
 from ..._typing import Array
 from ..predictions.predictive import Predictive
@@ -40,7 +41,8 @@ class _GroupScene(Scene):
 
     def _default_x(self, recipe: Recipe, choices: list[str]) -> str | None:
         within = self.data.groupby(self.groups[0], observed=True)
-        names = (name for name in choices + recipe.grouping.time_columns if name in self.data)
+        times = [name for name in recipe.grouping.time_columns if name != ORDER]
+        names = (name for name in choices + times if name in self.data)
         return next((name for name in names if within[name].nunique().max() > 1), None)
 
     def _check_x(self, x: object, varied: list[str]) -> str:

@@ -202,15 +202,23 @@ def share_one_mean(results: ResultsBase, rows: Array | slice = slice(None)) -> b
     return all(len(pd.unique(column[rows])) == 1 for column in columns)
 
 
-def study_weights(results: ResultsBase) -> tuple[Array, Array]:
-    """Return each row's percentage in a pooled estimate, and the family's weight of its unit."""
-    problem = results._prepared.problem
-    with np.errstate(all="ignore"):
-        stacks = Evaluation(problem, results._estimate.theta, 1).stacks
-        sums = [stack.solve(np.ones(stack.residual.shape)[:, None])[:, 0] for stack in stacks]
-    weights = problem.to_units([np.broadcast_to(stack.v, stack.u.shape) for stack in stacks])
-    weights = weights[0, results._prepared.unit_of_rows]
-    shares = problem.to_long(sums)[0] * weights
+def study_weights(results: Predictive) -> tuple[Array, Array]:
+    """Return each row's percentage in a pooled estimate, and the family's weight of it.
+
+    Under heavy tails by row no linear estimate has exact shares. They are then the rows' inverse
+    variances, in which the weight divides the row's own scale.
+    """
+    prepared, theta = results._prepared, results._estimate.theta
+    recipe, weights = prepared.recipe, results.get_influence().weights.to_numpy()
+    if recipe.integrated:
+        own = recipe.row_scales(prepared.table, theta)[0]
+        shares = weights / (weights * recipe.random_scales(prepared.table, theta) + own)
+    else:
+        with np.errstate(all="ignore"):
+            stacks = Evaluation(prepared.problem, theta, 1).stacks
+            sums = [stack.solve(np.ones(stack.residual.shape)[:, None])[:, 0] for stack in stacks]
+        weights = weights[prepared.unit_of_rows]
+        shares = prepared.problem.to_long(sums)[0] * weights
     return 100 * shares / shares.sum(), weights
 
 
