@@ -137,6 +137,8 @@ def _set_range(axis: "Axes", values: Array, logged: bool) -> None:
     if logged:
         ends = np.exp(ends)
         log_axis(axis, "x", ends)
+    else:
+        axis.locator_params(axis="x", nbins=6)
     axis.set_xlim(*ends)
 
 

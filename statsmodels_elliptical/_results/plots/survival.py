@@ -44,18 +44,29 @@ def _times(results: Predictive, lower: Array, upper: Array) -> Array:
     return np.unique(np.r_[early, np.linspace(0, high + margin, _GRID)[1:]])
 
 
+def _mean_curve(results: Predictive, theta: Array, rows: pd.DataFrame, times: Array) -> Array:
+    """Return the mean survival of some rows at one (p,) θ, computing each distinct row once."""
+    counts = None
+    if len(rows) > 1:
+        kinds = rows.groupby(list(rows), observed=True, dropna=False).ngroup()
+        _, first, counts = np.unique(kinds, return_index=True, return_counts=True)
+        rows = rows.iloc[first]
+    curves = predict(results._prepared, theta[None], rows, "survival", "population", t=times)
+    return np.average(np.asarray(curves), axis=0, weights=counts)
+
+
 def _mean_limits(results: Predictive, rows: pd.DataFrame, times: Array, alpha: float) -> Array:
     """Return the (times, 2) limits of the rows' mean survival, by the delta method on its probit.
 
     They use the result's t method, since each point of a profile would visit all the rows.
     """
-    prepared, method = results._prepared, results._student()
+    method = results._student()
     spread = method.source.spread
     steps = _STEP * np.nan_to_num(np.sqrt(np.abs(np.diag(spread.working[0]))))
 
     def probits(theta: Array) -> Array:
-        curves = predict(prepared, theta[None], rows, "survival", "population", t=times)
-        return special.ndtri(np.clip(np.mean(np.asarray(curves), axis=0), _CERTAIN, 1 - _CERTAIN))
+        curve = _mean_curve(results, theta, rows, times)
+        return special.ndtri(np.clip(curve, _CERTAIN, 1 - _CERTAIN))
 
     def function(thetas: Array, which: Array) -> Values:
         points, owner = np.unique(thetas, axis=0, return_inverse=True)
@@ -83,8 +94,8 @@ def _fitted(
         limits = _mean_limits(results, rows, at, alpha)
     label = f"{100 * (1 - alpha):g}% confidence"
     axis.fill_between(at, *limits.T, color=style["color"], alpha=0.15, lw=0, label=label)
-    curves = np.reshape(results.predict(rows, which="survival", t=times), (len(rows), -1))
-    axis.plot(times, curves.mean(axis=0), linewidth=2, **style)
+    curve = _mean_curve(results, results._estimate.theta[0], rows, times)
+    axis.plot(times, curve, linewidth=2, **style)
 
 
 def _observed(axis: "Axes", lower: Array, upper: Array, start: float, ink: str) -> None:
