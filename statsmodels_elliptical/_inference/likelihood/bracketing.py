@@ -201,7 +201,7 @@ def at_highest(targets: Targets, find: Callable[[Targets, Array], Limits]) -> Li
     everyone = np.arange(len(targets))
     if not targets.searches:
         return find(targets, everyone)
-    plain = replace(targets, effort=targets.effort._replace(searches=False))
+    plain = replace(targets, settings=replace(targets.settings, searches=False))
     limits, held, excess = find(plain, everyone)
     checked = targets.held(targets.quantities.at(held.theta, targets.which).value, held)
     beaten = checked.converged & (checked.loglike > held.loglike + _BEATEN)

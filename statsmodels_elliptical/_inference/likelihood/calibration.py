@@ -18,13 +18,15 @@ from scipy import special
 from ..._engine.problem import Problem, chunks
 from ..._engine.sampling import simulated, with_data_of
 from ..._progress import progress
+from ..._solver.search.maxima import highest_near
+from ..._solver.search.other_scales import has_other_scales
 from ..._solver.solution import Settings, Solution
 from ..._typing import Array, Mask
 from ..method import Fit, JointTest
 from ..quantities import Linear, Quantities
 from ..resampling.replicate import seeded_chunks
 from .bracketing import Limits, Trails
-from .constrained import TIED, Effort, Targets, maximum_on, ratios
+from .constrained import TIED, Targets, maximum_on, ratios, released
 from .law import Law, Tail
 from .profile import Profile
 from .replications import KEPT, Pool, roots_of
@@ -120,17 +122,17 @@ class Calibrated(Profile):
         return [zlib.crc32(block.y.astype(np.float32).tobytes()) for block in problem.blocks]
 
     @cached_property
-    def _effort(self) -> Effort:
+    def _settings(self) -> Settings:
         """How replications are solved, as a pilot at the estimate shows that they must be."""
         problem, ml = self.fit.likelihood, self.fit.ml
-        plain, thorough = Effort(_QUICK, searches=False), Effort(_QUICK, searches=True)
-        if not self.fit.traits.boundary and not problem.space.scans:
+        plain, thorough = replace(_QUICK, searches=False), _QUICK
+        if not has_other_scales(problem):
             return plain
         members, rng = np.arange(_PILOT) % len(ml.theta), np.random.default_rng(self._seed(problem))
         for at in (members[part] for part in chunks(problem, _PILOT)):
             batch = simulated(problem.select(at), ml.theta[at], len(at), rng)
-            first = plain.solve(batch, ml.theta[at])
-            best = thorough.solve(batch, first.theta)
+            first = highest_near(batch, ml.theta[at], plain)
+            best = highest_near(batch, first.theta, thorough)
             if (best.converged & (best.loglike > first.loglike + _MATERIAL)).any():
                 return thorough
         return plain
@@ -171,7 +173,7 @@ class Calibrated(Profile):
         ]
 
         def fitted(chosen: list[Array]) -> list[Array]:
-            found = roots_of(replace(targets, effort=self._effort), truth, pools, chosen)
+            found = roots_of(replace(targets, settings=self._settings), truth, pools, chosen)
             self._count(np.concatenate(found))
             return found
 
@@ -249,8 +251,7 @@ class Calibrated(Profile):
 
     def _search(self, targets: Targets, goals: Array) -> Limits:
         """Find each limit for a critical value, and the critical value at that limit, in turn."""
-        settings = replace(targets.effort.settings, tol=_PROFILE_TOL)
-        targets = replace(targets, effort=targets.effort._replace(settings=settings))
+        targets = replace(targets, settings=replace(targets.settings, tol=_PROFILE_TOL))
         trails = Trails(targets, type(targets).root, tolerance=_NEAR_GOAL)
         shifts, pivots = self._shifts(targets, trails.reach(goals).held), self._are_pivots(targets)
         # Where r* has no guess to offer, a rough simulation makes one.
@@ -316,8 +317,8 @@ class Calibrated(Profile):
 
         def draw(count: int, rng: np.random.Generator) -> Array:
             batch, start = simulated(problem, null.theta, count, rng), null.theta.repeat(count, 0)
-            held = maximum_on(batch, start, normals[None], values[None], self._effort)
-            return ratios(self._effort.release(batch, held, start), held)
+            held = maximum_on(batch, start, normals[None], values[None], self._settings)
+            return ratios(released(batch, held, start, self._settings), held)
 
         return self._upper_tail(problem, ratio, len(normals), draw)
 
@@ -327,9 +328,11 @@ class Calibrated(Profile):
 
         def draw(count: int, rng: np.random.Generator) -> Array:
             batch = simulated(small, null.theta, count, rng)
-            restricted = self._effort.solve(batch, null.theta.repeat(count, 0))
+            restricted = highest_near(batch, null.theta.repeat(count, 0), self._settings)
             start = self.fit.ml.theta.repeat(count, 0)
-            return ratios(self._effort.solve(with_data_of(large, batch), start), restricted)
+            return ratios(
+                highest_near(with_data_of(large, batch), start, self._settings), restricted
+            )
 
         return self._upper_tail(large, ratio, df, draw)
 
@@ -342,7 +345,7 @@ class InStudy(Calibrated):
 
     def _score(self, targets: Targets, held: Solution, values: Array) -> Array:
         return sequential_scores(
-            replace(targets, effort=self._effort),
+            replace(targets, settings=self._settings),
             held,
             _with_ties(targets.root(held, values)),
             self.fit.options.reps or _STUDY_REPS,

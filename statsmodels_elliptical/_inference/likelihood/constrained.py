@@ -2,39 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from ..._engine.algebra import inner, times
 from ..._engine.held import free_inverse, holding
 from ..._engine.problem import Problem
-from ..._solver.estimators import climb
 from ..._solver.search.maxima import highest_near
+from ..._solver.search.other_scales import has_other_scales
 from ..._solver.solution import Settings, Solution, Status
-from ..._solver.starts.variance_ranges import axes_of
 from ..._typing import Array
 from ..quantities import Linear, Quantities
 from .curved import maximum_on_surface
 
-
-class Effort(NamedTuple):
-    """How exactly a fit is solved, and whether its variances are searched for a higher maximum."""
-
-    settings: Settings
-    searches: bool
-
-    def solve(self, problem: Problem, start: Array) -> Solution:
-        """Maximise from (M, p) starts nearby."""
-        return (highest_near if self.searches else climb)(problem, start, self.settings)
-
-    def release(self, problem: Problem, held: Solution, theta: Array) -> Solution:
-        """Maximise from the held fits, so that none can end lower; from θ where they failed."""
-        return self.solve(problem, np.where(held.converged[:, None], held.theta, theta))
-
-
 #: How a held fit is solved. Its error, in standard errors, enters a limit only squared.
-CAREFUL = Effort(Settings(maxiter=150, tol=1e-6), searches=True)
+CAREFUL = Settings(maxiter=150, tol=1e-6)
 #: A value beyond this many standard errors is approached in stages, each twice as far.
 _ONE_LEAP = 4.0
 #: How often the way to a stage that failed is halved.
@@ -52,14 +35,19 @@ def ratios(full: Solution, restricted: Solution) -> Array:
 
 
 def maximum_on(
-    problem: Problem, start: Array, normals: Array, levels: Array, effort: Effort = CAREFUL
+    problem: Problem, start: Array, normals: Array, levels: Array, settings: Settings = CAREFUL
 ) -> Solution:
     """Maximise subject to (M, k, p) ``normals @ φ = levels``, from (M, p) starts nearby."""
     with np.errstate(all="ignore"):
-        fit = effort.solve(holding(problem, normals, levels), start)
+        fit = highest_near(holding(problem, normals, levels), start, settings)
     # A held parameter can leave others without influence; the maximum stands.
     fit.status[fit.status == Status.SINGULAR] = Status.CONVERGED
     return fit
+
+
+def released(problem: Problem, held: Solution, theta: Array, settings: Settings) -> Solution:
+    """Maximise from the held fits, so that none can end lower; from θ where they failed."""
+    return highest_near(problem, np.where(held.converged[:, None], held.theta, theta), settings)
 
 
 def ascent(problem: Problem, K: Array, gradient: Array) -> tuple[Array, Array]:
@@ -77,7 +65,7 @@ class Targets:
     ml: Solution
     quantities: Quantities
     which: Array
-    effort: Effort = CAREFUL
+    settings: Settings = CAREFUL
     is_linear: ClassVar[bool] = True
 
     @staticmethod
@@ -98,8 +86,7 @@ class Targets:
     @property
     def searches(self) -> bool:
         """Whether a held fit looks for a higher maximum than the one that it climbs to."""
-        ranges = axes_of(self.problem) or self.problem.space.scans
-        return self.effort.searches and bool(ranges)
+        return self.settings.searches and has_other_scales(self.problem)
 
     @property
     def uses(self) -> Array:
@@ -125,13 +112,13 @@ class Targets:
     def held(self, values: Array, near: Solution) -> Solution:
         """Maximise with the quantities held at (M,) values, from solutions close by."""
         normals = self.quantities.at(near.theta, self.which).gradient[:, None]
-        return maximum_on(self.problem, near.theta, normals, values[:, None], self.effort)
+        return maximum_on(self.problem, near.theta, normals, values[:, None], self.settings)
 
     def null_roots(self, truth: Solution, batch: Problem) -> Array:
         """Return r at the true values, for a batch of one data set drawn at each solution."""
         drawn, values = replace(self, problem=batch), replace(self, ml=truth).centre
         held = drawn.held(values, truth)
-        full = self.effort.release(batch, held, truth.theta)
+        full = released(batch, held, truth.theta, self.settings)
         return np.sign(replace(drawn, ml=full).centre - values) * np.sqrt(ratios(full, held))
 
     def reached(self, values: Array) -> tuple[Solution, Array]:
@@ -185,5 +172,5 @@ class _CurvedTargets(Targets):
 
     def held(self, values: Array, near: Solution) -> Solution:
         return maximum_on_surface(
-            self.problem, near, self.effort.settings, self.quantities, self.which, values
+            self.problem, near, self.settings, self.quantities, self.which, values
         )

@@ -14,15 +14,16 @@ from scipy import special
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import Problem
 from ..._engine.restricted import mean_parameters
+from ..._solver.local.climb import climb
 from ..._solver.solution import Settings, Solution
 from ..._typing import Array
 from ..method import JointTest
 from ..quantities import Quantities
 from .calibration import Calibrated, InStudy
-from .constrained import Effort, Targets
+from .constrained import Targets
 
 #: How every fit is solved. Its error enters t in proportion, and not squared as it does r.
-_REML = Effort(Settings("reml", maxiter=60, tol=0.01), searches=False)
+_REML = Settings("reml", maxiter=60, tol=0.01, searches=False)
 
 
 class _Contrasts(Targets):
@@ -42,7 +43,7 @@ class _Contrasts(Targets):
         return -np.sign(t) * special.ndtri(special.stdtr(df, -np.abs(t)))
 
     def null_roots(self, truth: Solution, batch: Problem) -> Array:
-        full = self.effort.solve(batch, truth.theta)
+        full = climb(batch, truth.theta, self.settings)
         roots = replace(self, problem=batch, ml=full).root(truth, replace(self, ml=truth).centre)
         return np.where(full.converged, roots, np.nan)
 
@@ -52,7 +53,7 @@ class Studentised(Calibrated):
 
     key = "studentised"
     origin = "come from Knapp and Hartung's t at the REML fit, calibrated by simulation"
-    _effort = _REML
+    _settings = _REML
 
     def for_study(self) -> Calibrated:
         return _InStudy(self.fit)

@@ -8,7 +8,7 @@ import numpy as np
 from ..._engine.problem import Problem, chunks
 from ..._engine.sampling import simulated
 from ..._solver.estimators import adjust, on_boundary
-from ..._solver.search.maxima import maximise
+from ..._solver.search.maxima import maximise_replicates
 from ..._solver.solution import Settings, Solution
 from ..._typing import Array, Seed
 from ..covariance import default_uncertainty
@@ -67,10 +67,8 @@ def refit(
     """Fit a batch of `count` problems whose solutions are near one (1, p) θ."""
     steps = _NONLINEAR_STEPS if problem.guesses.nonlinear else _STEPS
     start = np.repeat(theta, count, axis=0)
-    ml = maximise(problem, start, Settings("ml", steps, tol, hasty=True)).solution
-    return {
-        name: adjust(problem, ml, Settings(name, steps, tol, hasty=True)) for name in estimators
-    }
+    ml = maximise_replicates(problem, start, Settings("ml", steps, tol))
+    return {name: adjust(problem, ml, Settings(name, steps, tol)) for name in estimators}
 
 
 def simulated_refits(
