@@ -93,7 +93,7 @@ def test_one_step_follows_the_exact_refits(text, keywords, rtol):
 def test_thousands_of_units_get_one_step_and_are_told_so(monkeypatch):
     fit = formula("y ~ x", line(10_000)).fit().bias_reduced()
     theirs = smf.ols("y ~ x", line(10_000)).fit().get_influence()
-    monkeypatch.setattr(deletion.replicate, "refit", None)
+    monkeypatch.setattr(deletion, "maximise_replicates", None)
     with pytest.warns(sme.EllipticalWarning, match="10,000 units.*one-step"):
         close(fit.get_influence().cooks_distance, theirs.cooks_distance[0], 1e-5, 1e-14)
 

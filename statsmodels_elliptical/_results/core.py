@@ -81,6 +81,7 @@ class ResultsBase(GenericLikelihoodModelResults):
             "step": float(estimate.solution.step[0]),
             "method": estimate.method,
             "message": estimate.message,
+            **(ml.search or {}),
         }
 
     @property

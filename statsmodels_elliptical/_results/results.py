@@ -70,7 +70,8 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
     converged, at_boundary : bool
         Whether the solver converged, and whether some parameter is at an end of its range.
     mle_retvals : dict
-        The solver's record: its iterations, last step and message.
+        The solver's record: its iterations, last step and message, the kinds of start that
+        ML tried (`starts_tried`) and the one that won (`best_start`).
     fittedvalues, resid : Series or DataFrame
         The location of each row, random effects aside, and the response less it.
         `resid_quantile` holds residuals that are standard normal if the model is right, and
