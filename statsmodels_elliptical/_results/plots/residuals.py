@@ -9,7 +9,7 @@ from scipy import special
 
 from ..._engine.imputation import completed
 from ..._engine.likelihood import Evaluation
-from ..._engine.linearised import frozen
+from ..._engine.linearised import approximated, frozen
 from ..._engine.problem import Problem
 from ..._engine.sampling import simulated
 from ..._families import Family, Normal
@@ -76,7 +76,7 @@ def _envelope(results: Predictive, scores: Scores, ranks: Array, reps: int, rng:
     theta, name = results._estimate.theta, results.estimator
     # The scores of a curve with random parameters are those of its linear mixed model, and that
     # is far quicker to refit.
-    problem = frozen(results._prepared.problem, theta)
+    problem = frozen(approximated(results._prepared.problem), theta)
     found: list[Array] = []
     with progress(reps, "Envelope") as bar:
         for count, generator in replicate.seeded_chunks(problem, reps, rng):
