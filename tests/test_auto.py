@@ -51,6 +51,22 @@ def test_each_row_of_the_tables(text, rows, keywords, mean, rest):
         assert fit._inference.plan[:2] == (mean, rest)
 
 
+def test_a_large_fit_with_errors_in_variables_does_not_trust_the_expected_information():
+    """Skewed levels with errors that grow with them are far from what it assumes."""
+    rng = np.random.default_rng(0)
+    level = rng.lognormal(size=1000)
+    x, y = level * (1 + 0.08 * rng.normal(size=(2, 1000)))
+    data, errors = {"x": x, "y": y, "v": (0.08 * level) ** 2}, {"x": "v", "y": "v"}
+    model = sme.ErrorsInVariablesModel.from_formula(
+        "y ~ x", data, error_var=errors, fixed={"sigma2": 0}
+    )
+    lengths = [
+        np.ptp(model.fit(**options).conf_int().loc["x"])
+        for options in ({"inference": "auto"}, {"cov_type": "HC0"})
+    ]
+    close(*lengths, 0.1)
+
+
 def test_heavy_tails_by_unit_get_the_jackknife_and_keep_their_standard_errors():
     model = formula(GROUPED, line(100), family=T4)
     found, own = (model.fit(inference=key).bias_reduced() for key in ("auto", "jackknife"))

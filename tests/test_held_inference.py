@@ -20,6 +20,7 @@ DATA = DATA.assign(moved=DATA.y - 0.5 * (DATA.a == "q"), r=(DATA.a == "r") * 1.0
         ("", {}, {"cov_type": "cluster", "cov_kwds": {"groups": "g"}, "use_t": True}),
         ("", {"family": T4}, {"inference": "satterthwaite"}),
         ("", {"known_var": "w"}, {"inference": "knapp-hartung"}),
+        (" + (1 | g)", {}, {"use_t": True}),
         (" + (1 | g)", {}, {"inference": "kenward-roger"}),
         (" + (1 | g)", {"family": T4}, {"inference": "jackknife"}),
     ],

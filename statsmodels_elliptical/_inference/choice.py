@@ -84,7 +84,8 @@ def _for_every_parameter(fit: Fit) -> str:
     traits = fit.traits
     linear = traits.linear_mean and not traits.censored and not traits.row_tails
     if _is_large(fit):
-        return "wald"
+        # The expected information trusts the law of the true predictors, which seldom holds.
+        return "profile" if "latent" in traits.roles else "wald"
     if linear and ((traits.family == Normal() and traits.ordinary) or traits.values >= _UNPROFILED):
         return "reduced"
     return "calibrated" if _is_small(fit) else fit.best_root
@@ -122,7 +123,9 @@ def plan(fit: Fit) -> Plan:
 def for_nested_models(fit: Fit, df: int, on_boundary: bool) -> str:
     """Return the name of the method for a likelihood ratio test against a smaller model."""
     chosen = plan(fit).rest
-    if fit.traits.values >= _UNPROFILED or (chosen == "wald" and not on_boundary):
+    if fit.traits.values >= _UNPROFILED or (
+        (chosen == "wald" or _is_large(fit)) and not on_boundary
+    ):
         return "profile"
     regular = df == 1 and chosen != "calibrated" and fit.best_root == "rstar"
     return "rstar" if regular else "calibrated"
