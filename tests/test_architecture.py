@@ -1,6 +1,7 @@
 """The directions of imports, and the public interface."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -40,6 +41,33 @@ def test_imports_point_one_way(part):
     found = {name for path in (PACKAGE / part).rglob("*.py") for name in imports(path)}
     assert "_typing" in found
     assert not found & {*LAYERS[LAYERS.index(part) + 1 :], *FORBIDDEN.get(part, ())}
+
+
+def files_imported(path):
+    """Yield the package's own files that one imports, wherever in it and for whatever purpose."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                places = (
+                    source / f"{alias.name}.py",
+                    source.with_suffix(".py"),
+                    source / "__init__.py",
+                )
+                yield next(place for place in places if place.exists())
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
+    graph = {path: set(files_imported(path)) for path in files}
+    assert PACKAGE / "_engine/stack.py" in graph[PACKAGE / "_engine/likelihood.py"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, which names the files
+
+
+def test_the_warning_filters_that_all_threads_share_are_never_changed():
+    changing = re.compile("catch_warnings|simplefilter|filterwarnings")
+    sources = {path.name: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+    assert [name for name, text in sources.items() if changing.search(text)] == []
 
 
 def test_heavy_libraries_are_imported_only_when_needed():
@@ -110,10 +138,11 @@ def arguments(line):
     return names[:last], set(names[last + 1 :])
 
 
-def test_every_released_name_and_argument_is_still_taken():
-    """The first release's list is never rewritten."""
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_every_released_name_and_argument_is_still_taken(release):
+    """A release's list is never rewritten."""
     now = {line.partition("(")[0]: arguments(line) for line in public_interface()}
-    for line in (ROOT / "tests/saved/v1_api.txt").read_text(encoding="utf-8").splitlines():
+    for line in (ROOT / f"tests/saved/{release}_api.txt").read_text(encoding="utf-8").splitlines():
         (positional, keywords), (ours, our_keywords) = arguments(line), now[line.partition("(")[0]]
         assert ours[: len(positional)] == positional, line
         assert keywords <= our_keywords, line
