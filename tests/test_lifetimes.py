@@ -102,12 +102,9 @@ def test_rows_without_either_limit_are_dropped_and_a_lower_limit_of_zero_is_open
         ("log(Surv(time, cens)) ~ 1", {}, "whole left side"),
         ("Surv(time, cense) ~ 1", {}, "Did you mean 'cens'"),
         ("Surv(time - 408, cens) ~ temp", {}, "positive response"),
-        ("Surv(time, cens) + temp ~ 1", {}, "several responses.*independent unit"),
-        ("Surv(time, cens) ~ 1 + (1 | temp)", {}, "random effects.*independent unit"),
-        ("Surv(time, cens) ~ 1", {"groups": "temp"}, "groups=.*cov_type='cluster'"),
+        ("Surv(time, cens) + temp ~ 1", {}, "several responses.*an integral"),
         ("Surv(time, cens) ~ 1", {"correlation": sme.AR1("time")}, "correlation="),
         ("Surv(time, cens) ~ 1", {"known_cov": np.eye(40) + 0.1}, "known_cov="),
-        ("Surv(time, cens) ~ a", {"start": {"a": 1}, "random": "(a | temp)"}, "random="),
         ("Surv(time/9000, 1e4 + time, type='interval2') ~ 1", {}, "scale shrinks to zero"),
     ],
 )

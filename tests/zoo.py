@@ -229,6 +229,16 @@ MODELS = STRUCTURES | {
         "Surv(time, cens) ~ temp", load("motors"), family=family
     ),
     "detection limit": _by("Surv(y, seen, type='left') ~ x", _detection_limit, scale="~ z"),
+    "tails by row": _by("y ~ x + (1 | g)", lambda: line().iloc[3:], weights="w", tails="rows"),
+    "tails by row, censored": _by(
+        "Surv(y, seen, type='left') ~ x + (1 | g)", _detection_limit, tails="rows"
+    ),
+    "tails by row, in a curve": _by(
+        "circumference ~ SSlogis(age, Asym, xmid, scal)",
+        _named("orange"),
+        random="(xmid | Tree)",
+        tails="rows",
+    ),
 }
 
 

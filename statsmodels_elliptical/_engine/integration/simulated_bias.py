@@ -1,6 +1,7 @@
 """The bias of a model whose units are integrals, from Cox and Snell's general formula.
 
-Its expectations are taken over simulated groups, in antithetic pairs and from a fixed seed.
+Its expectations are taken over simulated groups, from a fixed seed. Each draw gives four
+groups, with either sign for the effects and for the errors.
 The working normal model is simulated from the same random numbers. Its bias has a formula,
 so its error of simulation is known, and is taken off as a control variate.
 """
@@ -24,9 +25,11 @@ from .draws import Noise, noise, realised, seen_limits
 from .integrand import spread_out
 from .integrated_stack import IntegratedStack
 
-#: About so many groups are simulated, or as many as have this many rows, and at least two
+#: About so many groups are simulated, or as many as have this many rows, and at least four
 #: copies of the data.
 _GROUPS, _ROWS = 4000, 40_000
+#: Large effects dominate the third moments, so they are drawn this much too wide, and weighted.
+_WIDER = 1.6
 #: Their integrals need only be this accurate.
 _TOLERANCE = 0.02
 #: The simulation takes so many entries of the units' Hessians at a time.
@@ -63,21 +66,20 @@ def _cube(scores: Array, weights: Array) -> Array:
     )
 
 
-def _true_moments(stack: IntegratedStack, copies: int) -> _Moments:
+def _true_moments(stack: IntegratedStack) -> _Moments:
     loglike, _, U, H = stack.integrate(derivatives=True)
     # A curve can be drawn where it is not defined.
     usable = np.isfinite(loglike + H.sum(axis=(2, 3)))
     U, H = np.where(usable[:, :, None], U, 0), np.where(usable[:, :, None, None], H, 0)
-    weights = usable * stack.counts / (copies * usable.mean())
+    weights = usable * stack.counts / usable.mean()
     mixed = np.tensordot(U * weights[:, :, None], H, ((0, 1), (0, 1)))
     return _Moments(-np.tensordot(weights, H, 2), _cube(U, weights), mixed)
 
 
-def _normal_moments(block: Block, theta: Array, copies: int) -> _Moments:
+def _normal_moments(block: Block, y: Array, weights: Array, theta: Array) -> _Moments:
     """Return the moments of a normal block, which sums its Hessians with any weights."""
-    size, theta = theta.shape[1], spread_out(theta, len(block.y))
+    block, size, theta = replace(block, y=y), theta.shape[1], spread_out(theta, len(y))
     U = evaluate(block, Normal(), theta, 1).score_obs()
-    weights = np.ones(U[:, 0].shape) * (1 if block.counts is None else block.counts) / copies
     sums = np.zeros((1 + size, len(theta), size, size))
     for H, counts in zip(sums, [weights, *(U.swapaxes(0, 1) * weights)], strict=True):
         evaluate(replace(block, counts=counts), Normal(), theta, 2).add_hessian(H)
@@ -91,34 +93,43 @@ def _normal_errors(errors: Array, rng: np.random.Generator) -> Array:
     return np.sign(errors) * sizes.reshape(errors.shape)
 
 
+def _widen(block: IntegratedBlock, u: Array) -> Array:
+    """Widen the units' own effects in place; return the (draws, n) weights that make up for it."""
+    size = len(block.cells.levels[0].targets)
+    squares = (u[:: block.cells.slots, :size] ** 2).sum(axis=(1, 2))
+    u[:, :size] *= _WIDER
+    weights = _WIDER**size * np.exp((1 - _WIDER**2) * squares / 2)
+    return weights.reshape(-1, len(block.units))
+
+
 def _simulate(
-    stack: IntegratedStack, pairs: int, copies: int, rng: np.random.Generator
+    stack: IntegratedStack, draws: int, copies: int, rng: np.random.Generator
 ) -> tuple[_Moments, _Moments]:
-    """Return the true and the normal model's moments from some of the pairs of copies."""
+    """Return the true and the normal model's moments from some of the copies."""
     block, family, theta = stack.block, stack.family, stack.theta
-    half = noise(block, family, pairs, rng)
-    effects, errors, normal_errors = (
-        np.concatenate([each, -each]) for each in (*half, _normal_errors(half.errors, rng))
-    )
+    u, e = noise(block, family, draws, rng)
+    counts = np.tile(_widen(block, u), (4, 1)) * stack.counts / copies
+    effects = np.concatenate([u, u, -u, -u])
+    errors, normal_errors = (np.concatenate([x, -x, x, -x]) for x in (e, _normal_errors(e, rng)))
     drawn = realised(block, family, theta, Noise(effects, errors), rng)
-    true = IntegratedStack(replace(drawn, tolerance=_TOLERANCE), family, theta, 2)
+    true = IntegratedStack(replace(drawn, tolerance=_TOLERANCE, counts=counts), family, theta, 2)
     stretched = theta * stack.stretch
-    rows, _ = block.rows_at(Normal(), spread_out(stretched, 2 * pairs))
+    rows, _ = block.rows_at(Normal(), spread_out(stretched, 4 * draws))
     y = rows.linear_responses(effects, normal_errors)[:, :, 0]
-    normal = replace(stack.working_block(), y=block.cells.scattered(y, block.rows.shape))
-    return _true_moments(true, copies), _normal_moments(normal, stretched, copies)
+    y = block.cells.scattered(y, block.rows.shape)
+    return _true_moments(true), _normal_moments(stack.working_block(), y, counts, stretched)
 
 
 def _one_member(problem: Problem, theta: Array, estimator: str) -> tuple[Array, Array]:
     """Return the (p,) adjustment and the (p, p) expected information at one (1, p) θ."""
     rng, size, space = np.random.default_rng(_SEED), theta.shape[1], problem.space
-    pairs = max(min(_GROUPS // problem.n_units, _ROWS // problem.n_values) // 2, 1)
+    draws = max(min(_GROUPS // problem.n_units, _ROWS // problem.n_values) // 4, 1)
     stacks = [IntegratedStack(b, problem.family_at(theta), theta, 2) for b in problem.blocks]  # type: ignore[arg-type]
     true = normal = _Moments(np.zeros(1), np.zeros(1), np.zeros(1))
     for stack in stacks:
-        step = max(_AT_A_TIME // (2 * len(stack.block.units) * size**2), 1)
-        for first in range(0, pairs, step):
-            more = _simulate(stack, min(step, pairs - first), 2 * pairs, rng)
+        step = max(_AT_A_TIME // (4 * len(stack.block.units) * size**2), 1)
+        for first in range(0, draws, step):
+            more = _simulate(stack, min(step, draws - first), 4 * draws, rng)
             true, normal = true.plus(more[0]), normal.plus(more[1])
     blocks, factors = tuple(stack.working_block() for stack in stacks), stacks[0].factors[0]
     control = replace(problem, blocks=blocks, family=Normal(), excess=None)
