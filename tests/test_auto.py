@@ -88,6 +88,9 @@ def test_a_balanced_one_way_design_has_the_t_interval_of_its_means(spread):
     assert fit.reml().at_boundary == (spread < 1)
     close([test.pvalue, test.df_denom], [exact.pvalue, 4], 1e-5)
     close(test.conf_int()[0], exact.confidence_interval(), 1e-5)
+    close(fit.get_prediction().conf_int()[0], exact.confidence_interval(), 1e-5)
+    own = fit.reml().get_prediction(level="group")
+    close(own.conf_int().mean(axis=1), own.predicted_mean)
 
 
 @pytest.mark.parametrize("response", AOV)

@@ -24,10 +24,12 @@ def is_balanced(fit: Fit) -> bool:
 
     That is so if each ∂Σ/∂θ times Σ⁻¹ maps the columns of the design into their own span, which
     one irregular combination of the columns is enough to show. The responses play no part.
+    Crossed effects do not count, since their means have no exact test.
     """
     traits = fit.traits
     plain = traits.family == Normal() and traits.linear_mean and not traits.censored
-    if not (plain and (traits.boundary or traits.grouped) and fit.data is not None):
+    nested = traits.units > 1 and (traits.boundary or traits.grouped)
+    if not (plain and nested and fit.data is not None):
         return False
     problem, theta = fit.problem.select(slice(1)), fit.ml.theta[:1]
     with np.errstate(all="ignore"):
@@ -69,6 +71,11 @@ class Balanced(KenwardRoger):
         relaxed = replace(fit, space=space, data=data, estimator="ml", ml=fit.solution).by("reml")
         # A mean square of 0 leaves no such fit.
         return relaxed if relaxed.solution.converged.all() or len(fit.ml.theta) > 1 else fit
+
+    @cached_property
+    def source(self) -> Fit:
+        """That covariance, with the same mean and the valid variances that predictions need."""
+        return replace(super().source, solution=self.fit.by("reml").solution)
 
     @property
     def origin(self) -> str:
