@@ -4,11 +4,15 @@ The likelihoods are written out densely, with none of the package's code. A grid
 short of the true maximum, so a fit that lies below the grid's highest point has missed it.
 """
 
+from functools import cache
 from itertools import product
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.tsa.arima_process import arma_acf
+
+import statsmodels_elliptical as sme
 
 RATIOS = np.append(0, np.geomspace(1e-4, 100, 120))
 COARSE = np.append(0, np.geomspace(2e-3, 50, 14))
@@ -36,10 +40,14 @@ def highest(y, X, matrices, restricted, scaled):
     """The highest normal log-likelihood among (C, n, n) covariances, `scaled` by a free σ²."""
     root = np.linalg.cholesky(matrices)
     white = np.linalg.solve(root, np.column_stack([X, y])[None])
+    return _highest_whitened(white, np.log(root.diagonal(0, 1, 2)).sum(axis=1), restricted, scaled)
+
+
+def _highest_whitened(white, volume, restricted, scaled):
     logs = np.log(np.abs(np.linalg.qr(white, mode="r").diagonal(0, 1, 2)))
-    count, squares = len(y) - restricted * X.shape[1], np.exp(2 * logs[:, -1])
+    count, squares = white.shape[1] - restricted * (white.shape[2] - 1), np.exp(2 * logs[:, -1])
     misfit = count * (1 + np.log(squares / count)) if scaled else squares
-    volume = np.log(root.diagonal(0, 1, 2)).sum(axis=1) + restricted * logs[:, :-1].sum(axis=1)
+    volume = volume + restricted * logs[:, :-1].sum(axis=1)
     return np.max(-volume - (misfit + count * np.log(2 * np.pi)) / 2)
 
 
@@ -104,3 +112,99 @@ DESIGNS = {
         lambda data, restricted: best_of_two(data, "k", restricted),
     ),
 }
+
+
+def series(seed):
+    """Short series with gaps, at irregular times u and places (u, v), in 8 to 15 groups."""
+    rng = np.random.default_rng(seed)
+    count, length = rng.integers(8, 16), rng.integers(5, 9)
+    g, t = np.divmod(np.arange(count * length), length)
+    errors, lag = rng.normal(size=(count, length)), rng.choice([0, 0.2, 0.5, 0.85, -0.4])
+    for k in range(1, length):
+        errors[:, k] += lag * errors[:, k - 1]
+    x, effects = rng.normal(size=len(g)), rng.normal(0, rng.choice([0, 0.4, 1]), count)
+    places = {"u": t + rng.uniform(-0.4, 0.4, len(g)), "v": rng.uniform(size=len(g))}
+    data = pd.DataFrame({"y": x + errors.ravel() + effects[g], "x": x, "g": g, "t": t} | places)
+    return data[rng.random(len(g)) < rng.choice([1, 0.8, 0.6])]
+
+
+def _gaps(rows, columns):
+    places = rows[list(columns)].to_numpy()
+    return np.linalg.norm(places[:, None] - places, axis=2)
+
+
+def best_correlated(correlations, ratios=(0,)):
+    """Return a brute force over (C, n, n) `correlations` of a group, and a random intercept."""
+
+    def best(data, restricted=False):
+        white, volume = [], 0
+        for _, rows in data.groupby("g"):
+            root = np.linalg.cholesky(np.concatenate([correlations(rows) + r for r in ratios]))
+            columns = np.column_stack([np.ones(len(rows)), rows.x, rows.y])
+            white.append(np.linalg.solve(root, columns[None]))
+            volume += np.log(root.diagonal(0, 1, 2)).sum(axis=1)
+        return _highest_whitened(np.concatenate(white, axis=1), volume, restricted, True)
+
+    return best
+
+
+def _powers(column, values):
+    return lambda rows: values[:, None, None] ** _gaps(rows, column)
+
+
+def _spatial(function, ranges, nuggets=(0,)):
+    def correlations(rows):
+        full = function(_gaps(rows, "uv") / ranges[:, None, None])
+        return np.concatenate([(1 - k) * full + k * np.eye(len(rows)) for k in nuggets])
+
+    return correlations
+
+
+def arma(coefficients):
+    @cache
+    def lags():
+        return np.array([arma_acf([1, *-np.array(a)], [1, *b], 8) for a, b in coefficients])
+
+    return lambda rows: lags()[:, _gaps(rows, "t").astype(int)]
+
+
+def _exchangeable(rows):
+    return np.where(np.eye(len(rows)), 1, np.linspace(-0.14, 0.98, 100)[:, None, None])
+
+
+def _correlated_designs():
+    """Return designs like `DESIGNS` for the correlation structures."""
+    roots, few = np.linspace(-0.98, 0.98, 99), np.linspace(-0.999, 0.999, 21)
+    rhos, ranges = np.exp(-np.geomspace(0.01, 60, 100)), np.geomspace(0.05, 30, 200)
+    ratios = (0, 0.03, 0.1, 0.2, 0.4, 0.7, 1.2, 2, 4)
+    kinds = {
+        "exponential": (lambda h: np.exp(-h), ranges),
+        "gaussian": (lambda h: np.exp(-h * h), ranges[ranges < 2]),
+        "spherical": (lambda h: np.where(h < 1, 1 - 1.5 * h + 0.5 * h**3, 0), ranges),
+    }
+    pairs = list(product(few, few))
+    alone = {
+        "AR1": (sme.AR1("t"), _powers("t", roots)),
+        "CAR1": (sme.CAR1("u"), _powers("u", rhos)),
+        "exchangeable": (sme.Exchangeable(), _exchangeable),
+        "MA(1)": (sme.ARMA(0, 1, "t"), arma(([], [a]) for a in roots)),
+        "MA(2)": (sme.ARMA(0, 2, "t"), arma(([], [a * (1 + b), b]) for a, b in pairs)),
+        "AR(2)": (sme.ARMA(2, 0, "t"), arma(([a * (1 - b), b], []) for a, b in pairs)),
+        "ARMA(1, 1)": (sme.ARMA(1, 1, "t"), arma(([a], [b]) for a, b in pairs)),
+    }
+    for kind, (function, grid) in kinds.items():
+        alone[kind] = sme.Spatial(["u", "v"], kind), _spatial(function, grid)
+    nugget = _spatial(kinds["gaussian"][0], ranges[::4], np.linspace(0.01, 0.95, 12))
+    alone["gaussian, nugget"] = sme.Spatial(["u", "v"], "gaussian", nugget=True), nugget
+    designs = {
+        name: (series, "y ~ x", {"groups": "g", "correlation": own}, best_correlated(grid))
+        for name, (own, grid) in alone.items()
+    }
+    for name in ("AR1", "CAR1", "spherical"):
+        own, grid = alone[name]
+        best = best_correlated(grid, ratios)
+        designs[f"{name}, intercept"] = series, "y ~ x + (1 | g)", {"correlation": own}, best
+    return designs
+
+
+CORRELATED = _correlated_designs()

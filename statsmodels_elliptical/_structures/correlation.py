@@ -26,6 +26,10 @@ _SHORTEST_GAP, _LONGEST_GAP = 0.01, 1e10
 #: CAR1's rho stops where the nearest rows have this correlation, or before its square underflows.
 _UNCORRELATED, _LEAST_RHO = 1e-6, 1e-140
 
+#: Other maxima are sought from this fraction of the typical distance to a neighbour, up to
+#: this multiple of the greatest distance, at no more than so many ranges.
+_BELOW_TYPICAL, _BEYOND, _MOST_RANGES = 10, 1.5, 90
+
 
 class Limits(NamedTuple):
     """The bounds and the starting value of a correlation."""
@@ -122,6 +126,10 @@ class Correlation(ABC):
         """Return lines of (C, k) values for the first k parameters, which may pass other maxima."""
         return []
 
+    def _walls(self) -> list[Array]:
+        """Return the weights of any sums of the parameters that may not exceed 1."""
+        return []
+
     def trouble(self, values: Array, survey: list[Any]) -> str | None:
         """Say what is wrong, if a fit that ends at these values failed because of them."""
         return None
@@ -137,6 +145,18 @@ class Correlation(ABC):
     @abstractmethod
     def matrix(self, at: Index, times: Array, together: Array) -> Matrix:
         """Build the matrices from (q, n) times and a (q, q, n) mask of related rows."""
+
+
+def ranges(survey: list[Any], far: float, step: float) -> Array:
+    """Return a column of ranges, each `step` times the last, over which correlations may last.
+
+    The `survey` holds the least, the typical and the greatest distance. The first range just
+    joins the nearest rows, given that a correlation has faded at `far` ranges.
+    """
+    least, typical, extent = survey
+    shortest, longest = max(least, typical / _BELOW_TYPICAL) / far * step, _BEYOND * extent
+    count = min(int(np.log(longest / shortest) / np.log(step)) + 2, _MOST_RANGES)
+    return np.geomspace(shortest, longest, count)[:, None]
 
 
 def _powers(rho: Jet, lags: Array, related: Array, order: int) -> Jet:
@@ -178,8 +198,8 @@ class AR1(Correlation):
     Parameters
     ----------
     time : str or array_like, optional
-        Whole-number times, which may have gaps. By default, the order of the rows
-        within each group, counted before incomplete rows are dropped.
+        Whole-number times, which may have gaps, or an ordered categorical. By default, the
+        order of the rows within each group, counted before incomplete rows are dropped.
 
     Examples
     --------
@@ -239,6 +259,18 @@ class CAR1(AR1):
         # At rho = 0 the derivative is 0 or infinite, so stop where no row is correlated.
         lower = max(_UNCORRELATED ** (1 / float(gaps.min())), _LEAST_RHO)
         return Limits(lower, 1.0, 0.3 ** (1 / typical))
+
+    def survey(self, times: Array, groups: Array, labels: list[Any]) -> list[Any]:
+        """Return the least and the typical gap, and the longest span of a group."""
+        gaps, starts = self.nearest(times, groups)[2], np.flatnonzero(np.diff(groups, prepend=-1))
+        longest = (np.maximum.reduceat(times, starts) - times[starts]).max()
+        return [float(gaps.min()), float(np.median(gaps)), float(longest)]
+
+    def further_starts(self, survey: list[Any]) -> list[Array]:
+        # The nearest rows alone decide whether rho = 0 is a maximum, whatever the others say.
+        if not survey or survey[0] == survey[1]:
+            return []
+        return [np.maximum(np.exp(-1 / ranges(survey, 3.0, 2.0)), _LEAST_RHO)]
 
 
 def with_unit_diagonal(at: Index, basis: Array) -> Matrix:

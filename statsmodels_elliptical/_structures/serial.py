@@ -23,7 +23,7 @@ from .scales import Matrix, triangle
 _LONGEST_LAG = 20_000
 #: The first lags are solved for together, which is quicker for up to so many in the whole batch.
 _AT_ONCE = 48
-#: The information is singular where a moving average's last coefficient is ±1, so that stops
+#: The information is singular where a moving average has a root on the unit circle, so it stops
 #: just short.
 _INVERTIBLE = 1 - 1e-5
 #: A moving average whose inverse root is this large has run into that edge.
@@ -142,8 +142,8 @@ class ARMA(Correlation):
     p, q : int, default 0
         The orders of the autoregression and of the moving average. One must be positive.
     time : str or array_like, optional
-        Whole-number times, which may have gaps. By default, the order of the rows
-        within each group, counted before incomplete rows are dropped.
+        Whole-number times, which may have gaps, or an ordered categorical. By default, the
+        order of the rows within each group, counted before incomplete rows are dropped.
 
     Examples
     --------
@@ -210,6 +210,11 @@ class ARMA(Correlation):
         lines[:, :, self.p] = -np.tanh(np.arctanh(roots) + np.array([[-0.4], [0.4]]))
         return list(lines)
 
+    def _walls(self) -> list[Array]:
+        # A real root of the moving average is inside the unit circle beyond these.
+        lags, none = np.arange(1, self.q + 1), np.zeros(self.p)
+        return [np.append(none, -(z**lags) / _INVERTIBLE) for z in (1, -1) if self.q > 1]
+
     def trouble(self, values: Array, survey: list[Any]) -> str | None:
         roots = np.roots([1, *values[self.p :]])
         if self.q < 2 or np.abs(roots).max() < _AT_THE_EDGE:
@@ -232,8 +237,8 @@ class Toeplitz(Correlation):
     Parameters
     ----------
     time : str or array_like, optional
-        Whole-number times, which may have gaps. By default, the order of the rows
-        within each group, counted before incomplete rows are dropped.
+        Whole-number times, which may have gaps, or an ordered categorical. By default, the
+        order of the rows within each group, counted before incomplete rows are dropped.
 
     Examples
     --------

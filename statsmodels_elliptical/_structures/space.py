@@ -75,6 +75,8 @@ class Space(Node):
         The parameters of each variance that can vanish: one, or those of a scale formula.
     scans : tuple of Scan
         The further starts that the model's structures offer.
+    walls : ndarray or None
+        (B, w, p): ``walls @ φ`` may not exceed 1.
     """
 
     lower: Array
@@ -88,6 +90,7 @@ class Space(Node):
     fixed: tuple[tuple[int, float], ...] = ()
     variances: tuple[Index, ...] = ()
     scans: tuple[Scan, ...] = ()
+    walls: Array | None = None
 
     @property
     def size(self) -> int:
@@ -121,6 +124,12 @@ class Space(Node):
             return np.zeros((1, self.size), dtype=bool)
         involved = self.normals != 0
         return (involved & (involved.sum(axis=2, keepdims=True) == 1)).any(axis=1)
+
+    def room(self, working: Array) -> Array:
+        """Return the (B, w) distances of points from the walls; negative beyond them."""
+        if self.walls is None:
+            return np.zeros((len(working), 0))
+        return 1 - (self.walls * working[:, None]).sum(axis=2)
 
     def holding(self, normals: Array, levels: Array) -> "Space":
         """Return the space in which these combinations of φ are held too."""
@@ -187,5 +196,6 @@ class Space(Node):
             upper=self.upper[:, :-1],
             basis=self.basis[:, :-1, :-1],
             inverse=self.inverse[:, :-1, :-1],
+            walls=None if self.walls is None else self.walls[:, :, :-1],
             shaped=False,
         )

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from .._errors import check_choice
 from .._stacks import identity
 from .._typing import Array, Index
-from .correlation import Coefficient, Column, Correlation, Limits
+from .correlation import Coefficient, Column, Correlation, Limits, ranges
 from .jet import Jet, direct
 from .scales import Matrix
 
@@ -23,10 +23,7 @@ _NUGGET_START = 0.2
 _RAMP = 0.004
 #: A range of this many times the greatest distance is running off.
 _RUNAWAY = 10
-#: Other maxima are sought from this fraction of the typical distance to a neighbour, up to
-#: this multiple of the greatest distance, at no more than so many ranges.
-_BELOW_TYPICAL, _BEYOND, _MOST_STARTS = 3, 1.5, 70
-#: They are also sought at each of these nuggets, with this many ranges.
+#: Other maxima are also sought at each of these nuggets, with this many ranges.
 _RIVAL_NUGGETS, _FEW_STARTS = (0.01, 0.7), 7
 
 
@@ -196,15 +193,13 @@ class Spatial(Correlation):
         return [reach, Coefficient("nugget", "proportion", limits)][: 1 + self.nugget]
 
     def further_starts(self, survey: list[Any]) -> list[Array]:
-        (least, typical, extent), kind = survey, _KINDS[self.kind]
-        shortest = max(least, typical / _BELOW_TYPICAL) / min(kind.far, 3) * kind.step
-        count = min(int(np.log(_BEYOND * extent / shortest) / np.log(kind.step)) + 2, _MOST_STARTS)
-        ranges = np.geomspace(shortest, _BEYOND * extent, count)[:, None]
+        kind = _KINDS[self.kind]
+        line = ranges(survey, min(kind.far, 3), kind.step)
         if not self.nugget:
-            return [ranges]
+            return [line]
         # A short range with no nugget and a long one with a large nugget are rival accounts.
-        few = np.geomspace(shortest, _BEYOND * extent, _FEW_STARTS)[:, None]
-        return [ranges, *(np.hstack([few, np.full(few.shape, share)]) for share in _RIVAL_NUGGETS)]
+        few = np.geomspace(line[0], line[-1], _FEW_STARTS)
+        return [line, *(np.hstack([few, np.full(few.shape, share)]) for share in _RIVAL_NUGGETS)]
 
     def trouble(self, values: Array, survey: list[Any]) -> str | None:
         _, typical, extent = survey

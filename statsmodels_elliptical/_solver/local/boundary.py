@@ -1,4 +1,4 @@
-"""Keeping to the parameter space: bounds, and matrices that must be semidefinite.
+"""Keeping to the parameter space: bounds, walls, and matrices that must be semidefinite.
 
 A step that would leave the space is replaced by the point inside it that is nearest in
 the step's own metric. That point maximises the step's quadratic model over the space,
@@ -13,7 +13,7 @@ although Π has kinks.
 import numpy as np
 
 from ..._engine.algebra import times
-from ..._stacks import flatten
+from ..._stacks import flatten, joined
 from ..._structures.jet import positions, submatrix
 from ..._structures.scales import symmetric_basis
 from ..._structures.space import Space, as_matrix, diagonal_of, matrix_size
@@ -25,6 +25,8 @@ _ZERO = 1e-11
 #: A constraint with less than this share of its slope in the free parameters binds only
 #: because the user holds the others.
 _IMPLIED = 1e-9
+#: A point this close to a wall is on it.
+_TOUCHING = 1e-7
 #: The most steps of the search for the nearest point.
 _NEWTON_STEPS = 30
 
@@ -44,6 +46,8 @@ def _scaled_entries(theta: Array, rows: Array, at: Index) -> Array:
 def is_outside(space: Space, theta: Array, units: Array) -> Mask:
     """Tell which members of the batch lie outside the space."""
     outside = ((theta < space.lower) | (theta > space.upper)).any(axis=1)
+    if space.walls is not None:
+        outside |= (space.room(theta) < -_TOUCHING).any(axis=1)
     for at in space.matrices:
         least, most = extreme_eigenvalues(_scaled_entries(theta, _row_units(units, at), at))
         outside |= least < -1e-14 * most
@@ -102,13 +106,18 @@ def _nearest(space: Space, target: Array, G: Array, units: Array) -> Array:
         scale[:, at] = rows[:, i] * rows[:, j] / np.where(i == j, 1, np.sqrt(2))
     # Only the constrained parameters enter the search, and the others follow them.
     own = _constrained(space)
-    scale, follow = scale[:, own], G[:, :, own] / scale[:, None, own]
-    lower, upper = space.lower[:, own], space.upper[:, own]
+    scale, follow, goal = scale[:, own], G[:, :, own], target[:, own]
+    lower, upper, inner = space.lower[:, own], space.upper[:, own], follow[:, own]
+    if (walls := space.walls) is not None:  # each is the upper bound of one more coordinate
+        follow, ones = np.dstack([follow, G @ walls.swapaxes(1, 2)]), np.ones(walls.shape[:2])
+        goal, inner = joined(goal, 1 - space.room(target)), joined(follow[:, own], walls @ follow)
+        lower, upper = joined(lower, -np.inf * ones), joined(upper, ones)
+        scale = joined(scale, np.linalg.norm(walls * units[:, None], axis=2))
     matrices = [slice(*own.searchsorted([at[0], at[-1] + 1])) for at in space.matrices]
-    least, most, metric = lower / scale, upper / scale, follow[:, own] / scale[:, :, None]
-    x, push = _push(target[:, own] / scale, metric, least, most, matrices)
-    nearest, inside = target + times(follow, push), np.clip(x * scale, lower, upper)
-    nearest[:, own] = np.where(x <= least, lower, np.where(x >= most, upper, inside))
+    least, most, metric = lower / scale, upper / scale, inner / (scale[:, None] * scale[:, :, None])
+    x, push = _push(goal / scale, metric, least, most, matrices)
+    nearest, inside = target + times(follow, push / scale), np.clip(x * scale, lower, upper)
+    nearest[:, own] = np.where(x <= least, lower, np.where(x >= most, upper, inside))[:, : len(own)]
     return nearest
 
 
@@ -142,6 +151,8 @@ def active_normals(space: Space, theta: Array, units: Array, slack: float = 0.0)
     on_bound &= space.free  # what the user holds at a bound is no estimate on the boundary
     bounded = np.flatnonzero(on_bound.any(axis=0))
     normals = [on_bound[:, bounded, None] * np.eye(space.size)[bounded]]
+    if space.walls is not None:
+        normals.append((space.room(theta) <= _TOUCHING + slack)[:, :, None] * space.walls)
     for at in space.matrices:
         vectors = _null_vectors(theta, units, at, slack)[0].swapaxes(1, 2)
         i, j = pairs(matrix_size(at))
