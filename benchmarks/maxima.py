@@ -6,7 +6,7 @@ From the top of the repository:  python -m benchmarks.maxima [data sets for each
 import sys
 
 import statsmodels_elliptical as sme
-from statsmodels_elliptical._solver.estimators import climb
+from statsmodels_elliptical._solver.local.climb import climb
 from statsmodels_elliptical._solver.search.maxima import first_start
 from statsmodels_elliptical._solver.solution import Settings
 from tests.lopsided import DESIGNS

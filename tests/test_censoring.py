@@ -10,6 +10,8 @@ from scipy import special, stats
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._engine.censoring.unseen import UnseenLimits
 from statsmodels_elliptical._recipes.kinds import censored
+from statsmodels_elliptical._solver.local.climb import climb
+from statsmodels_elliptical._solver.solution import Settings
 
 from .support import ROOT, close, differences, estimate, formula, line, load, same_fit
 from .zoo import FAMILIES
@@ -317,8 +319,9 @@ def test_outliers_and_censored_rows_together_do_not_hide_the_highest_maximum(see
     limit = rng.choice([1, 2]) + rng.choice([0, 1, 3]) * rng.normal(size=len(x))
     data = {"x": x, "y": np.minimum(y, limit), "seen": y < limit}
     model = formula("Surv(y, seen) ~ x", data, family=["cauchy", "t(2)"][seed % 2])
-    rivals = [model.fit(start, maxiter=19).llf for start in ([1, 1, 0.1], [1, -1, 0.2])]
-    assert model.fit().llf > max(rivals) - 1e-6
+    starts = model._prepared.space.working(np.array([[1, 1, 0.1], [1, -1, 0.2]]))
+    rivals = climb(model._prepared.problem, starts, Settings()).loglike
+    assert model.fit().llf > rivals.max() - 1e-6
 
 
 @pytest.mark.parametrize("family", [None, "cauchy"])

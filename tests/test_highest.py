@@ -9,13 +9,13 @@ import statsmodels_elliptical as sme
 from statsmodels_elliptical._engine.problem import Problem
 from statsmodels_elliptical._engine.sampling import simulated
 from statsmodels_elliptical._inference.resampling.replicate import refit
-from statsmodels_elliptical._solver.estimators import climb
+from statsmodels_elliptical._solver.local.climb import climb
 from statsmodels_elliptical._solver.search import other_scales
 from statsmodels_elliptical._solver.search.maxima import first_start
 from statsmodels_elliptical._solver.solution import Settings
 
 from . import lopsided
-from .lopsided import DESIGNS, groups, studies
+from .lopsided import CORRELATED, DESIGNS, groups, series, studies
 from .support import close, formula, load
 
 T4 = sme.StudentT(4)
@@ -27,6 +27,7 @@ HARD = {
     "nested": [18, 35],
     "crossed": [35],
 }
+HARD_CORRELATIONS = [("MA(2)", 2)]
 
 
 def meta(data, **keywords):
@@ -53,6 +54,48 @@ def test_no_point_of_a_grid_is_higher(name, seed):
     fit = formula(text, data := draw(seed), **keywords).fit()
     assert fit.llf > best(data, False) - 1e-6
     assert fit.reml().llf_restricted > best(data, True) - 1e-6
+
+
+@pytest.mark.parametrize(("name", "seed"), HARD_CORRELATIONS)
+def test_no_correlation_of_a_grid_is_higher(name, seed):
+    draw, text, keywords, best = CORRELATED[name]
+    fit = formula(text, data := draw(seed), **keywords).fit()
+    assert fit.llf > best(data, False) - 1e-6
+    assert fit.reml().llf_restricted > best(data, True) - 1e-6
+
+
+def test_the_fit_records_which_start_won():
+    record = meta(studies(HARD["meta-analysis"][0])).fit().mle_retvals
+    assert record["starts_tried"] == ["first start", "other scales"]
+    assert record["best_start"] == "other scales"
+    assert meta(studies(0)).fit().mle_retvals["best_start"] == "first start"
+
+
+def test_a_low_maxiter_does_not_switch_the_search_off():
+    model = meta(studies(HARD["meta-analysis"][0]))
+    close(model.fit(maxiter=15).llf, model.fit().llf, 0, 1e-9)
+
+
+def test_a_moving_average_ends_on_its_unit_root():
+    fit = formula("y ~ x", series(2), groups="g", correlation=sme.ARMA(0, 2, "t")).fit()
+    assert fit.at_boundary
+    assert fit.bse[["theta1", "theta2"]].isna().all()
+    close(np.abs(np.roots([1, *fit.params[["theta1", "theta2"]]])).max(), 1, 0, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("structure", "name", "value"),
+    [(sme.ARMA(2, 0), "phi1", 1.3), (sme.ARMA(0, 2), "theta1", 1.3)],
+)
+def test_a_coefficient_can_be_held_where_the_others_must_make_room(structure, name, value):
+    data = series(1)
+    rows = data.assign(t=data.groupby("g").cumcount())
+    fit = formula("y ~ x", rows, groups="g", correlation=structure, fixed={name: value}).fit()
+    others = np.linspace(0.301, 0.999, 200)
+    grid = [([value, -b], []) if structure.p else ([], [value, b]) for b in others]
+    best = lopsided.best_correlated(lopsided.arma(grid))(rows)
+    assert fit.params[name] == value
+    assert best - 1e-6 < fit.llf < best + 0.01
 
 
 def test_fit_by_and_replications_miss_no_maximum():

@@ -1,4 +1,4 @@
-"""The estimators: a maximum from one start, its correction, its reduction and REML."""
+"""The estimators that follow maximum likelihood: bias correction, bias reduction and REML."""
 
 from dataclasses import replace
 
@@ -11,15 +11,14 @@ from .._engine.integration.simulated_bias import simulated_adjustment, with_exce
 from .._engine.likelihood import Evaluation
 from .._engine.linearised import approximated
 from .._engine.problem import Problem
-from .._engine.restricted import obstacle, restricted_loglike
+from .._engine.restricted import obstacle
 from .._typing import Array, Mask
 from .local.boundary import active_normals, is_outside
 from .local.climb import climb, is_perfect
 from .search.contest import Contest, Proposer
 from .search.other_scales import OTHER_SCALES
 from .solution import Settings, Solution, Status
-
-__all__ = ["ESTIMATORS", "adjust", "bias", "climb", "evaluated", "is_perfect", "on_boundary"]
+from .starts.initial import first_start
 
 ESTIMATORS = {
     "ml": "Maximum likelihood",
@@ -81,6 +80,11 @@ def _cautiously(problem: Problem, start: Array, settings: Settings) -> Solution:
 _SHORT_STEPS = Proposer(
     "short steps", lambda c: ~c.best.converged, lambda c: c.start[:, None], _cautiously
 )
+_AFRESH = Proposer(
+    "automatic start",
+    lambda c: ~c.best.converged,
+    lambda c: first_start(c.problem, len(c.start))[:, None],
+)
 
 
 def _simulate_adjustment(problem: Problem, best: Solution, settings: Settings) -> None:
@@ -91,42 +95,52 @@ def _simulate_adjustment(problem: Problem, best: Solution, settings: Settings) -
         best[members] = climb(true, start, settings)
 
 
-def _reduce(problem: Problem, ml: Solution, settings: Settings) -> Solution:
-    held = problem.holding_shape(ml.theta)
-    start = ml.theta[:, : held.space.size]
-    contest = Contest.of(held, settings, start, climb(held, start, settings))
-    solution = contest.search([_SHORT_STEPS, OTHER_SCALES]).best
-    if held.integrated and settings.estimator != "reml":
+def _reduce(
+    problem: Problem, start: Array, settings: Settings, *proposers: Proposer
+) -> tuple[Solution, Mask]:
+    """Solve U + A = 0 with any shape held; also tell where a failed run rose higher."""
+    held = problem.holding_shape(start)
+    own = start[:, : held.space.size]
+    contest = Contest.of(held, settings, own, climb(held, own, settings))
+    solution = contest.search([*proposers, _SHORT_STEPS, OTHER_SCALES]).best
+    local = contest.local
+    if held.integrated and not settings.maximises:
         _simulate_adjustment(held, solution, settings)
-    if held is problem:
-        return solution
-    whole = evaluated(problem, np.column_stack([solution.theta, ml.theta[:, -1]]))
-    return replace(
-        whole, status=solution.status, iterations=solution.iterations, step=solution.step
-    )
+    if held is not problem:
+        whole = evaluated(problem, np.column_stack([solution.theta, start[:, -1]]))
+        solution = replace(solution, theta=whole.theta, information=whole.information)
+    return solution, local
 
 
-def _restrict(problem: Problem, ml: Solution, settings: Settings) -> Solution:
-    if (reason := obstacle(problem, ml.theta)) is not None:
+def restrict(problem: Problem, ml: Solution, settings: Settings) -> tuple[Solution, Mask]:
+    """Maximise the restricted likelihood, and tell where the maximum is only a local one.
+
+    It can have a maximum where the likelihood has none, so a failed ML fit is no obstacle.
+    """
+    start = ml.theta if ml.converged.all() else first_start(problem, len(ml.theta))
+    start = np.where(ml.converged[:, None], ml.theta, start)
+    if (reason := obstacle(problem, start)) is not None:
         raise ValueError(reason)
-    solution = _reduce(approximated(problem), ml, settings)
-    solution.penalty = restricted_loglike(problem, solution.theta) - solution.loglike
-    return solution
+    with np.errstate(all="ignore"):
+        return _reduce(approximated(problem), start, settings, _AFRESH)
 
 
 def adjust(problem: Problem, ml: Solution, settings: Settings) -> Solution:
-    """Compute `settings.estimator` for the members whose ML fit converged."""
+    """Compute `settings.estimator`, for the members whose ML fit gives it what it needs."""
     if settings.estimator == "ml":
         return ml
     result = Solution.empty(len(ml.theta), problem.space.size, Status.NO_ML)
-    members = np.flatnonzero(ml.converged)
-    if len(members):
-        part = problem if ml.converged.all() else problem.select(members)
-        with np.errstate(all="ignore"):
-            if settings.estimator == "bc":
-                result[members] = _correct(part, ml[members])
-            elif settings.estimator == "reml":
-                result[members] = _restrict(part, ml[members], settings)
-            else:
-                result[members] = _reduce(part, ml[members], settings)
+    with np.errstate(all="ignore"):
+        usable = ml.converged
+        if settings.estimator == "reml" and not problem.space.is_shape.any():
+            usable = np.isfinite(ml.theta).all(axis=1) & ~is_perfect(problem, ml)
+        if not len(members := np.flatnonzero(usable)):
+            return result
+        part = problem if usable.all() else problem.select(members)
+        if settings.estimator == "bc":
+            result[members] = _correct(part, ml[members])
+        elif settings.estimator == "reml":
+            result[members] = restrict(part, ml[members], settings)[0]
+        else:
+            result[members] = _reduce(part, ml.theta[members], settings)[0]
     return result

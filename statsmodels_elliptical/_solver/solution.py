@@ -69,6 +69,11 @@ class Solution:
         """Which members converged."""
         return self.status == Status.CONVERGED
 
+    @property
+    def objective(self) -> Array:
+        """What ML and REML maximise."""
+        return self.loglike + self.penalty
+
     def __getitem__(self, members: Any) -> "Solution":
         return Solution(*(value[members] for value in vars(self).values()))
 
@@ -108,4 +113,8 @@ class Settings:
     newton: bool = False
     stops_if_singular: bool = False
     cautious: bool = False
-    hasty: bool = False
+
+    @property
+    def maximises(self) -> bool:
+        """Whether the estimate is the highest `Solution.objective`, and not just a root."""
+        return self.estimator in ("ml", "reml")

@@ -9,13 +9,14 @@ from ..._errors import NoSolutionError, listing, warn
 from ..._families import Normal, StudentT
 from ..._inference.covariance import uncertainty
 from ..._recipes.prepared import Prepared
-from ..._solver.estimators import adjust
-from ..._solver.search.maxima import maximise_under
+from ..._solver.estimators import adjust, restrict
+from ..._solver.search.maxima import first_start, maximise_under
 from ..._solver.solution import Settings, Solution, Status
 from ..._structures.correlation import CAR1
 from ..._structures.space import as_matrix
 from ..record import Estimate
 from .expansion import Expansion
+from .failures import explain, explain_local
 
 #: The steps that an adjusted estimator takes at most, unless it is told otherwise.
 _STEPS = 100
@@ -48,14 +49,33 @@ def require_regular(prepared: Prepared, ml: Estimate) -> None:
 
 def adjusted(prepared: Prepared, ml: Estimate, estimator: str, maxiter: int = _STEPS) -> Estimate:
     """Compute an adjusted estimate from the ML fit; warn if it is poor, and raise if absent."""
-    if estimator == "reml" and (reason := obstacle(prepared.problem, ml.theta)):
-        raise ValueError(reason)
+    if estimator == "reml":
+        return _restricted(prepared, ml, maxiter)
     require_regular(prepared, ml)
     solution = adjust(prepared.problem, ml.solution, Settings(estimator, maxiter))
     expansion = Expansion(prepared, ml.solution)
     if not solution.converged[0]:
         raise _no_solution(expansion, estimator, solution, maxiter)
     return _accepted(expansion, estimator, solution)
+
+
+def _restricted(prepared: Prepared, ml: Estimate, maxiter: int) -> Estimate:
+    """Compute the REML estimate, which needs of ML only the value of an estimated shape."""
+    if ml.perfect or prepared.space.is_shape.any():
+        if reason := obstacle(prepared.problem, ml.theta):
+            raise ValueError(reason)
+        require_regular(prepared, ml)
+    solution, local = restrict(prepared.problem, ml.solution, Settings("reml", maxiter))
+    expansion = Expansion(prepared, ml.solution)
+    if not solution.converged[0]:
+        if maxiter < _STEPS and _works(expansion, "reml"):
+            raise _no_solution(expansion, "reml", solution, maxiter)
+        cause = explain(prepared, first_start(prepared.problem, 1), solution)
+        advice = f" {_advice(expansion, 'reml')}" if ml.converged else ""
+        raise NoSolutionError(f"There is no REML estimate. {cause}{advice}")
+    if remark := explain_local(prepared) if local[0] else "":
+        warn(remark)
+    return _accepted(expansion, "reml", solution, remark)
 
 
 def reduced(prepared: Prepared, ml: Estimate, maxiter: int = _STEPS) -> Estimate:

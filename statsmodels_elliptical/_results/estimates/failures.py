@@ -5,6 +5,7 @@ import numpy as np
 from ..._engine import algebra
 from ..._engine.censoring import fading
 from ..._engine.held import firm
+from ..._engine.integration.integrated_stack import quadrature_error
 from ..._engine.likelihood import Evaluation
 from ..._errors import listing
 from ..._recipes.prepared import Prepared
@@ -23,6 +24,8 @@ _NEARLY_SINGULAR = 1e-4
 _VANISHED = 1e-6
 #: A column is far from 0 if its mean is this many of its standard deviations.
 _FAR = 100
+#: An integrated log-likelihood that is less certain than this gets a warning.
+_MOST_QUADRATURE_ERROR = 0.01
 _LOCAL = "This is a local maximum"
 
 
@@ -181,6 +184,13 @@ def explain_local(prepared: Prepared) -> str:
 def cautions(prepared: Prepared, theta: Array) -> list[str]:
     """Say what is wrong with a converged estimate that its numbers do not show."""
     found = [doubt] if (doubt := prepared.recipe.grouping.doubt(theta)) else []
+    if (error := quadrature_error(prepared.problem, theta)) > _MOST_QUADRATURE_ERROR:
+        found.append(
+            f"The log-likelihood is uncertain by about {error:.2g}, since the finest rules of "
+            "quadrature disagree for some groups. That happens where groups have few rows for "
+            "their number of random effects, and these vary far more than the errors. Use fewer "
+            "random effects, or lighter tails."
+        )
     with np.errstate(all="ignore"):
         if is_reversed_unasked(prepared.problem, theta)[0]:
             found.append(

@@ -24,6 +24,7 @@ from ..._progress import progress
 from ..._recipes.prepared import Prepared
 from ..._solver import estimators
 from ..._solver.local.boundary import is_outside, project
+from ..._solver.local.climb import is_perfect
 from ..._solver.search import maxima
 from ..._solver.solution import Settings, Solution, Status
 from ..._solver.starts.held_start import on_levels
@@ -186,21 +187,14 @@ def fit(
         if serious:
             warn(corner)
         remark += f" {corner}" if corner else ""
-        return Estimate(
-            "ml",
-            solution,
-            method,
-            True,
-            f"Converged.{remark}",
-            False,
-            _refinement(prepared, solution),
-        )
+        message, refinement = f"Converged.{remark}", _refinement(prepared, solution)
+        return Estimate("ml", solution, method, True, message, False, refinement, contest.record())
     if solution.status[0] == Status.INVALID_START:
         refuse_invalid(prepared, start, "the start")
     refuse_unidentified(prepared, start)
     with np.errstate(all="ignore"):
-        if estimators.is_perfect(problem, solution)[0]:
+        if is_perfect(problem, solution)[0]:
             return _perfect(prepared, solution)
     message = explain(prepared, start, solution) + remark
     warn(message, ConvergenceWarning)
-    return Estimate("ml", solution, method, False, message)
+    return Estimate("ml", solution, method, False, message, search=contest.record())

@@ -23,7 +23,7 @@ class Restricted(Predictive):
         Parameters
         ----------
         maxiter : int, default 100
-            The most steps to take from the ML estimate.
+            The most steps from any one start. The first is the ML estimate, if that converged.
 
         Returns
         -------
@@ -36,7 +36,7 @@ class Restricted(Predictive):
         ValueError
             If the model has no restricted likelihood. `bias_reduced` then serves.
         NoSolutionError
-            If the ML fit did not converge, or no maximum is found.
+            If no maximum is found.
 
         Examples
         --------

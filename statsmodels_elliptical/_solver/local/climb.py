@@ -9,6 +9,7 @@ from ..._engine.censoring.fading import faded
 from ..._engine.held import firm
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import Problem
+from ..._engine.restricted import restricted_loglike
 from ..._typing import Array
 from ..solution import Settings, Solution, Status
 from ..starts.held_start import on_levels
@@ -55,6 +56,13 @@ def _climb_sharp(problem: Problem, start: Array, settings: Settings) -> Solution
     return solution
 
 
+def penalised(problem: Problem, solution: Solution, settings: Settings) -> Solution:
+    """Fill in what REML adds to the log-likelihood."""
+    if settings.estimator == "reml":
+        solution.penalty = restricted_loglike(problem, solution.theta) - solution.loglike
+    return solution
+
+
 def climb(problem: Problem, start: Array, settings: Settings) -> Solution:
     """Solve from (B, p) starts. A solution that the data do not determine has not converged."""
     run = solve if problem.family.smoothed(1.0) is None else _climb_sharp
@@ -63,7 +71,7 @@ def climb(problem: Problem, start: Array, settings: Settings) -> Solution:
     if problem.censored and not problem.integrated and settings.estimator == "ml":
         singular |= faded(problem, solution.theta).any(axis=1)
     solution.status[solution.converged & singular] = Status.SINGULAR
-    return solution
+    return penalised(problem, solution, settings)
 
 
 def is_perfect(problem: Problem, solution: Solution) -> Array:

@@ -13,8 +13,8 @@ from ..starts.written_mean import WrittenMean, written_rules
 
 
 def credible_loglike(problem: Problem, solution: Solution) -> Array:
-    """Return the (B,) log-likelihoods, less what rounding can have added to unfinished runs."""
-    loglike = solution.loglike.copy()
+    """Return the (B,) objectives, less what rounding can have added to unfinished runs."""
+    loglike = solution.objective
     if len(at := np.flatnonzero(~solution.converged & np.isfinite(loglike))):
         part = problem.select(at)
         for rule in written_rules(part):

@@ -1,8 +1,8 @@
 """The search: each proposer offers starts, the solver climbs from them, and the best is kept.
 
 A proposer only guesses. What it offers is judged by the estimator's own objective, so it may be
-as rough as it likes. That objective is ℓ for maximum likelihood, and ℓ + ∫A·dθ where U + A = 0
-is solved.
+as rough as it likes. That objective is the likelihood, the restricted one, or ℓ + ∫A·dθ where
+bias reduction solves U + A = 0.
 """
 
 from collections.abc import Callable, Sequence
@@ -57,10 +57,10 @@ class Proposer(NamedTuple):
     repeats: bool = False
 
 
-def _gain(problem: Problem, old: Solution, new: Solution, estimator: str) -> Array:
+def _gain(problem: Problem, old: Solution, new: Solution, settings: Settings) -> Array:
     """Return the (B,) rise of the objective. Where A is no gradient, the path is a line."""
-    gain = new.loglike - np.nan_to_num(old.loglike, nan=-np.inf)
-    if estimator == "ml":
+    gain = new.objective - np.nan_to_num(old.objective, nan=-np.inf)
+    if settings.maximises:
         return gain
     problem, shares = frozen(problem, old.theta), special.expit(_LOGITS)
     owner, node = np.divmod(np.arange(len(old.theta) * len(shares)), len(shares))
@@ -68,7 +68,7 @@ def _gain(problem: Problem, old: Solution, new: Solution, estimator: str) -> Arr
     for part in chunks(problem, len(owner)):
         at = owner[part]
         theta = old.theta[at] + shares[node[part], None] * way[at]
-        slopes[part] = inner(measure(problem.select(at), theta, estimator).A, way[at])
+        slopes[part] = inner(measure(problem.select(at), theta, settings.estimator).A, way[at])
     return gain + slopes.reshape(-1, len(shares)) @ (np.diff(_LOGITS)[0] * shares * (1 - shares))
 
 
@@ -81,7 +81,7 @@ class Contest:
     first, best : Solution
         Where the climb from `start` ended, and the best end of any climb.
     highest : ndarray
-        The highest log-likelihood that any run has reached, converged or not.
+        The highest objective that any run has reached, converged or not.
     winner : ndarray
         The name of the proposer whose start led to `best`.
     tried : dict
@@ -112,20 +112,13 @@ class Contest:
         return replace(self, problem=self.problem.select(at), **each)
 
     @property
-    def solution(self) -> Solution:
-        """The best solutions."""
-        return self.best
-
-    def __iter__(self) -> Any:
-        return iter((self.best, self.local))
-
-    @property
     def local(self) -> Mask:
         """Which members converged below what another run reached."""
         best = self.best
-        if is_linearised(self.problem):  # its solution is a fixed point, and need be no maximum
+        # A root, or the fixed point of a linearised model, need be no maximum.
+        if is_linearised(self.problem) or not self.settings.maximises:
             return np.zeros(len(best.theta), dtype=bool)
-        return best.converged & (self.highest > best.loglike + CLEARLY + 2 * best.noise)
+        return best.converged & (self.highest > best.objective + CLEARLY + 2 * best.noise)
 
     @property
     def affords_rivals(self) -> bool:
@@ -147,7 +140,7 @@ class Contest:
     def _keep_better(self, new: Solution, members: Array) -> Array:
         """Keep the better of two solutions for each member; return those that clearly gained."""
         old, part = self.best[members], self.problem.select(members)
-        gain = _gain(part, old, new, self.settings.estimator)
+        gain = _gain(part, old, new, self.settings)
         # Equal maxima differ by a relabelling; the start says which labels were meant.
         tied = np.abs(gain) < 1e-7 + 2 * (new.noise + np.nan_to_num(old.noise))
         nearer = self._remoteness(new.theta, members) < self._remoteness(old.theta, members) - 1e-3

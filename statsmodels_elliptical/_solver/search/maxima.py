@@ -94,9 +94,6 @@ def _contest(
 
 def maximise(problem: Problem, start: Array, settings: Settings) -> Contest:
     """Maximise the likelihood from (B, p) starts, and from all that the proposers offer."""
-    if settings.hasty:
-        best = maximise_replicates(problem, start, settings)
-        return Contest.of(problem, settings, start, best)
     steps, proposers = settings.maxiter, [_RESHARED, OTHER_SCALES, SUBSETS, _OTHER_SHAPE]
     if problem.guesses.nonlinear:
         steps, proposers = nonlinear.FIRST_STEPS, [*nonlinear.FROM_AFAR, _NORMAL_FIT, *proposers]

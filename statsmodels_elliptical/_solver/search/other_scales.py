@@ -60,12 +60,12 @@ def _starts(contest: Contest) -> Array:
     kept = np.vstack([np.tile(np.isin(range(size), at), (s.shape[1], 1)) for s, at in sets])
     owner, found = scouted(problem, best, np.hstack([s for s, _ in sets]), kept, contest.settings)
     hopeful = found.converged
-    if contest.settings.estimator == "ml":
-        before = np.where(best.converged, best.loglike, -np.inf)[owner]
-        hopeful = found.loglike > before - np.where(found.converged, CLEARLY, _UNFINISHED)
+    if contest.settings.maximises:
+        before = np.where(best.converged, best.objective, -np.inf)[owner]
+        hopeful = found.objective > before - np.where(found.converged, CLEARLY, _UNFINISHED)
     owner, found = owner[hopeful], found[hopeful]
     keys = np.column_stack([owner, np.round(found.loglike / _ALIKE) * found.converged])
-    order = np.argsort(-found.loglike)
+    order = np.argsort(-found.objective)
     distinct = order[np.unique(keys[order], axis=0, return_index=True)[1]]
     owner = owner[distinct]
     slot = np.arange(len(owner)) - np.searchsorted(owner, owner)

@@ -12,6 +12,7 @@ from ..._engine.held import confined
 from ..._engine.problem import Problem, chunks
 from ..._typing import Array, Mask
 from ..local.boundary import project
+from ..local.climb import penalised
 from ..local.faces import Model
 from ..local.steps import RUNNING, Run
 from ..local.variants import Adjusted
@@ -97,4 +98,5 @@ def scouted(
         begin = on_levels(copies, starts[owner[part], slot[part]])
         found[part] = run(copies, begin, settings).explore(known[owner[part]], kept[slot[part]])
     away = ~np.isin(found.status, (_RETURNED, Status.INVALID_START))
-    return owner[away], found[away]
+    owner, found = owner[away], found[away]
+    return owner, penalised(problem.select(owner), found, settings) if len(owner) else found
