@@ -44,6 +44,7 @@ def test_several_responses_get_a_column_each():
     close(found.loc["marginal", ["y", "z"]], data.corr(numeric_only=True).x[["y", "z"]] ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [

@@ -332,6 +332,7 @@ def test_the_shape_plot_converts_true_variances_afresh_for_each_shape(family):
     close(normal.get_ydata(), trials().fit().aic)
 
 
+@pytest.mark.slow
 def test_the_shape_plot_keeps_the_kind_of_tails():
     def fit(family):
         return formula("y ~ x + (1 | g)", line(), family=family, tails="rows").fit()

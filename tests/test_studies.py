@@ -138,6 +138,7 @@ def test_the_power_of_two_arms_is_that_of_the_t_test():
     assert wald.power().power["br", "treated"] > table.power["br", "treated"] + 0.02
 
 
+@pytest.mark.slow
 def test_the_power_of_a_cluster_trial_is_that_of_its_cluster_means():
     design = pd.DataFrame({"clinic": np.arange(60) // 5, "y": 0.0}).eval("treated = clinic % 2")
     model = formula("y ~ treated + (1 | clinic)", design)

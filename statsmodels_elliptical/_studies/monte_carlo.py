@@ -364,15 +364,16 @@ def monte_carlo(
         "theta": theta,
         "reps": reps,
         "estimators": names,
-        "rng": copy.deepcopy(rng),
+        "rng": rng,
         "n_jobs": n_jobs,
         "progress": progress,
         "inference": inference,
         "test_reps": test_reps,
     }
-    outcome, method = _replications(_scores_at_truth, profile, **arguments | {"rng": rng})
+    again = arguments | {"rng": copy.deepcopy(rng)}  # before the study moves a generator on
+    outcome, method = _replications(_scores_at_truth, profile, **arguments)
     params = pd.Series(prepared.space.reported(theta)[0], prepared.names)
     results = MonteCarloResults(params, outcome, prepared, method)
     if inference not in (None, "wald"):
-        results._arguments = arguments
+        results._arguments = again
     return results

@@ -180,8 +180,8 @@ def groups(
     _frame(axes[0], results, scene, at, inches)
 
     for level in reversed(curves[0][1]):
-        style = _LINES[level] | {"color": POINTS if scene.by else "C0"}
-        axes[0].plot([], [], **style | {"label": _NAMES[level]})
+        ink = POINTS if scene.by else "C0"
+        axes[0].plot([], [], color=ink, label=_NAMES[level], **_LINES[level])
     if scene.by is not None and len(scene.levels) <= canvas.COLOURS:
         for k in range(len(scene.levels)):
             axes[0].scatter([], [], 18, color=colour(k), label=scene.level_name(k))
