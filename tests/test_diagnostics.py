@@ -110,3 +110,19 @@ def test_simulated_values_outside_the_domain_of_a_curve_are_counted():
     with pytest.warns(sme.EllipticalWarning, match="simulated values.*not defined") as seen:
         drawn = model.simulate([1, 4, 1], nsim=5, rng=0)
     assert f"In {drawn.isna().sum().sum()} of" in str(seen[0].message)
+
+
+def test_a_held_coefficient_is_an_offset_in_predictions_and_diagnostics():
+    held, offset = (
+        formula(text, line(), family=T4, **keywords).fit(use_t=True).bias_reduced("auto")
+        for text, keywords in [
+            ("y ~ x + z + (1 | g)", {"fixed": {"z": 0.7}}),
+            ("I(y - 0.7*z) ~ x + (1 | g)", {}),
+        ]
+    )
+    new = line(5, 3)
+    for level in ("population", "group"):
+        first, second = (fit.get_prediction(new, level).conf_int(True) for fit in (held, offset))
+        close(first, second + 0.7 * new[["z"]].to_numpy(), 1e-6)
+    close(held.get_influence().summary_frame(), offset.get_influence().summary_frame(), 1e-4)
+    close(held.resid_conditional, offset.resid_conditional, 1e-6)

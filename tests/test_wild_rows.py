@@ -6,6 +6,8 @@ import pytest
 from scipy import integrate, stats
 
 import statsmodels_elliptical as sme
+from statsmodels_elliptical._inference.resampling.replicate import simulated_refits
+from statsmodels_elliptical._results.diagnostics.conditional import wild_values
 
 from .support import close, formula, line, load, ragged, reloaded
 from .zoo import FAMILIES, fitted
@@ -155,3 +157,17 @@ def test_light_tails_do_not_ring_the_rows_that_fit_best():
     figure = fit.plot_fit()
     assert "downweighted" not in figure.axes[0].get_legend_handles_labels()[1]
     plt.close(figure)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [sme.Normal(), T4], ids=repr)
+def test_few_correct_models_have_a_wild_row(family):
+    fit = planted([], family=family)
+    problem, theta = fit._results._prepared.problem, fit._results._estimate.theta
+    alarms = [
+        len(wild_values(batch.select(k), solution.theta[k])) > 0
+        for batch, solution in simulated_refits(problem, theta, "ml", 2000, 0)
+        for k in np.flatnonzero(solution.converged)[:, None]
+    ]
+    assert len(alarms) > 1990
+    assert 0 < np.mean(alarms) < 0.01
