@@ -202,7 +202,9 @@ def test_a_log_symmetric_curve_whose_floor_is_below_zero_has_effective_doses():
     close(fit.predict({"conc": fit.inverse_predict(0.001).estimate}), 0.001)
 
 
-@pytest.mark.parametrize("inference", ["wald", "satterthwaite", "rstar"])
+@pytest.mark.parametrize(
+    "inference", ["wald", "satterthwaite", pytest.param("rstar", marks=pytest.mark.slow)]
+)
 def test_a_fixed_parameter_counts_as_the_number_written_in_its_place(inference):
     held = formula(CURVE, plate(), fixed={"lower": 0.01}).fit(inference=inference)
     written = formula(CURVE.replace("lower", "0.01"), plate()).fit(inference=inference)

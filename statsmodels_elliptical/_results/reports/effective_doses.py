@@ -4,6 +4,7 @@ A share of the way depends on the scale. With ``log(y) ~ log(curve)``, or in a l
 model, the logarithm belongs to the errors, so the effect is measured on the curve inside it.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,11 +15,13 @@ from ..._errors import warn
 from ..._formula import syntax
 from ..._formula.curves.catalogue import CURVES
 from ..._formula.data.table import Table
+from ..._formula.expressions.derivatives import CompiledRule
 from ..._formula.expressions.expression import Expression
 from ..._formula.expressions.tree import FUNCTIONS, Tree, branches, fold, leaves
 from ..._recipes.kinds.censored import CensoredRegression
 from ..._recipes.kinds.regression import Regression
 from ..._recipes.prepared import Prepared
+from ..._recipes.recipe import Recipe
 from ..._structures.row_functions import Composite, RowFunction
 from ..._typing import Array
 from ..inferences import Inferences
@@ -43,17 +46,18 @@ def _is_rescaling(left: Tree) -> bool:
     response = ("name", leaves(left, "name")[0])
 
     def leaf(tree: Tree) -> Any:
-        return (
-            np.array([0.2, 0.4, 0.6]) if tree == response else 1.0 if tree[0] == "name" else tree[1]
-        )
+        if tree == response:
+            return np.array([0.2, 0.4, 0.6])
+        return np.float64(1 if tree[0] == "name" else tree[1])
 
-    steps = np.diff(fold(left, leaf))
-    return bool(np.isclose(*steps, rtol=1e-6, atol=0))
+    first, second = np.diff(fold(left, leaf))
+    return math.isclose(first, second, rel_tol=1e-6)
 
 
-def _inner_curve(recipe: Regression) -> Tree:
-    """Return the part of the mean's expression on which the effect is measured, in its slots."""
-    assert recipe.formula is not None
+def _inner_curve(recipe: Recipe) -> Tree | None:
+    """Return the part of a written mean on which the effect is measured, in its rule's slots."""
+    if not isinstance(recipe, Regression) or recipe.formula is None:
+        return None
     whole, slotted = recipe.formula.expression.tree, recipe.formula.rule.tree
     slotted = slotted[1] if recipe.logged else slotted
     text = syntax.sides(recipe.options["formula"])[0]
@@ -79,9 +83,7 @@ class DoseResponse(StandardCurve):
     def __init__(
         self, prepared: Prepared, theta: Array, x: str | None, at: Mapping[str, Any]
     ) -> None:
-        recipe = prepared.recipe
-        written = isinstance(recipe, Regression) and recipe.formula is not None
-        self._inner = _inner_curve(recipe) if written else None
+        self._inner = _inner_curve(prepared.recipe)
         super().__init__(prepared, theta, x, at)
         if self.level == "group":
             raise ValueError(
@@ -98,6 +100,7 @@ class DoseResponse(StandardCurve):
         if self._inner is None:
             return mean
         assert isinstance(mean, Composite)
+        assert isinstance(mean.rule, CompiledRule)
         return replace(mean, rule=replace(mean.rule, tree=self._inner))
 
     def __call__(self, x: Array) -> Array:

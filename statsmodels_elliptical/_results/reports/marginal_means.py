@@ -186,7 +186,7 @@ def _table(results: Hypotheses, predictor: Predictor, request: Request) -> Label
         compared = pd.DataFrame({"contrast": names * groups})
         by = by.iloc[np.arange(groups).repeat(len(names)) * len(cells)].reset_index(drop=True)
     rows, null = predictor.placed(rows, len(prepared.names)), request.modelled_null(ratios)
-    numbers = _estimates(results, rows, ~unknown.any(axis=1), request, null)
+    numbers = _estimates(results, rows, np.count_nonzero(unknown, axis=1) == 0, request, null)
     if request.adjust is not None:
         _adjust(results, rows, numbers, groups, request)
     if request.direction:
