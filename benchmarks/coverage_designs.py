@@ -175,6 +175,7 @@ FAMILIES = {
 _OWN_FAMILIES = {
     "tails by row, 8 groups": ["t(4)"],
     "tails by row, 20 groups": ["t(4)"],
+    "censored, 20 groups": ["normal"],
     "linear, 101 rows": list(FAMILIES),
 }
 CASES = [(name, each) for name in DESIGNS for each in _OWN_FAMILIES.get(name, ["normal", "t(4)"])]

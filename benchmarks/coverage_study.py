@@ -51,6 +51,7 @@ def lengths(design: Design, truth: list[float], family: sme.Family, seed: int) -
 def run_case(case: tuple[str, str], seed: int, reps: int) -> pd.DataFrame:
     """Run one design under one family."""
     design, family = DESIGNS[case[0]], FAMILIES[case[1]]
+    reps //= 2 if "tails" in design.keywords else 1  # each likelihood is then an integral
     truth = design.truth + [4] * (case[1] == "t(estimated)")
     model, keywords = design.model(family), {"estimators": "ml", "rng": seed, "progress": False}
     auto = sme.monte_carlo(model, truth, reps, inference="auto", inference_kwds=INNER, **keywords)
