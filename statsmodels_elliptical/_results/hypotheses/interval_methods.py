@@ -85,6 +85,8 @@ class Hypotheses(LinearTests):
         The arguments are statsmodels'. A parameter on the boundary has NaN, which
         reaches only the combinations that use it.
         """
+        r_matrix, other = self._in_order(r_matrix, "r_matrix"), self._in_order(other, "other")
+        cov_p = self._in_order(cov_p, "cov_p", (0, 1))
         if r_matrix is None or cov_p is not None or np.isfinite(self.bse).all():
             return super().cov_params(r_matrix, column, scale, cov_p, other)
         sides = (np.asarray(side) for side in (r_matrix, r_matrix if other is None else other))

@@ -16,6 +16,7 @@ from statsmodels.stats.contrast import (
 
 from ..._errors import listing, warn
 from ..._formula import syntax
+from ..._formula.data.table import Source
 from ..._inference.wald.plain import Wald
 from ..._typing import Array, Mask
 from ..inferences import Inferences
@@ -62,7 +63,28 @@ def _note_on_levels(terms: Sequence[str]) -> str:
 class LinearTests(Inferences):
     """The methods of the results that test linear hypotheses."""
 
+    def _in_order(self, values: Any, keyword: str, axes: Sequence[int] = (-1,)) -> Any:
+        """Order a Series or DataFrame by the parameters' names, where those label these axes."""
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            return values
+        for axis in axes:
+            labels, names = list(values.axes[axis]), self._names
+            if len(labels) == len(names) and {*labels} == {*names}:
+                values = values.reindex(names, axis=axis % values.ndim)
+            elif any(label in names and names.index(label) != k for k, label in enumerate(labels)):
+                raise ValueError(
+                    f"{keyword} is labelled {listing(labels)}, and needs each parameter once: "
+                    f"{listing(self._names, 30)}."
+                )
+        return values.to_numpy()
+
     def _constraints(self, r_matrix: Any) -> tuple[Array, Array]:
+        if isinstance(r_matrix, tuple) and len(r_matrix) == 2:
+            rows, values = r_matrix
+            if isinstance(rows, pd.DataFrame) and isinstance(values, pd.Series):
+                values = Source(rows).aligned("The hypothesis's values", values)
+            r_matrix = self._in_order(rows, "r_matrix"), values
+        r_matrix = self._in_order(r_matrix, "r_matrix")
         try:
             found = patsy.DesignInfo(self._names).linear_constraint(r_matrix)
         except patsy.PatsyError as error:
@@ -86,7 +108,7 @@ class LinearTests(Inferences):
         >>> print(f"{test.df_denom:.1f} {test.pvalue:.3f}")
         17.0 0.766
         """
-        rows, values = self._constraints(r_matrix)
+        (rows, values), cov_p = self._constraints(r_matrix), self._in_order(cov_p, "cov_p", (0, 1))
         if self._is_plain or cov_p is not None or use_t is not None:
             test = super(LinearTests, self._finite()).t_test((rows, values), cov_p, use_t)
             infinite = rows[:, np.isinf(self.params)].sum(axis=1)
@@ -135,7 +157,7 @@ class LinearTests(Inferences):
         >>> print(f"{test.statistic:.2f} {test.df_denom:.0f} {test.pvalue:.3f}")
         0.78 29 0.470
         """
-        R, q = self._constraints(r_matrix)
+        (R, q), cov_p = self._constraints(r_matrix), self._in_order(cov_p, "cov_p", (0, 1))
         denied = self._is_held(R) & ~np.isclose(R @ self._finite().params, q[:, 0], atol=0)
         if denied.any():
             names = listing(np.array(self._names)[R[denied].any(axis=0)].tolist())
