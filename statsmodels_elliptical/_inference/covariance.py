@@ -70,6 +70,8 @@ def uncertainty(
                 diagonal(space.basis @ M @ space.basis.swapaxes(1, 2)) for M in (free, G)
             )
             pinned = after < 1e-10 * before
+            if space.walls is not None:  # none of the parameters of a wall is free to move alone
+                pinned |= normals.any(axis=1) & space.walls.any(axis=1)
             for at in space.matrices:
                 singular = np.count_nonzero(normals[:, :, at], axis=(1, 2)) > 0
                 cross = [
