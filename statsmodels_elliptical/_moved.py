@@ -8,6 +8,7 @@ import importlib
 import sys
 
 _MOVED = {
+    "_engine.replicate": "_inference.resampling.replicate",
     "_inference.replicate": "_inference.resampling.replicate",
     "_results.distribution": "_results.predictions.distribution",
     "_results.influence": "_results.diagnostics.influence",

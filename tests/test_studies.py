@@ -10,7 +10,7 @@ from scipy import stats
 
 import statsmodels_elliptical as sme
 
-from .support import assay, bcg, close, estimate, formula, line, load
+from .support import ROOT, assay, bcg, close, estimate, formula, line, load
 from .zoo import FAMILIES, STRUCTURES
 
 T4, ALL = sme.StudentT(4), ("ml", "bc", "br", "median")
@@ -175,3 +175,11 @@ def test_a_study_of_a_model_that_cannot_be_saved_is_still_pickled():
         early.power()
     table = study.power()
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(study)).power(), table)
+
+
+@pytest.mark.skipif(int(pd.__version__.split(".")[0]) < 3, reason="pandas 3 wrote the pickle")
+def test_a_study_that_the_first_release_pickled_has_its_summary_and_a_power():
+    study, summary = pickle.loads((ROOT / "tests/saved/v1_study.pickle").read_bytes())
+    close(study.summary()[list(summary)], summary)
+    rejected = (study.estimates["ml"] / study.bse["ml"]).abs() > stats.norm.isf(0.025)
+    close(study.power().power["ml", "girth"], rejected.girth.mean())

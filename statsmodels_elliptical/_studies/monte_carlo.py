@@ -75,6 +75,13 @@ class MonteCarloResults:
             return vars(self) | {"_arguments": None}
         return vars(self)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_found" in state:  # the first release had Wald's inference alone, and held nothing
+            outcome = _Outcome(state.pop("_found"), {}, state.pop("_ratios"), None)
+            free = np.ones(len(state["_kinds"]), dtype=bool)
+            state |= {"_outcome": outcome, "_free": free, "method": "Wald"}
+        vars(self).update(state)
+
     def _coverage(self, name: str, alpha: float, use_t: bool) -> dict[str, Array]:
         """Count the intervals that hold the truth, and those that miss it on each side."""
         found, truth = self._outcome.estimates[name], self.true_params.to_numpy()
