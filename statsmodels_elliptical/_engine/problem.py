@@ -61,6 +61,8 @@ class Block(Node):
     censored = False
     #: Whether a unit is not elliptical, but an integral over its random effects.
     integrated = False
+    #: Roughly how many times each row is evaluated for one likelihood.
+    nodes = 1
 
     @property
     def limits(self) -> tuple[Array, Array]:

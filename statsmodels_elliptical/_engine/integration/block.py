@@ -22,6 +22,8 @@ from .subgroups import Subgroups
 _FLOOR = 1e-8
 #: An eigenvalue of D that is further below 0 than this share of the largest is no rounding error.
 _NEGATIVE = 1e-6
+#: The points along each effect in a typical rule.
+_POINTS = 7
 
 
 @dataclass
@@ -101,6 +103,10 @@ class IntegratedBlock(Block):
     @property
     def entries(self) -> int:
         return self.normal.entries + 2 * self.cells.places.size
+
+    @property
+    def nodes(self) -> int:  # type: ignore[override]
+        return _POINTS ** sum(len(level.targets) for level in self.cells.levels)
 
     @property
     def variances_at(self) -> Index:

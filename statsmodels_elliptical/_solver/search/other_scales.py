@@ -16,17 +16,22 @@ from .subsets import other_means
 _UNFINISHED = 0.5
 #: Scouts whose log-likelihoods round to the same multiple of this have found one solution.
 _ALIKE = 0.02
+#: Scouts are too costly for integrals that take more values than this: 400 rows with one
+#: random effect, or 60 with two.
+_MOST_NODES = 3000
 
 
 def has_other_scales(problem: Problem) -> bool:
-    """Tell whether Σ has parameters over which the likelihood may have several peaks."""
+    """Tell whether Σ has parameters over which other peaks are to be sought."""
+    if problem.integrated and problem.n_values * problem.blocks[0].nodes > _MOST_NODES:
+        return False
     return bool(problem.space.scans or axes_of(problem))
 
 
 def _needed(contest: Contest) -> Mask:
     # A run can fail at one end of a line, and a proper maximum lie further along it.
     best, lines = contest.best, bool(contest.problem.space.scans)
-    wanted = has_other_scales(contest.problem) and contest.affords_rivals
+    wanted = has_other_scales(contest.problem)
     return (best.converged | lines & np.isfinite(best.loglike)) & wanted
 
 
