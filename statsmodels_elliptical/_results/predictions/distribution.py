@@ -350,8 +350,11 @@ class SurvivalPrediction(DistributionPrediction):
     _name, _keyword, _direction = "survival", "t", -1
 
     def __init__(self, rows: Rows, method: Method, t: Any, exact: bool | None = None) -> None:
-        self._moving = rows.recipe.family.estimates_shape or has_row_tails(rows.recipe)
         super().__init__(rows, method, t, _modelled_times(rows, t), exact)
+
+    @property
+    def _moving(self) -> bool:
+        return self._rows.recipe.family.estimates_shape or has_row_tails(self._rows.recipe)
 
     def _at(self, theta: Array, which: Array) -> Values:
         mean, scale, _ = found = self._moments(theta, self._responses[which])

@@ -116,8 +116,8 @@ class Spread:
         self.rows, (self.centre, self.slopes) = rows, rows.location(1)
         self.variance = np.maximum(((covariance @ self.slopes) * self.slopes).sum(axis=1), 0)
 
-    def limits(self, method: Wald, alpha: float, obs: bool) -> Array:
-        """Return (2, outcomes, N) limits, with `obs` adding a new error's scale in quadrature."""
+    def limits(self, method: Wald, alpha: float, obs: float) -> Array:
+        """Return (2, outcomes, N) limits, adding `obs` times a new error's scale in quadrature."""
         rows, z = self.rows, critical_values(alpha)
         half = z * np.sqrt(self.variance)
         if obs or rows.effects is not None:

@@ -137,13 +137,13 @@ class Rows:
         """Evaluate a function of q for each row."""
         return by_size(function, self.dimensions)
 
-    def law(self, error: bool = True, effects: bool = True) -> Law:
-        """Return the law of each row's own `error` plus its unknown random `effects`."""
+    def law(self, error: float = 1, effects: bool = True) -> Law:
+        """Return the law of a row's error, at `error` times its scale, plus unknown `effects`."""
         own, random = self.scales[0][0] * error, self.scales[1][0] * effects
         shares = np.divide(random, own + random, out=np.ones(len(own)), where=own + random > 0)
         return law_of(self.recipe, self.family, self.dimensions, shares)
 
-    def quantile(self, probability: float, error: bool = True) -> Array:
+    def quantile(self, probability: float, error: float = 1) -> Array:
         """Return the quantile of `law`; at group level, given the data of each row's group."""
         values = self.law(error).quantile(probability)
         if self.effects is not None and self.conditional is not None and not self.recipe.integrated:
