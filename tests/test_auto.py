@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._inference import auto
@@ -196,3 +197,14 @@ def test_integrated_effects_get_t_at_the_restricted_fit_and_the_profile(text, ke
         formula(text, data[data.g != g], **keywords).fit().params - fit.params for g in range(8)
     ]
     close(model.fit(inference="jackknife").bse, np.sqrt(np.square(changes).sum(axis=0)), 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("key", "same"), [("auto", "satterthwaite"), ("kenward-roger",) * 2, ("rstar", "wald")]
+)
+def test_reml_after_a_failed_ml_fit_keeps_the_methods_that_do_without_ml(key, same):
+    model = formula(GROUPED, line(43))
+    with pytest.warns(ConvergenceWarning):
+        failed = model.fit(inference=key, maxiter=1)
+    for result in (failed.reml(), reloaded(failed.reml())):
+        close(result.conf_int()[:2], model.fit(inference=same).reml().conf_int()[:2], 1e-5)

@@ -41,7 +41,7 @@ _Question = Callable[[Method, Quantities, Array], Array]
 class Auto(Method):
     """Hands each quantity to the method that `plan` chooses for it."""
 
-    key = "auto"
+    key, needs_ml = "auto", False
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
@@ -127,7 +127,10 @@ class Auto(Method):
         """Return the methods to try, in order, where this one gives no answer."""
         if self.fit.data is None or not trusts_the_model(self.fit):
             return []
-        keys = [self.plan.rest, self.fit.best_root, "profile"]
+        keys = [
+            self.plan.rest,
+            *[self.fit.best_root, "profile"] * bool(self.fit.ml.converged.all()),
+        ]
         if self.fit.traits.has_t:
             keys.append("reduced")
         return [self._method(key) for key in dict.fromkeys([*keys, "wald"]) if key != method.key]

@@ -114,6 +114,8 @@ def plan(fit: Fit) -> Plan:
     """Choose the methods."""
     if not trusts_the_model(fit):
         return Plan("wald", "wald", "wald")
+    if not fit.ml.converged.any():  # only a REML fit can outlast that
+        return Plan("reduced", "reduced", "reduced")
     rest = _for_every_parameter(fit)
     # A t interval is too short for a ratio or a quantile, which the likelihood gets right.
     by_t = rest == "reduced" and fit.traits.values < _UNPROFILED

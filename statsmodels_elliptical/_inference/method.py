@@ -206,6 +206,8 @@ class Method(ABC):
     key: ClassVar[str]
     #: Whether each limit costs several fits.
     costly = False
+    #: Whether it builds on the ML fit, which a REML fit can do without.
+    needs_ml: ClassVar[bool] = True
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit

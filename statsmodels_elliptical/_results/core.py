@@ -133,13 +133,18 @@ class ResultsBase(GenericLikelihoodModelResults):
             ),
         )
 
+    def _basis(self, method: type[Method]) -> Estimate:
+        """Return the fit that a method of inference builds on."""
+        own = self._estimate.estimator == "reml" and not method.needs_ml
+        return self._estimate if own else self._ml
+
     @property
     def _method(self) -> Method:
         """The method of inference; Wald's if the fit is not one that the others can build on."""
 
         def make() -> Method:
             method = METHODS[self._inference.method](self._fit())
-            if self._ml.perfect or not self._ml.converged:
+            if (basis := self._basis(type(method))).perfect or not basis.converged:
                 return Wald(self._fit())
             if self._kept is not None and isinstance(method.for_mean, Wald):
                 resume(method.for_mean, self._kept["student"])

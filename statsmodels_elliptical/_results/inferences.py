@@ -32,13 +32,14 @@ class Inferences(ResultsBase):
         """Return this result's own method, or another, with any other size of simulation."""
         if key in (None, self._inference.method) and reps is None and rng is None:
             if key not in (None, "wald"):
-                require_fit(self._ml, f"The method {key!r}")
+                require_fit(self._basis(METHODS[str(key)]), f"The method {key!r}")
             return self._method
         key = key or self._inference.method
         check_choice("method", key, METHODS)
         given = simulation_options(key, {"reps": reps, "rng": rng})
         if key != "wald":
-            require_fit(self._ml, "A profile" if key == "profile" else f"The method {key!r}")
+            purpose = "A profile" if key == "profile" else f"The method {key!r}"
+            require_fit(self._basis(METHODS[key]), purpose)
         fit = self._fit()
         changes: dict[str, Any] = {name: x for name, x in given.items() if x is not None}
         if METHODS[key].costly:  # asked for by name, the likelihood needs no covariance
@@ -199,7 +200,7 @@ class Inferences(ResultsBase):
         if not self._is_plain:
             return self._method.notes()
         if self._inference.method != "wald":
-            return ["Without a converged fit, only Wald's intervals and p-values can be given."]
+            return ["Without a converged ML fit, only Wald's intervals and p-values can be given."]
         traits, space = self._method.fit.traits, self._prepared.space
         exact = self.use_t and self.estimator in ("br", "reml") and self._prepared.recipe.ordinary
         exact = exact and traits.linear_mean and not traits.family.heavy_tailed

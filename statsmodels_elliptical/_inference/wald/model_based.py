@@ -13,6 +13,7 @@ from .plain import Wald
 class ModelBased(Wald):
     """Wald inference whose degrees of freedom come from the model."""
 
+    needs_ml = False
     #: The values of `cov_type` that its degrees of freedom belong with.
     cov_types: ClassVar[tuple[str, ...]] = ("expected",)
 
