@@ -6,10 +6,20 @@ Monte Carlo study names the module of its class, so that name must lead to the c
 
 import importlib
 import sys
+from types import ModuleType
+from typing import Any
 
 _MOVED = {
     "_engine.replicate": "_inference.resampling.replicate",
     "_inference.replicate": "_inference.resampling.replicate",
+    "_inference.calibration": "_inference.likelihood.calibration",
+    "_inference.kenward_roger": "_inference.wald.kenward_roger",
+    "_inference.knapp_hartung": "_inference.wald.knapp_hartung",
+    "_inference.profile": "_inference.likelihood.profile",
+    "_inference.reduced": "_inference.wald.from_reduced_fit",
+    "_inference.rstar": "_inference.likelihood.rstar",
+    "_inference.satterthwaite": "_inference.wald.satterthwaite",
+    "_inference.sensitivity": "_inference.wald.sensitivity",
     "_results.distribution": "_results.predictions.distribution",
     "_results.influence": "_results.diagnostics.influence",
     "_results.linear_tests": "_results.hypotheses.linear_tests",
@@ -17,6 +27,35 @@ _MOVED = {
     "_results.rows": "_results.predictions.rows",
     "_results.typesetting": "_results.summary.typesetting",
 }
+#: A pickled quantile or survival prediction also names these, for objects that are not read.
+_UNREAD = (
+    "_formula.derivatives",
+    "_formula.self_start",
+    "_inference.constrained",
+    "_recipes.user_functions",
+    "_structures.columns",
+    "_structures.curve_scales",
+    "_structures.random_effects",
+    "_structures.random_inputs",
+    "_structures.updates",
+)
+
+
+class _Unread:
+    """Stands for any object, and keeps nothing of it."""
+
+    def __init__(self, *arguments: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+class _UnreadModule(ModuleType):
+    def __getattr__(self, name: str) -> type:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return _Unread
 
 
 def register() -> None:
@@ -24,3 +63,8 @@ def register() -> None:
     for former, current in _MOVED.items():
         module = importlib.import_module(f"{__package__}.{current}")
         sys.modules[f"{__package__}.{former}"] = module
+    for former in _UNREAD:
+        sys.modules[f"{__package__}.{former}"] = _UnreadModule(former)
+    # This module became a folder of the same name.
+    folder = importlib.import_module(f"{__package__}._inference.wald")
+    vars(folder)["Wald"] = folder.plain.Wald

@@ -244,3 +244,17 @@ def test_labelled_arguments_are_matched_by_their_labels():
         assert list(fit.summary2(xname=xname).tables[1].index) == ["Intercept", "X", "Z"]
     with pytest.raises(ValueError, match="no parameter 'y'"):
         fit.summary(xname={"y": "Y"})
+
+
+@pytest.mark.parametrize("inference", ["rstar", "jackknife"])
+def test_a_mean_that_is_held_is_its_own_interval(inference):
+    fit = formula("y ~ 1", line(), fixed={"Intercept": 15}).fit(inference=inference)
+    prediction = fit.get_prediction(line()[:1])
+    close(prediction.conf_int(), [[15, 15]])
+    assert np.isfinite(prediction.conf_int(obs=True)).all()
+
+
+def test_a_pickled_quantile_names_no_class_of_the_engine():
+    prediction = formula("y ~ x", line()).fit(inference="rstar").get_prediction({"x": [2]}, q=0.9)
+    assert b"_engine" not in (pickled := pickle.dumps(prediction))
+    assert pickle.loads(pickled).summary_frame().equals(prediction.summary_frame())

@@ -25,6 +25,7 @@ from ..._structures.scales import Matrix
 from ..._typing import Array
 from .interpolation import many_limits
 from .laws import Coordinate, Law, has_row_tails, law_of
+from .released import remade
 from .rows import Rows
 
 #: The relative step of central differences, at which their two kinds of error are both 1e-10.
@@ -197,7 +198,8 @@ class DistributionPrediction(ABC):
     _keyword: str
     #: 1 if what is reported rises with the quantity, and -1 if it falls.
     _direction: int
-    _exact: bool | None = None
+    #: Makes this prediction again from its results, which is how it is pickled.
+    _call: Callable[[], Any] | None = None
 
     def __init__(
         self, rows: Rows, method: Method, given: Any, points: Array, exact: bool | None
@@ -227,6 +229,16 @@ class DistributionPrediction(ABC):
         self._errors = np.where(error == 0, 0, error * self._slope(centre)).reshape(self._shape)
         self.predicted = self.predicted_mean = _label(rows, given, self._estimates)
         self.se = self.se_mean = _label(rows, given, self._errors)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._call is None:
+            return type(self), (self._rows, self._method, self._given)
+        return self._call, ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        rows = state["_rows"]
+        again = type(self)(rows, remade(state["_method"], rows.prepared), state["_given"])  # type: ignore[call-arg]
+        vars(self).update(vars(again))
 
     def _at_open(self, theta: Array, which: Array) -> Values:
         return self._at(theta, self._open[which])

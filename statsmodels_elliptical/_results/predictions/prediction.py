@@ -124,7 +124,10 @@ class Spread:
             own, random = rows.scales
             half = np.hypot(half, rows.quantile(1 - alpha / 2, obs) * np.sqrt(random + obs * own))
         gradients = self.slopes.swapaxes(1, 2).reshape(1, -1, self.slopes.shape[1])
-        df, which = np.unique(method.degrees(gradients), return_inverse=True)
+        df = method.degrees(gradients).reshape(half.shape)
+        df, which = np.unique(
+            np.where(np.isnan(df) & (self.variance == 0), np.inf, df), return_inverse=True
+        )
         half *= critical_values(alpha, df)[which].reshape(half.shape) / z
         return np.array([self.centre - half, self.centre + half])
 
@@ -185,9 +188,10 @@ class Prediction:
     def _limits(self, alpha: float, obs: bool) -> list[Any]:
         check_probability("alpha", alpha)
         rows, results = self._own.rows, self._results
+        costly = results._method.for_mean.costly
         if not len(rows.table):
             limits = np.array([self._own.centre] * 2)
-        elif obs or rows.effects is not None or not results._method.for_mean.costly:
+        elif obs or rows.effects is not None or not (costly and self._own.variance.any()):
             limits = self._by_t.limits(results._student(), alpha, obs)
         else:
             quantities, which = locations(rows)

@@ -1,6 +1,8 @@
 """The methods of the results that predict, diagnose and simulate."""
 
+import copy
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -13,6 +15,10 @@ from ..inferences import Inferences
 from . import prediction, simulation
 from .distribution import DistributionPrediction, QuantilePrediction, SurvivalPrediction
 from .rows import Rows
+
+
+def _predicted(results: Any, *arguments: Any, **keywords: Any) -> Any:
+    return results.get_prediction(*arguments, **keywords)
 
 
 class Predictive(Inferences):
@@ -115,9 +121,17 @@ class Predictive(Inferences):
         if q is not None and t is not None:
             raise ValueError("Give q= for quantiles or t= for survival probabilities, not both.")
         rows = Rows(self._prepared, self._estimate.theta, exog, level, True, transform, row_labels)
-        if t is None:
-            return QuantilePrediction(rows, self._method, q, exact)
-        return SurvivalPrediction(rows, self._method, t, exact)
+        kind = QuantilePrediction if t is None else SurvivalPrediction
+        found = kind(rows, self._method, q if t is None else t, exact)
+        keywords = {
+            "transform": transform,
+            "q": q,
+            "t": t,
+            "row_labels": row_labels,
+            "exact": exact,
+        }
+        found._call = partial(_predicted, self._twin(), copy.copy(exog), level, **keywords)
+        return found
 
     @property
     def fittedvalues(self) -> Any:
