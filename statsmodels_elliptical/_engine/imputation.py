@@ -10,8 +10,8 @@ from .._families.tails import conditional_quantiles
 from .._typing import Array
 from .censoring import CensoredBlock, CensoredStack
 from .censoring.unseen import scattered
-from .integration.block import IntegratedBlock
 from .integration.given_data import cell_moments
+from .integration.integrated_block import IntegratedBlock
 from .problem import Block, Problem
 
 

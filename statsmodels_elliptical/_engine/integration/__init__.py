@@ -8,6 +8,6 @@ Importing this package registers the block with the rest of the engine.
 """
 
 from . import draws, integrated_stack
-from .block import IntegratedBlock
+from .integrated_block import IntegratedBlock
 
 __all__ = ["IntegratedBlock", "draws", "integrated_stack"]

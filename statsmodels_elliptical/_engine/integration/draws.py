@@ -11,8 +11,8 @@ from ..censoring.block import Limits, limits_of
 from ..censoring.censored_draws import recorded
 from ..problem import Problem
 from ..sampling import observing, redrawn
-from .block import IntegratedBlock
 from .integrand import spread_out
+from .integrated_block import IntegratedBlock
 
 
 class Noise(NamedTuple):

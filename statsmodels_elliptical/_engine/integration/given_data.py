@@ -10,9 +10,9 @@ from ..._families import Family
 from ..._progress import progress
 from ..._typing import Array
 from ..problem import Problem, chunks
-from .block import IntegratedBlock
 from .integrals import averages
 from .integrand import products, turned
+from .integrated_block import IntegratedBlock
 from .integrated_stack import IntegratedStack
 
 

@@ -19,8 +19,8 @@ from ..likelihood import evaluate
 from ..linearised import CurveBlock, linear_model
 from ..problem import Block, Problem
 from ..stack import ONE, Stack
-from .block import IntegratedBlock
 from .integrals import Integrals, integrals
+from .integrated_block import IntegratedBlock
 
 #: The `Totals.blur` of one unit, as a share of its tolerance.
 _BLUR = 0.05

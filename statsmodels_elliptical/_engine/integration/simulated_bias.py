@@ -20,9 +20,9 @@ from ..adjustments import adjustment
 from ..held import free_inverse
 from ..likelihood import Evaluation, evaluate
 from ..problem import Block, Problem
-from .block import IntegratedBlock
 from .draws import Noise, noise, realised, seen_limits
 from .integrand import spread_out
+from .integrated_block import IntegratedBlock
 from .integrated_stack import IntegratedStack
 
 #: About so many groups are simulated, or as many as have this many rows, and at least four

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from ..._typing import Array
+from .independent import Rows
 from .integrals import averages, integrals
 from .integrand import Derivatives, Integrand, Quadratic, turned
 from .peaks import climb, inverse_root
-from .rows import Rows
 
 
 @dataclass

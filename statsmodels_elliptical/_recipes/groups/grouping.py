@@ -70,7 +70,7 @@ def _alone(k: int) -> slice:
     return slice(k, k + 1)
 
 
-def _is_nested(inner: Array, outer: Array) -> bool:
+def is_nested(inner: Array, outer: Array) -> bool:
     """Tell whether each level of one factor occurs with a single level of another."""
     return len(np.unique(inner * len(inner) + outer)) == inner.max() + 1
 
@@ -239,7 +239,7 @@ class Grouping:
                     f"one variance for all, write (1 | {term.name}:f)."
                 )
         learnt: dict[str, Any] = {}
-        if not all(_is_nested(codes[k], codes[order[0]]) for k in order[1:]):
+        if not all(is_nested(codes[k], codes[order[0]]) for k in order[1:]):
             learnt["connected sets"] = int(_connected_sets(codes).max()) + 1
             if self.correlation is not None:
                 order.sort(key=self._correlated_level().__eq__)

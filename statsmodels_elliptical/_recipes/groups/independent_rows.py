@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine.integration.block import Cells, IntegratedBlock
+from ..._engine.integration.integrated_block import Cells, IntegratedBlock
 from ..._engine.integration.quadrature import MOST_EFFECTS
 from ..._engine.problem import Block
 from ..._families import Family, PearsonII
@@ -15,7 +15,7 @@ from ..._structures.effects.random_inputs import RandomInputs
 from ..._typing import Array, Mask
 from ..arrangement import Arrangement
 from .group_curves import GroupCurves
-from .grouping import Grouping
+from .grouping import Grouping, is_nested
 
 #: Two rules must agree to this, divided by the number of groups, but within these limits.
 #: The finer of the two is used, and is far more accurate than that.
@@ -57,13 +57,13 @@ def refuse_family(family: Family, by_rows: bool) -> None:
 def refuse_grouping(grouping: Grouping, table: Table, feature: str) -> None:
     """Refuse random effects that do not make an integral of few dimensions."""
     levels = list(dict.fromkeys(term.factors for term in grouping.terms))
-    codes = [table.codes(level)[0] for level in levels]
     if len(levels) > 2:
         raise ValueError(
             f"{feature} allows two nested levels of random effects, and this model has "
             f"{len(levels)}: {grouping.crossing}. Make the outermost a fixed effect."
         )
-    if grouping.crossed or len(np.unique(codes, axis=1).T) > codes[-1].max() + 1:
+    inward = (table.codes(level)[0] for level in reversed(levels))
+    if grouping.crossed or (len(levels) == 2 and not is_nested(*inward)):
         raise ValueError(
             f"{feature} cannot be used with crossed random effects, as those of "
             f"{grouping.crossing} are: the likelihood would be one integral over all of them. "

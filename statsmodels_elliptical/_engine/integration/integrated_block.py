@@ -13,8 +13,8 @@ from ..._structures.row_functions import Composite, RowFunction
 from ..._typing import Array, Index
 from ..censoring.block import stand_in
 from ..problem import Block
+from .independent import Rows
 from .integrand import Integrand, turned
-from .rows import Rows
 from .subgroups import Subgroups
 
 #: The least variance of an effect, as a share of that with which a group's rows measure it.
