@@ -95,6 +95,7 @@ def assert_same(rows, single, rtol=1e-5):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:'y' is missing in .* censored rows")
 def test_fit_by_equals_a_loop_of_single_fits(case):
     by, text, data, keywords = CASES[case]
     keywords = {"family": T4} | keywords
