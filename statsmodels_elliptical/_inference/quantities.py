@@ -63,6 +63,10 @@ class Quantities(ABC):
         hessian = (up - down) / (2 * np.where(steps > 0, steps, 1))[:, :, None]
         return (hessian + hessian.swapaxes(1, 2)) / 2
 
+    def surfaces(self, which: Array, values: Array) -> tuple["Quantities", Array, Array]:
+        """Return the quantities, numbers and values that are best held to hold these."""
+        return self, which, values
+
     def of_fits(self, theta: Array) -> tuple[Array, Array]:
         """Return the (B, k) values and (B, k, p) gradients of all quantities at each θ."""
         count, size = theta.shape
@@ -162,3 +166,24 @@ class Smooth(Quantities):
         kept = super().take(chosen)
         kept._positions = self._positions[chosen]
         return kept
+
+
+class Implicit(Smooth):
+    """Quantities that are roots of equations, which are far cheaper to hold than to solve.
+
+    `equation` takes what `function` does, and (M,) values of the quantities at which it is 0.
+    """
+
+    def __init__(
+        self, function: Function, equation: Callable[[Array, Array, Array], Values], uses: Array
+    ) -> None:
+        super().__init__(function, uses)
+        self._equation = equation
+
+    def surfaces(self, which: Array, values: Array) -> tuple[Quantities, Array, Array]:
+        own = which % len(self)
+        positions = self._positions[own]
+        held = Smooth(
+            lambda theta, k: self._equation(theta, positions[k], values[k]), self.uses[own]
+        )
+        return held, np.arange(len(own)), np.zeros(len(own))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._engine.algebra import inner, times
 from ..._progress import heartbeat
-from ..._solver.solution import Solution
+from ..._solver.solution import Solution, Status
 from ..._typing import Array
 from .constrained import Targets
 from .rulers import ruler_for
@@ -16,11 +17,23 @@ from .rulers import ruler_for
 _FAR = 1e5
 #: How far inside an edge it is evaluated: on the edge a matrix has no room to move.
 _INSIDE = 1e-6
-#: A search ends when the root is this near its goal, or the bracket is this narrow, as it
-#: becomes at a jump. It has failed after so many trials.
-_EXACT, _NARROW, _TURNS = 1e-5, 1e-7, 80
+#: A search ends when the root is this near its goal, or the bracket is this narrow, or less
+#: so about a jump. It has failed after so many trials.
+_EXACT, _NARROW, _AT_JUMP, _TURNS = 1e-5, 1e-7, 1e-3, 80
 #: It has failed too once this many of its held fits have, since each of those is slow.
-_FAILURES = 16
+_FAILURES = 12
+#: Even then, a bracket this narrow gives its outer end.
+_NARROW_ENOUGH = 0.05
+#: A level profile can end at a wall, as where a curve has become a step and meets a dose. What
+#: seems to be one beyond so many standard errors, after a parameter has run off, is rounding.
+_FURTHEST_WALL = 8
+#: Held fits take this many steps at a time, since most that need more are running off along a
+#: ridge. They stop when those steps gain less than this. One whose root is within the last number
+#: of its goal has then reached the height of the ridge, and any other has failed.
+_STEPS, _ON_RIDGE, _NEAR_LIMIT = 20, 1e-4, 0.3
+#: A leap can land on a lower maximum, and the root then seems to jump by more than this. The
+#: fit beyond the jump is made again whenever the search has come so many times closer to it.
+_JUMP, _CLOSER = 0.3, 5
 #: The last step is not taken if it is over this share of the way to the estimate or the edge.
 _UNSEEN = 0.2
 #: The fit at a limit is not the highest there if a search gains this much in log-likelihood.
@@ -51,6 +64,8 @@ class _Search:
         resumes = self.found is not None and bool(np.isfinite(self.found))
         self.critical, self.found, self.turns, self.failures = critical, None, 0, 0
         self.low, self.high, self.failed = 0.0, np.inf, np.inf
+        #: The roots at `low` and at `high`, and from how far the fit at `high` was started.
+        self.root_within, self.root_beyond, self.leap = 0.0, np.inf, 0.0
         if resumes:
             (self.trial, root), self.last = self.last, self.before
             self.update(root, converged=True)
@@ -59,15 +74,19 @@ class _Search:
             self.trial = min(critical / 2, self.room / 2)
         return resumes
 
-    def update(self, root: float, converged: bool) -> bool:
-        """Take in the root at the trial; return whether its fit is the one to go on from."""
+    def update(self, root: float, converged: bool, remote: bool = False) -> bool:
+        """Take in the root at the trial; return whether its fit is the one to go on from.
+
+        A fit is `remote` if any parameter has run far off, which rounding error soon ends.
+        """
         at, inside = self.trial, root < self.critical  # true even of an unfinished fit
         self.turns += 1
         if inside:
-            self.low = at
+            self.low, self.root_within = at, root
             self.failed = np.inf if at >= self.failed else self.failed
+            self.high = np.inf if at >= self.high else self.high
         elif converged:
-            self.high = at
+            self.high, self.leap, self.root_beyond = at, at - self.low, root
         else:
             self.failed, self.failures = at, self.failures + 1
         known = (inside or converged) and bool(np.isfinite(root))
@@ -75,15 +94,27 @@ class _Search:
         if converged and abs(root - self.critical) < self.tolerance:
             self.found = guess if abs(guess - at) < _UNSEEN * min(at, self.room - at) else at
             return True
-        if inside and at >= self.room - 2 * _INSIDE:
+        width, jumps = self.high - self.low, self.root_beyond - self.root_within > _JUMP
+        if inside and (at >= self.room - 2 * _INSIDE or (remote and self._is_level())):
             self.found = np.inf
-        elif self.high - self.low < _NARROW * (1 + self.low):
+        elif width < (_AT_JUMP if jumps else _NARROW) * (1 + self.low):
             self.found = self.low
         elif self.turns > _TURNS or self.failures > _FAILURES:
-            self.found = np.nan
+            self.found = self.high if width < _NARROW_ENOUGH else np.nan
+        elif jumps and width < self.leap / _CLOSER:
+            self.trial, self.leap = self.high, 0.0
         else:
             self._choose(guess, known)
         return inside
+
+    def _is_level(self) -> bool:
+        """Tell whether the root ends short of its goal, if it keeps its slope in log distance."""
+        (before, root_before), (at, root) = self.before, self.last
+        walled = min(self.high, self.failed) < _FURTHEST_WALL
+        if walled or not 0 < before < at:
+            return False
+        rise = abs(root - root_before) * np.log(self.room / at) / np.log(at / before)
+        return bool(root + rise < self.critical)
 
     def _secant(self, at: float, root: float) -> float:
         """Take in a point, and return where the line from the last one reaches the goal."""
@@ -158,8 +189,8 @@ class Trails:
             ruler_for(self.targets, self.sides),
             self.targets.ml[np.arange(2 * count)],
         )
-        self.searches = [_Search(room, tolerance) for room in self.ruler.room]
-        self.excess = 0.0
+        self.searches = np.array([_Search(room, tolerance) for room in self.ruler.room])
+        self.tolerance, self.excess = tolerance, 0.0
 
     def reach(self, goals: Array, members: Array | None = None) -> Limits:
         """Find where the statistics of these members, by default all, equal their goals."""
@@ -177,17 +208,37 @@ class Trails:
         limits[np.isinf(found)] = [self.ruler.edge(k) for k in trails[np.isinf(found)]]
         return Limits(limits, self.near[trails], self.excess)
 
+    def _held(self, part: Targets, values: Array, near: Solution, goals: Array) -> Solution:
+        """Return held fits, which are left unfinished once their roots are well short of the goals."""
+        brief = replace(part, settings=replace(part.settings, maxiter=_STEPS))
+        fit = brief.held(values, near)
+        rising = np.ones(len(values), dtype=bool)
+        for _ in range(part.settings.maxiter // _STEPS):
+            beyond = np.abs(part.root(fit, values)) - goals
+            rising &= (beyond > -_NEAR_LIMIT) & (fit.status == Status.ITERATION_LIMIT)
+            if not len(at := np.flatnonzero(rising)):
+                break
+            more = brief.select(at).held(values[at], fit[at])
+            gains = more.loglike - fit.loglike[at]
+            rising[at] = gains > _ON_RIDGE
+            level = (gains > 0) & ~rising[at] & (beyond[at] < _NEAR_LIMIT)
+            more.status[level & (more.status == Status.ITERATION_LIMIT)] = Status.CONVERGED
+            fit[at[gains >= 0]] = more[gains >= 0]
+        return fit
+
     def _try(self, trails: Array) -> None:
         """Hold the quantity of each trail at its next trial."""
         part, near = self.targets.select(trails), self.near[trails]
-        distances = np.array([self.searches[k].trial for k in trails])
+        distances, goals = np.array([(s.trial, s.critical) for s in self.searches[trails]]).T
         values = self.ruler.values(trails, distances, near)
-        fit = part.held(values, near)
+        fit = self._held(part, values, near, goals)
         gains = (fit.loglike - part.ml.loglike)[fit.converged]
         self.excess = max(self.excess, gains.max(initial=0))
         roots = (self.offsets[trails // 2] - self.statistic(part, fit, values)) * self.sides[trails]
+        moves = fit.theta - part.ml.theta
+        remote = inner(moves, times(part.ml.information, moves)) > _FAR**2
         for j, k in enumerate(trails):
-            if self.searches[k].update(float(roots[j]), bool(fit.converged[j])):
+            if self.searches[k].update(float(roots[j]), bool(fit.converged[j]), bool(remote[j])):
                 self.near[k] = fit[j]
         heartbeat()
 

@@ -5,22 +5,27 @@ with the curvature of the Lagrangian, and is then brought back onto the surface.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._engine.algebra import inner, natural_units, restrict, times
 from ..._engine.held import confined, firm, free_inverse, holding
+from ..._engine.likelihood import Evaluation
 from ..._engine.problem import Problem
 from ..._solver.local.boundary import project
 from ..._solver.local.faces import Model
 from ..._solver.local.steps import Run
 from ..._solver.solution import Settings, Solution
+from ..._structures.space import Space
 from ..._typing import Array
 from ..quantities import Quantities
 
-#: The most Newton steps that bring a point onto the surface, the shortest share of one that
-#: is tried, and the miss in standard errors that is left.
-_RESTORING, _SHORTEST, _ON_SURFACE = 60, 1e-6, 1e-11
+#: The most Newton steps that bring a start onto the surface, and the end of a step, which can be
+#: shortened instead. No share of one below the last number is tried.
+_FROM_START, _FROM_STEP, _SHORTEST = 60, 6, 1e-6
+#: The miss, in standard errors, that they aim at, and the one that will do.
+_ON_SURFACE, _NEAR_SURFACE = 1e-11, 1e-8
 
 
 def lagrangian_term(
@@ -33,40 +38,60 @@ def lagrangian_term(
     return multiplier[:, None, None] * quantities.second_derivatives(theta, which, units)
 
 
+class _Surfaces(NamedTuple):
+    """Where the quantities numbered `which` have (M,) values."""
+
+    quantities: Quantities
+    which: Array
+    values: Array
+
+    def restored(self, space: Space, theta: Array, G: Array, units: Array, steps: int) -> Array:
+        """Move points onto the surfaces by damped Newton steps; NaN where that fails."""
+        theta, now = theta.copy(), self.quantities.at(theta, self.which)
+        miss, gradient, share = self.values - now.value, np.array(now.gradient), np.ones(len(theta))
+        for turn in range(steps + 1):
+            pull = times(G, gradient)
+            variance = inner(gradient, pull)
+            rounding = 4 * np.spacing(np.abs(self.values) + inner(np.abs(gradient), np.abs(theta)))
+            off = ~(np.abs(miss) <= _ON_SURFACE * np.sqrt(variance) + rounding)
+            if turn == steps or not (off & np.isfinite(miss) & (share > _SHORTEST)).any():
+                break
+            trial = theta + pull * (share * miss / variance)[:, None]
+            trial = project(space, trial, restrict(G, gradient[:, None]), units)
+            then = self.quantities.at(trial, self.which)
+            better = off & (np.abs(self.values - then.value) < np.abs(miss))
+            theta[better], gradient[better] = trial[better], then.gradient[better]
+            miss = np.where(better, self.values - then.value, miss)
+            share = np.where(better, np.minimum(2 * share, 1), share / 4)
+        off &= ~(np.abs(miss) <= _NEAR_SURFACE * np.sqrt(variance))
+        return np.where(off[:, None], np.nan, theta)
+
+
 class _OnSurface(Run):
     """A run whose `problem` holds the tangent plane at each member's present point."""
 
     def __init__(
-        self,
-        problem: Problem,
-        near: Solution,
-        settings: Settings,
-        quantities: Quantities,
-        which: Array,
-        values: Array,
+        self, problem: Problem, start: Array, settings: Settings, surfaces: _Surfaces
     ) -> None:
-        self.unheld, self.quantities, self.which, self.goals = problem, quantities, which, values
-        K = near.information
-        start = self._restored(
-            near.theta, free_inverse(problem.space, K), natural_units(firm(problem.space, K))
-        )
+        self.unheld, self.surfaces = problem, surfaces
         super().__init__(problem, start, replace(settings, settle=self._settled))
         self._turn()
 
     def _turn(self) -> None:
-        theta = self.point.theta
-        normals = np.nan_to_num(self.quantities.at(theta, self.which).gradient)
+        theta, (quantities, which, _) = self.point.theta, self.surfaces
+        normals = np.nan_to_num(quantities.at(theta, which).gradient)
         self.problem = holding(self.unheld, normals[:, None], inner(normals, theta)[:, None])
 
     def _newton_matrix(self) -> Array:
         point, G = self.point, confined(self.unheld.space, self.point.G)
-        bend = lagrangian_term(self.quantities, self.which, point.theta, point.F, G, point.units)
+        bend = lagrangian_term(*self.surfaces[:2], point.theta, point.F, G, point.units)
         return point.curvature + np.nan_to_num(bend)
 
     def _keep(self, left: Array) -> None:
         super()._keep(left)
+        quantities, which, values = self.surfaces
         self.unheld = self.unheld.select(left)
-        self.which, self.goals = self.which[left], self.goals[left]
+        self.surfaces = _Surfaces(quantities, which[left], values[left])
 
     def _advance(self, target: Array, model: Model, floor: Array) -> None:
         self.problem = self.unheld
@@ -74,27 +99,8 @@ class _OnSurface(Run):
         self._turn()
 
     def _settled(self, problem: Problem, target: Array) -> Array:
-        return self._restored(target, confined(problem.space, self.point.G), self.point.units)
-
-    def _restored(self, theta: Array, G: Array, units: Array) -> Array:
-        """Move points onto the surface by damped Newton steps; NaN where that fails."""
-        theta, now = theta.copy(), self.quantities.at(theta, self.which)
-        miss, gradient, share = self.goals - now.value, np.array(now.gradient), np.ones(len(theta))
-        for _ in range(_RESTORING):
-            pull = times(G, gradient)
-            variance = inner(gradient, pull)
-            rounding = 4 * np.spacing(np.abs(self.goals) + inner(np.abs(gradient), np.abs(theta)))
-            off = ~(np.abs(miss) <= _ON_SURFACE * np.sqrt(variance) + rounding)
-            if not (off & np.isfinite(miss) & (share > _SHORTEST)).any():
-                break
-            trial = theta + pull * (share * miss / variance)[:, None]
-            trial = project(self.unheld.space, trial, restrict(G, gradient[:, None]), units)
-            then = self.quantities.at(trial, self.which)
-            better = off & (np.abs(self.goals - then.value) < np.abs(miss))
-            theta[better], gradient[better] = trial[better], then.gradient[better]
-            miss = np.where(better, self.goals - then.value, miss)
-            share = np.where(better, np.minimum(2 * share, 1), share / 4)
-        return np.where(off[:, None], np.nan, theta)
+        G = confined(problem.space, self.point.G)
+        return self.surfaces.restored(problem.space, target, G, self.point.units, _FROM_STEP)
 
 
 def maximum_on_surface(
@@ -106,5 +112,13 @@ def maximum_on_surface(
     values: Array,
 ) -> Solution:
     """Maximise with the quantities numbered `which` held at (M,) values, from solutions nearby."""
+    space, K, own = problem.space, near.information, _Surfaces(quantities, which, values)
+    held = _Surfaces(*quantities.surfaces(which, values))
     with np.errstate(all="ignore"):
-        return _OnSurface(problem, near, settings, quantities, which, values).finish()
+        metric = free_inverse(space, K), natural_units(firm(space, K))
+        start = own.restored(space, near.theta, *metric, _FROM_START)
+        if held.quantities is not quantities:  # two equations of a surface lead to it differently
+            other = held.restored(space, near.theta, *metric, _FROM_START)
+            first, second = (Evaluation(problem, theta, 0).loglike() for theta in (start, other))
+            start = np.where(((second > first) | np.isnan(first))[:, None], other, start)
+        return _OnSurface(problem, start, settings, held).finish()

@@ -23,6 +23,9 @@ _PILOT, _PER_CONTROL = 40, 3
 #: The whole sample has at least this size, so many more for each unit of the residuals' variance,
 #: and at most the last. Filling in then adds an error of about 0.06 to a critical value.
 _LEAST, _PER_VARIANCE, _MOST = 45, 600, 240
+#: A rough screen needs no more if this share of its first sample could be fitted, and no
+#: prediction lies this much further out than every root that was found.
+_ENOUGH, _FURTHER = 0.8, 1.0
 #: How many residuals stand for each data set that was not fitted.
 _NEIGHBOURS = 24
 #: A direction of the standardised scores with less variance than this is held.
@@ -59,12 +62,12 @@ class Screen:
     """Chooses which of N data sets to fit, and fills in the roots of the others.
 
     `side` is 1 or -1 for the tail that matters, and 0 for the centre. A `rough` screen fits
-    only its first sample. `roots` is filled in by the caller, with NaN for a failure.
+    only its first sample, if that went well. `roots` is filled in by the caller, with NaN for a failure.
     """
 
     def __init__(self, controls: Array, side: int, rough: bool) -> None:
         self._design, self._side = np.column_stack([np.ones(len(controls)), controls]), side
-        self._most = 0 if rough else _MOST
+        self._rough = rough
         self._lots = np.linspace(1, 0, len(controls), endpoint=False)  # their order is random
         self.roots, self.fitted = np.full(len(controls), np.nan), np.zeros(len(controls), bool)
 
@@ -90,7 +93,10 @@ class Screen:
         predictions, residuals = self._regression()
         known = residuals[np.isfinite(residuals)]
         variance = (known**2).mean() if len(known) > self._design.shape[1] else np.inf
-        count = int(min(_LEAST + _PER_VARIANCE * variance, self._most)) - int(self.fitted.sum())
+        count = int(min(_LEAST + _PER_VARIANCE * variance, _MOST)) - int(self.fitted.sum())
+        if self._rough and len(known) >= _ENOUGH * self.fitted.sum():
+            side = self._side or 1
+            count *= (side * predictions).max() > np.nanmax(side * self.roots) + _FURTHER
         return self._take(_normal_scores(predictions), count, *_THEN)
 
     def _regression(self) -> tuple[Array, Array]:
