@@ -125,6 +125,19 @@ def test_an_effective_dose_equals_its_closed_form(text, ed90):
     close(fit.effective_dose([0.5, 0.9]).loc[0.9], np.exp(logs), 1e-6)
 
 
+def test_the_ed50_of_half_a_curve_has_no_upper_limit():
+    """As ed50 grows the curve tends to a power law, which the likelihood ratio does not reject."""
+    y = [106.1, 92.3, 101.3, 96.3, 96.7, 97.4, 87.0, 92.4, 90.5, 86.2, 76.9, 75.2]
+    data = {"dose": np.repeat([0, 0.1, 0.3, 1], 3), "y": y}
+    fit = formula(f"y ~ {FALLING}", data).fit(inference="profile")
+    power_law = formula("y ~ a - b*dose^c", data, start={"a": 100, "b": 20, "c": 1}).fit()
+    assert 2 * (fit.llf - power_law.llf) < stats.chi2.isf(0.05, 1)
+    row = fit.effective_dose().iloc[0]
+    assert row.upper == np.inf
+    held = formula(f"y ~ {FALLING}", data, fixed={"ed50": row.lower}).fit()
+    close(2 * (fit.llf - held.llf), stats.chi2.isf(0.05, 1), 1e-3)
+
+
 def test_a_log_dose_and_a_log_symmetric_model():
     fit = formula("density ~ SSfpl(x, A, B, m, s)", plate().eval("x = log(conc) + 5")).fit()
     close(fit.effective_dose().iloc[0], [fit.params["m"], *fit.conf_int().loc["m"]], 1e-6)

@@ -12,7 +12,7 @@ from scipy.optimize import elementwise
 from ..._errors import listing, suggestion
 from ..._formula.data.table import Table
 from ..._formula.syntax import shown
-from ..._inference.quantities import Quantities, Smooth, Values
+from ..._inference.quantities import Implicit, Quantities, Values
 from ..._recipes.prepared import Prepared
 from ..._structures.jet import positions
 from ..._structures.row_functions import RowFunction
@@ -295,5 +295,12 @@ class StandardCurve:
             pull = (shares[which][:, :, None] * slopes).sum(axis=1) - gradient[:, 1]
             return Values(place[:, 0], pull / rise[:, None])
 
+        def equation(theta: Array, which: Array, places: Array) -> Values:
+            x = np.column_stack([back(places), np.tile(anchors, (len(theta), 1))])
+            heights, slopes = self._along(theta, x, 1)
+            weights = np.column_stack([np.ones(len(theta)), -shares[which]])
+            gaps = (weights * heights).sum(axis=1) - levels[which]
+            return Values(gaps, (weights[:, :, None] * slopes).sum(axis=1))
+
         uses = np.tile(np.array(self.prepared.roles) == "mean", (len(near), 1))
-        return Crossings(Smooth(function, uses), back, span)
+        return Crossings(Implicit(function, equation, uses), back, span)
