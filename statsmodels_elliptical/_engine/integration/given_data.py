@@ -71,7 +71,7 @@ def _beyond(block: IntegratedBlock, family: Family, theta: Array, rows: Array) -
     chosen = (np.arange(len(block.rows)) == rows[:, None])[:, :, None]
     sides = []
     for low, high in ((-np.inf, lower), (upper, np.inf)):
-        possible = low < high
+        possible = np.less(low, high)
         bounds = np.where(chosen & possible, low, lower), np.where(chosen & possible, high, upper)
         moved = replace(block, bounds=bounds, y=block.y.repeat(len(rows), axis=0))
         loglike = IntegratedStack(moved, family, theta, 0).integrate(derivatives=False).loglike

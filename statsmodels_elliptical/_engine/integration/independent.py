@@ -39,7 +39,8 @@ class _Errors(NamedTuple):
     def put(self, values: Array, others: Array) -> None:
         """Overwrite the censored rows of (..., N, m, K) values with a column of others."""
         shape = (*others.shape[:-2], -1, values.shape[-1])
-        values[(..., *self.censored, slice(None))] = others.reshape(shape)
+        cells, rows = self.censored
+        values[..., cells, rows, :] = others.reshape(shape)
 
 
 @dataclass

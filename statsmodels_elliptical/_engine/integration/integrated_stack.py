@@ -132,12 +132,12 @@ class IntegratedStack:
 evaluate.register(IntegratedBlock, IntegratedStack)  # type: ignore[arg-type]
 
 
-@leverage.register(IntegratedStack)
+@leverage.register(IntegratedStack)  # type: ignore[misc]
 def _leverage(stack: IntegratedStack, G: Array) -> Array:
     return leverage(stack.working, G * stack.squared_factors)
 
 
-@add_mean_adjustment.register(IntegratedStack)
+@add_mean_adjustment.register(IntegratedStack)  # type: ignore[misc]
 def _add_mean_adjustment(stack: IntegratedStack, G: Array, A: Array) -> None:
     """Add the working model's; `simulated_bias.py` finds what the true model adds to it."""
     normal = np.zeros(A.shape)
@@ -145,7 +145,7 @@ def _add_mean_adjustment(stack: IntegratedStack, G: Array, A: Array) -> None:
     A += normal * stack.stretch
 
 
-@median_term.register(IntegratedStack)
+@median_term.register(IntegratedStack)  # type: ignore[misc]
 def _median_term(stack: IntegratedStack, g: Array) -> Array:
     return median_term(stack.working, g * stack.factors)
 

@@ -5,7 +5,7 @@ one before it found. Nothing is remembered between calls, so the result is a fun
 and of the cell's own data.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +74,7 @@ def _refine(
     integrand: Integrand,
     cells: Array,
     peaks: list[Peaks],
-    ladder: list[tuple[Callable[[int, list[Peaks]], tuple[Array, Array]], int]],
+    ladder: Sequence[tuple[Callable[[int, list[Peaks]], tuple[Array, Array]], int]],
 ) -> Iterator[Conditional]:
     """Yield the laws of these cells, each from the first rule that confirms the one before."""
     pending, before = np.arange(len(cells)), np.full(len(cells), np.inf)
