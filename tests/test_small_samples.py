@@ -159,6 +159,39 @@ def test_the_profile_of_a_ratio_is_fiellers_interval_and_is_open_where_his_is():
     close(table.iloc[2, 2:4], [0, fit.conf_int().loc["acid_conc", 0] ** 2], 1e-5)
 
 
+# Profiles that do not end in the usual way
+
+
+def half_curve(y):
+    data = {"dose": np.repeat([0, 0.1, 0.3, 1], 3), "y": y}
+    return formula("y ~ LL4(dose, slope, lower, upper, ed50)", data).fit(inference="profile")
+
+
+def test_the_ed50_of_half_a_curve_has_no_upper_limit():
+    """As it grows the curve becomes a power law, which the data do not reject."""
+    y = np.array([106.1, 92.3, 101.3, 96.3, 96.7, 97.4, 87.0, 92.4, 90.5, 86.2, 76.9, 75.2])
+    fit, dose = half_curve(y), np.repeat([0, 0.1, 0.3, 1], 3)
+
+    def ratio(shapes):
+        left = 1 - max(np.corrcoef(shape, y)[0, 1] ** 2 for shape in shapes)
+        return 12 * np.log(left * y.var() / fit.params["sigma2"])
+
+    powers = dose ** np.geomspace(0.2, 20, 400)[:, None]
+    assert ratio(powers) < 0.5
+    lower, upper = fit.effective_dose(0.5).iloc[0][["lower", "upper"]]
+    assert upper == np.inf
+    close(ratio(powers / (powers + lower ** np.geomspace(0.2, 20, 400)[:, None])), 3.8415, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_level_profile_that_meets_a_wall_is_not_called_flat():
+    """A step anywhere between the doses 0.3 and 1 fits well, and one below 0.3 does not."""
+    dose = np.repeat([0, 0.1, 0.3, 1], 3)
+    rng = np.random.default_rng(10)
+    y = 100 - 40 * dose**1.2 / (0.6**1.2 + dose**1.2) + rng.normal(size=12) * rng.choice([1, 2, 4])
+    close(half_curve(y).effective_dose(0.5).lower, 0.3, 0.02)
+
+
 # Calibration
 
 
@@ -202,6 +235,75 @@ def test_the_seed_is_fixed_by_default_and_can_be_set():
     assert not others[0].equals(others[2])
     with pytest.raises(ValueError, match="at least 199 replications"):
         first.conf_int(0.01)
+
+
+def test_screening_fits_few_data_sets_and_finds_the_exact_laws():
+    """Over seeds, the normal deviates at the exact limits of t and chi-squared average 1.96."""
+    data = line(9)
+    ols = smf.ols("y ~ x + z", data).fit()
+    limits = [*ols.conf_int().loc["x"], *ols.ssr / stats.chi2.ppf([0.975, 0.025], 6)]
+    names = ["x", "x", "sigma2", "sigma2"]
+    hypotheses = ", ".join(f"{n} = {x:.12f}" for n, x in zip(names, limits, strict=True))
+    model, scores = formula("y ~ x + z", data), []
+    for seed in range(8):
+        fit = model.fit(inference="calibrated", inference_kwds={"rng": seed})
+        scores.append(np.ravel(fit.t_test(hypotheses).statistic))
+        assert fit._method._fitted < 4 * 150
+    close(np.mean(scores, axis=0), [1.96, -1.96, 1.96, -1.96], 0, 0.09)
+    assert np.std(scores, axis=0).max() < 0.14
+
+
+@pytest.mark.parametrize("reps", [None, 999])
+def test_calibration_goes_on_beyond_the_simulated_range(reps):
+    fit, ols = stack("calibrated", reps=reps), smf.ols(STACK, load("stackloss")).fit()
+    exact = stats.norm.isf(ols.pvalues / 2)  # 5.6, 4.4 and 3.0
+    close(stats.norm.isf(fit.pvalues[:3] / 2), exact, 0.15)
+    joint = fit.wald_test("air_flow, water_temp").pvalue
+    close(stats.norm.isf(joint), stats.norm.isf(ols.f_pvalue), 0.15)
+
+
+def test_a_tiny_alpha_needs_no_more_replications():
+    fit, ols = stack("calibrated"), smf.ols(STACK, load("stackloss")).fit()
+    found = fit.conf_int(1e-9).loc["air_flow"].to_numpy()
+    tails = stats.t.sf(np.abs(found - ols.params["air_flow"]) / ols.bse["air_flow"], 18)
+    close(stats.norm.isf(tails), stats.norm.isf(5e-10), 0.15)
+
+
+def test_data_sets_that_are_drawn_again_give_the_same_limits(monkeypatch):
+    kept = studies().fit(inference="calibrated").conf_int()
+    monkeypatch.setattr("statsmodels_elliptical._inference.likelihood.replications.KEPT", 0)
+    close(studies().fit(inference="calibrated").conf_int(), kept, 1e-12)
+
+
+def test_auto_calibrates_knapp_and_hartungs_t_at_the_held_reml_fit():
+    """A grid over τ² gives each fit. Without calibration the p-value would be 0.0008."""
+    trials = load("magnesium")
+    deaths = trials[["deaths", "control_deaths"]].to_numpy() + 0.5
+    alive = trials[["patients", "controls"]].to_numpy() + 1 - deaths
+    y, v = np.log(deaths / alive) @ [1, -1], (1 / deaths + 1 / alive).sum(axis=1)
+    grid = np.r_[0, np.geomspace(1e-4, 10, 120)]
+    W = 1 / (v + grid[:, None])
+    totals, logs = W.sum(axis=1), np.log(W).sum(axis=1)
+
+    def t(samples):
+        means = samples @ W.T / totals
+        squares = samples**2 @ W.T - means**2 * totals
+        best = (logs - np.log(totals) - squares).argmax(axis=1)[:, None]
+        return np.take_along_axis(np.abs(means) * np.sqrt(15 * totals / squares), best, 1)
+
+    spread = np.sqrt(v + grid[(logs - W @ y**2).argmax()])
+    expected = (t(np.random.default_rng(0).normal(size=(20000, 16)) * spread) > t(y[None])).mean()
+    fit = formula("y ~ 1", {"y": y, "v": v}, known_var="v").fit(inference="auto")
+    close(stats.norm.isf(fit.pvalues["Intercept"] / 2), stats.norm.isf(expected / 2), 0, 0.3)
+
+
+@pytest.mark.slow
+def test_auto_holds_its_level_in_a_meta_regression_of_six_unequal_studies():
+    """The calibrated likelihood ratio covers 91% here."""
+    data = {"y": np.arange(6.0), "x": [-1, 0.6, -0.2, 1, -0.6, 0.2], "v": np.geomspace(0.01, 1, 6)}
+    model, keywords = formula("y ~ x", data, known_var="v"), {"inference_kwds": {"reps": 39}}
+    study = sme.monte_carlo(model, [0, 0, 0.3], 2000, "ml", 0, inference="auto", **keywords)
+    assert study.summary().coverage[:2].min() > 0.93
 
 
 def test_failed_replications_are_counted_in_the_summary():
