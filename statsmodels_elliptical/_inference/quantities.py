@@ -152,9 +152,9 @@ class Smooth(Quantities):
             jacobian = space.jacobian(theta)
             if hessian is not None:
                 hessian = jacobian.swapaxes(1, 2) @ hessian @ jacobian
-                if space.shaped:  # the shape is 1/η
-                    slope = gradient[:, -1]
-                    hessian[:, -1, -1] += np.where(slope == 0, 0, 2 * slope / theta[:, -1] ** 3)
+                k = np.flatnonzero(space.is_shape)  # which is 1/η
+                slope = gradient[:, k]
+                hessian[:, k, k] += np.where(slope == 0, 0, 2 * slope / theta[:, k] ** 3)
             return Values(value, (gradient[:, None] @ jacobian)[:, 0], hessian)
 
         return cls(chained, uses, kinds)

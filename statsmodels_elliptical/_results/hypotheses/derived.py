@@ -55,17 +55,17 @@ class Derived:
 def _bias_and_spread(results: Inferences) -> tuple[Array, Array]:
     """Return this estimator's own second-order bias, and G, with any shape held."""
     prepared, estimate = results._prepared, results._estimate
-    size = prepared.space.size - prepared.space.shaped
+    held = prepared.problem.holding_shape(estimate.theta)
+    size = held.space.size
     if results._spread.pinned[0, :size].any():
         raise NoSolutionError("The estimate is on the boundary.")
-    space = prepared.space.without_shape() if prepared.space.shaped else prepared.space
-    G, bias = free_inverse(space, estimate.solution.information[:, :size, :size]), np.zeros(size)
+    G = free_inverse(held.space, estimate.solution.information[:, :size, :size])
+    bias = np.zeros(size)
     if estimate.estimator in ("ml", "reml"):
         require_regular(prepared, results._ml)
         bias = estimators.bias(prepared.problem, estimate.theta)[0, :size]
     if estimate.estimator in ("median", "reml"):
         with np.errstate(all="ignore"):
-            held = prepared.problem.holding_shape(estimate.theta)
             point = Evaluation(held, estimate.theta[:, :size])
             if estimate.estimator == "median":
                 bias = -median_shift(point, G)[0]
