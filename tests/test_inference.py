@@ -309,3 +309,25 @@ def test_compare_refuses_other_data_and_ignores_the_order_of_rows():
     changed = sleep().assign(Reaction=lambda d: d.Reaction.mask(d.index == 5, 414.7))
     with pytest.raises(ValueError, match="'a' and 'b' are fits to different data"):
         sme.compare({"a": sleeping(), "b": formula("Reaction ~ Days", changed).fit()})
+
+
+@pytest.mark.slow
+def test_nesting_is_seen_at_a_dose_of_zero_and_far_from_the_larger_fit():
+    data, curve = load("s_alba"), "DryMatter ~ LL4(Dose, slope, lower, upper, ed50)"
+    large = formula(curve, data, param_formulas={"ed50": "~ 0 + Herbicide"}).fit()
+    assert large.compare_lr_test(formula(curve, data).fit()).df == 1
+    # The power is 5.3 and its factor 1e-10, at the far end of a curved valley from a power of 0.
+    sleep, text = load("sleepstudy"), "Reaction ~ Days"
+    power = formula(text, sleep, scale="s*mu^k", start={"s": 1, "k": 1}).fit()
+    assert not power.compare_lr_test(formula(text, sleep).fit()).on_boundary
+
+
+def test_tails_of_rows_hold_independent_rows_but_not_the_tails_of_groups():
+    def fit(text, **keywords):
+        return formula(text, load("rail"), family=sme.StudentT(4), **keywords).fit()
+
+    large = fit("travel ~ 1 + (1 | Rail)", tails="rows")
+    with pytest.warns(sme.EllipticalWarning, match="boundary"):
+        assert large.compare_lr_test(fit("travel ~ 1")).on_boundary
+    with pytest.raises(ValueError, match="tails='rows'"):
+        large.compare_lr_test(fit("travel ~ 1", groups="Rail", re_formula="0"))

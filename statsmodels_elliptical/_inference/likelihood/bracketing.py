@@ -209,7 +209,7 @@ class Trails:
         return Limits(limits, self.near[trails], self.excess)
 
     def _held(self, part: Targets, values: Array, near: Solution, goals: Array) -> Solution:
-        """Return held fits, which are left unfinished once their roots are well short of the goals."""
+        """Return held fits; those whose roots are well short of their goals may be unfinished."""
         brief = replace(part, settings=replace(part.settings, maxiter=_STEPS))
         fit = brief.held(values, near)
         rising = np.ones(len(values), dtype=bool)

@@ -5,18 +5,24 @@ larger model is fitted by least squares to the smaller one's μ, and to its Σ t
 random vector. Both are long vectors, whatever units the two models divide the rows into.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from ..._engine.algebra import natural_units, times
-from ..._engine.held import firm, free_inverse
 from ..._engine.likelihood import Evaluation, Stack
-from ..._engine.problem import Problem
-from ..._solver.local.boundary import project
+from ..._engine.problem import Block, Problem
+from ..._families import Normal
+from ..._solver.local.variants import solve
+from ..._solver.solution import Settings
 from ..._solver.starts.held_start import on_levels
-from ..._structures.jet import positions
+from ..._structures.jet import Jet, Slope, positions
+from ..._structures.row_functions import RowFunction
+from ..._structures.scales import KnownMatrix
 from ..._typing import Array
 
+#: Two models are equal if their images differ by less than this share of their spread.
 _TOLERANCE = 1e-5
+_SETTINGS = Settings(tol=1e-9)
 
 
 def _image(stack: Stack, probe: Array, size: int) -> Array:
@@ -36,6 +42,20 @@ def _images(problem: Problem, theta: Array, probe: Array) -> Array:
     return images[..., problem.unit_of_values() >= 0]
 
 
+@dataclass
+class _Images(RowFunction):
+    """The images of a model, in units of their spread, as the mean of a regression."""
+
+    problem: Problem
+    probe: Array
+    spread: Array
+
+    def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
+        images = np.array([_images(self.problem, at[None], self.probe[0]) for at in theta])
+        rows = (images / self.spread).swapaxes(1, 2).reshape(len(theta), 1 + theta.shape[1], 1, -1)
+        return Jet(rows[:, 0], Slope(tuple(range(theta.shape[1])), rows[:, 1:]))
+
+
 def embed(
     large: Problem, starts: Array, small: Problem, theta: Array, spread: Array
 ) -> Array | None:
@@ -44,33 +64,18 @@ def embed(
     `spread` holds the standard deviation of each entry of the long vector, and the
     shape of a family, if there is one, is left as it is in the (C, p) `starts`.
     """
-    probe = np.random.default_rng(0).normal(size=len(spread)) / spread
-    spread = spread[large.unit_of_values() >= 0]
+    probe = np.random.default_rng(0).normal(size=(1, len(spread))) / spread
+    spread = spread[None, large.unit_of_values() >= 0]
     with np.errstate(all="ignore"):
-        goal = _images(small, theta, probe)[:, 0]
-
-        def misfit(at: Array) -> tuple[Array, Array]:
-            images = _images(large, at, probe) / spread
-            return (goal / spread - images[:, 0]).ravel(), np.concatenate(images[:, 1:], axis=1)
-
+        goal = _Images(small, probe, spread).jet(theta, 0).value
+        images, rows = _Images(large, probe, spread), np.arange(goal.size)
+        block = Block(goal, images, KnownMatrix(np.ones((1, 1, 1, 1))), 1, rows[None], rows)
+        guesses = replace(large.guesses, multipliers=())
+        regression = Problem(
+            (block,), Normal(), replace(large.space, shaped=False), guesses, (1, goal.size)
+        )
         for start in on_levels(large, starts):
-            at, damping = start[None], 0.0
-            gap, slopes = misfit(at)
-            for _ in range(100):
-                normal = (slopes @ slopes.T)[None]
-                units = natural_units(firm(large.space, normal))
-                inverse = free_inverse(large.space, normal * (1 + damping * np.eye(len(start))))
-                trial = project(
-                    large.space, at + times(inverse, (slopes @ gap)[None]), inverse, units
-                )
-                new_gap, new_slopes = misfit(trial)
-                gained = gap @ gap - new_gap @ new_gap
-                if gained > 0:
-                    at, gap, slopes, damping = trial, new_gap, new_slopes, damping / 10
-                else:
-                    damping = max(10 * damping, 1e-4)
-                if damping > 1e4 or np.abs(gap).max() < 1e-10 or 0 < gained < 1e-6 * (gap @ gap):
-                    break
-            if np.abs(gap).max() < _TOLERANCE:
-                return at
+            found = solve(regression, start[None], _SETTINGS).theta
+            if np.abs(goal - images.jet(found, 0).value).max() < _TOLERANCE:
+                return found
     return None

@@ -62,7 +62,8 @@ class Screen:
     """Chooses which of N data sets to fit, and fills in the roots of the others.
 
     `side` is 1 or -1 for the tail that matters, and 0 for the centre. A `rough` screen fits
-    only its first sample, if that went well. `roots` is filled in by the caller, with NaN for a failure.
+    only its first sample, if that went well. `roots` is filled in by the caller, with NaN for a
+    failure.
     """
 
     def __init__(self, controls: Array, side: int, rough: bool) -> None:

@@ -157,49 +157,56 @@ def _require_same_rows(big: Prepared, little: Prepared) -> None:
     if big.observed.shape != little.observed.shape or not np.allclose(
         big.observed, little.observed, 1e-12, 0, True
     ):
-        raise ValueError(
-            "The models are not nested: their responses are in another order, or on another "
-            "scale. Compare them with compare()."
+        raise _not_nested("their responses are in another order, or on another scale")
+
+
+def _not_nested(reason: str) -> ValueError:
+    return ValueError(f"The models are not nested: {reason}. Compare them with compare().")
+
+
+def _require_same_law(large: ResultsBase, small: ResultsBase) -> None:
+    """Refuse unless the larger model's family, and its kind of tails, hold the smaller one's."""
+    big, little = large._prepared, small._prepared
+    family, other = big.recipe.family, little.recipe.family
+    if not big.space.shaped:
+        within = _same_family(family, other)
+    else:
+        within = (
+            family == other if little.space.shaped else _shape_within(family, other) is not None
+        )
+    if not within:
+        raise _not_nested("their families differ")
+    by_rows = [p.problem.integrated or p.facts.units == p.facts.nobs for p in (big, little)]
+    if _is_normal(small.family) or all(by_rows):
+        return
+    if big.problem.integrated or little.problem.integrated:
+        raise _not_nested("one has tails='rows', and the other's tails are those of whole groups")
+    pairs = np.unique(np.array([big.unit_of_rows, little.unit_of_rows]), axis=1).shape[1]
+    if not pairs == big.facts.units == little.facts.units:
+        raise _not_nested(
+            "outside the normal family, the rows of a group are dependent even without "
+            "random effects. Give the smaller model the same groups=, with re_formula='0'"
         )
 
 
 def _null_point(large: ResultsBase, small: ResultsBase) -> Array:
     """Return where the larger model equals the smaller fit, or raise if it nowhere does."""
     big, little = large._prepared, small._prepared
-
-    def refuse(reason: str) -> ValueError:
-        return ValueError(f"The models are not nested: {reason}. Compare them with compare().")
-
     _require_same_rows(big, little)
-    start = large._ml.theta.copy()
-    if big.space.shaped:
-        eta = _shape_within(big.recipe.family, small.family)
-        if eta is None or (little.space.shaped and little.recipe.family != big.recipe.family):
-            raise refuse("their families differ")
-        start[0, -1] = start[0, -1] if little.space.shaped else eta
-    elif not _same_family(big.recipe.family, little.recipe.family):
-        raise refuse("their families differ")
-    pairs = np.unique(np.array([big.unit_of_rows, little.unit_of_rows]), axis=1).shape[1]
-    if not _is_normal(small.family) and not pairs == big.facts.units == little.facts.units:
-        raise refuse(
-            "outside the normal family, the rows of a group are dependent even without "
-            "random effects. Give the smaller model the same groups=, with re_formula='0'"
-        )
+    _require_same_law(large, small)
     by_name = dict(zip(small._names, little.space.reported(small._ml.theta)[0], strict=True))
-    own = big.space.reported(start)[0]
-    matched = big.space.working(
-        np.array([[by_name.get(n, x) for n, x in zip(large._names, own, strict=True)]])
-    )
-    if big.space.shaped:
-        matched[0, -1] = start[0, -1]
+    own = big.space.reported(large._ml.theta)[0]
+    matched = [by_name.get(name, x) for name, x in zip(large._names, own, strict=True)]
+    near, given = big.space.working(np.array([matched])), big.problem.guesses.given
+    starts = np.concatenate([large._ml.theta, near, np.where(np.isnan(given), near, given)])
+    starts[:, big.space.is_shape] = _shape_within(big.recipe.family, small.family)
     spread = np.sqrt(np.nanvar(little.observed, axis=1)).repeat(little.facts.nobs)
-    outcomes = little.recipe.residual_scales(little.table, small._ml.theta).ravel()
+    with np.errstate(all="ignore"):
+        outcomes = little.recipe.residual_scales(little.table, small._ml.theta).ravel()
     spread[: len(outcomes)] = np.sqrt(outcomes)
-    found = embed(
-        big.problem, np.concatenate([start, matched]), little.problem, small._ml.theta, spread
-    )
+    found = embed(big.problem, starts, little.problem, small._ml.theta, spread)
     if found is None:
-        raise refuse(
+        raise _not_nested(
             "no parameters of the larger give the smaller one's mean and scale (if some "
             "do only in a limit, pass check_nesting=False)"
         )
