@@ -14,6 +14,9 @@ from statsmodels.tsa.arima_process import arma_acf
 
 import statsmodels_elliptical as sme
 
+#: A fit misses if it is this much below a grid. A range stops where the nearest rows have a
+#: correlation of 1e-6, and the grids go on to 0, which can be higher by about 1e-5.
+MISS = 1e-4
 RATIOS = np.append(0, np.geomspace(1e-4, 100, 120))
 COARSE = np.append(0, np.geomspace(2e-3, 50, 14))
 

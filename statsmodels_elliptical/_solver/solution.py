@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ from .._engine.problem import Problem
 from .._typing import Array
 
 
-class Status(IntEnum):
-    """How a member of the batch ended."""
+class Status:
+    """How a member of the batch ended. NumPy compares with an enumeration five times slower."""
 
     CONVERGED = 0
     ITERATION_LIMIT = 1
@@ -57,11 +56,11 @@ class Solution:
             self.penalty = np.zeros(np.shape(self.loglike))
 
     @classmethod
-    def empty(cls, count: int, size: int, status: Status) -> "Solution":
+    def empty(cls, count: int, size: int, status: int) -> "Solution":
         """Return a solution in which every member has failed."""
         shapes = [(count, size), (count,), (count, size, size)]
         theta, loglike, K = (np.full(shape, np.nan) for shape in shapes)
-        counters = np.full(count, int(status)), np.zeros(count, dtype=int)
+        counters = np.full(count, status), np.zeros(count, dtype=int)
         return cls(theta, loglike, K, *counters, *np.full((2, count), np.nan))
 
     @property

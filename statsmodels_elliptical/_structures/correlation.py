@@ -270,7 +270,7 @@ class CAR1(AR1):
         # The nearest rows alone decide whether rho = 0 is a maximum, whatever the others say.
         if not survey or survey[0] == survey[1]:
             return []
-        return [np.maximum(np.exp(-1 / ranges(survey, 3.0, 2.0)), _LEAST_RHO)]
+        return [np.maximum(np.exp(-1 / ranges(survey, 8.0, 1.5)), _LEAST_RHO)]
 
 
 def with_unit_diagonal(at: Index, basis: Array) -> Matrix:

@@ -166,12 +166,15 @@ class Jet:
         return Jet(self.value + other.value, add_slopes(slopes), curvature)
 
     def __mul__(self, other: "Jet") -> "Jet":
-        product = self.times(other.value) + other.times(self.value)
-        product.value = self.value * other.value
-        if self.slope.at and other.slope.at:
-            one = np.ones((1,) * self.value.ndim)
-            product.curvature = [*product.curvature, Cross(one, self.slope, other.slope)]
-        return product
+        if not other.slope.at:
+            return self.times(other.value)
+        if not self.slope.at:
+            return other.times(self.value)
+        pairs = (self, other.value), (other, self.value)
+        slope = add_slopes([jet.slope.times(factor) for jet, factor in pairs])
+        curvature = [term.times(factor) for jet, factor in pairs for term in jet.curvature]
+        cross = Cross(np.ones((1,) * self.value.ndim), self.slope, other.slope)
+        return Jet(self.value * other.value, slope, [*curvature, cross])
 
     def times(self, factor: Array) -> "Jet":
         """Multiply by an array that no parameter moves."""

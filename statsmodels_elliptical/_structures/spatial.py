@@ -194,7 +194,7 @@ class Spatial(Correlation):
 
     def further_starts(self, survey: list[Any]) -> list[Array]:
         kind = _KINDS[self.kind]
-        line = ranges(survey, min(kind.far, 3), kind.step)
+        line = ranges(survey, min(kind.far, 8), kind.step)
         if not self.nugget:
             return [line]
         # A short range with no nugget and a long one with a large nugget are rival accounts.

@@ -24,7 +24,7 @@ from ..solution import Settings, Solution, Status
 from .boundary import is_outside, project
 
 #: A round stops this close to its solution, and takes the last Newton step unseen.
-_ROUND_TOL = 1e-4
+_ROUND_TOL = 0.05
 #: The most steps in a round, and the rounds that may fail before the member is given up.
 _ROUND_STEPS, _FAILURES = 40, 4
 #: The number of earlier rounds that are extrapolated from.

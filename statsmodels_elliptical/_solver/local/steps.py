@@ -50,10 +50,11 @@ _COLLAPSED = 1e-3
 _MOST_ROUNDING = 0.02
 #: Passes without progress after which a member is tired, and a step near rounding level is
 #: accepted: one within so many times that level, and between these two lengths.
-_PATIENCE, _TIRED_MARGIN, _TIRED_LEAST, _TIRED_MOST = 6, 1e3, 1e-11, 0.1
+_PATIENCE, _TIRED_MARGIN, _TIRED_LEAST, _TIRED_MOST = 6, 1e3, 1e-10, 0.1
 #: A damped step this many times shorter than rounding level can no longer move the point.
 _STALLED = 100
-#: A final step shorter than this changes nothing that was evaluated, so it is taken unseen.
+#: A final step shorter than this, or than is tolerated, changes nothing that was evaluated, so
+#: it is taken unseen.
 _UNSEEN = 1e-6
 
 #: A gain within this many rounding errors of the log-likelihood cannot be read from it.
@@ -186,7 +187,7 @@ class Run:
         self.idle = np.where(length < self.shortest / 2, 0, self.idle + 1)
         self.shortest = np.minimum(length, self.shortest)
         spent = self.passes >= self.settings.maxiter
-        status = np.full(len(length), int(Status.ITERATION_LIMIT) if spent else RUNNING)
+        status = np.full(len(length), Status.ITERATION_LIMIT if spent else RUNNING)
         converged = length <= self.settings.tol**2 + np.minimum(floor, _MOST_ROUNDING)
         if self.passes >= _PATIENCE and (not self.resting or self.idle.max() >= _PATIENCE):
             stalled = ~(self._length(target) > floor / _STALLED) & (self.damping > 0)
@@ -204,7 +205,8 @@ class Run:
         """Write down the members that have finished."""
         point, done = self.point, status != RUNNING
         # The last step is too small to be worth an evaluation, but it lands on a bound.
-        last = (status == Status.CONVERGED) & (self._length(target) < _UNSEEN)
+        unseen = max(_UNSEEN, 2 * self.settings.tol**2)
+        last = (status == Status.CONVERGED) & (self._length(target) < unseen)
         theta = np.where(last[:, None], target, point.theta)
         passes = np.full(len(status), self.passes)
         self.result[self.members[done]] = Solution(

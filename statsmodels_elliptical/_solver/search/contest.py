@@ -25,8 +25,6 @@ from ..solution import Settings, Solution, Status
 CLEARLY = 1e-3
 #: The most times that a proposer is asked, each from a new best solution.
 _ROUNDS = 6
-#: A likelihood that is an integral is too costly to search for rivals beyond this many rows.
-_MOST_INTEGRATED = 500
 #: A changes on the scale of the smallest variance, which an end of the line between two roots
 #: may be close to. So the trapezoid rule for ∫A·dθ is applied in the logit of the distance
 #: along the line. Its error is about exp(-2π²/spacing).
@@ -120,11 +118,6 @@ class Contest:
             return np.zeros(len(best.theta), dtype=bool)
         return best.converged & (self.highest > best.objective + CLEARLY + 2 * best.noise)
 
-    @property
-    def affords_rivals(self) -> bool:
-        """Whether a solution that looks sound may still be searched for a better one."""
-        return not self.problem.integrated or self.problem.n_values <= _MOST_INTEGRATED
-
     def record(self) -> dict[str, Any]:
         """Say which proposers were asked for the first member, and which won."""
         asked = [name for name, members in self.tried.items() if members[0]]
@@ -150,9 +143,11 @@ class Contest:
         self.best[members[better]] = new[better]
         return members[better & (~old.converged | ~tied)]
 
-    def _ask(self, proposer: Proposer, members: Array) -> Mask:
-        """Climb from a proposer's starts for these members, and tell whose best is new."""
+    def _ask(self, proposer: Proposer, due: Mask) -> Mask:
+        """Climb from a proposer's starts for these members, and tell whose maximum is new."""
         problem, changed = self.problem, np.zeros(len(self.start), dtype=bool)
+        if not len(members := np.flatnonzero(due & ~is_perfect(problem, self.best))):
+            return changed
         self.tried.setdefault(proposer.name, changed.copy())[members] = True
         starts = proposer.starts(self.select(members))
         owner, slot = np.nonzero(np.isfinite(starts).all(axis=2))
@@ -164,20 +159,19 @@ class Contest:
             for column in np.unique(slots):
                 changed[self._keep_better(found[slots == column], which[slots == column])] = True
         self.winner[changed] = proposer.name
-        return changed
+        return changed & self.best.converged
 
     def search(self, proposers: Sequence[Proposer]) -> "Contest":
         """Ask the proposers in turn, until each has seen the best solution of every member."""
         if not self.settings.searches:
             return self
-        unseen = np.tile(self.best.status != Status.INVALID_START, (len(proposers), 1))
-        repeats = np.array([each.repeats for each in proposers], dtype=bool)
+        valid = self.best.status != Status.INVALID_START
+        unseen = dict.fromkeys(proposers, valid)
         for _ in range(_ROUNDS):
-            for proposer, due in zip(proposers, unseen, strict=True):
-                members = np.flatnonzero(due & proposer.needed(self))
-                due[:] = False
-                if len(members := members[~is_perfect(self.problem, self.best)[members]]):
-                    unseen[repeats] |= self._ask(proposer, members) & self.best.converged
-            if not unseen.any():
-                break
+            for proposer in proposers:
+                if proposer not in unseen:
+                    continue
+                due = unseen.pop(proposer) & proposer.needed(self)
+                if np.count_nonzero(due) and (moved := self._ask(proposer, due)).any():
+                    unseen |= {p: moved | unseen.get(p, False) for p in proposers if p.repeats}
         return self

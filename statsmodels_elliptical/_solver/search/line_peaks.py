@@ -12,6 +12,8 @@ from ..starts.initial import scale_factor
 
 #: The most peaks that are followed, and how far below the highest they may be.
 _PEAKS, _DEPTH = 5, 6.0
+#: Points this close to the highest may hide a ripple between them, and count as peaks.
+_FLAT = 0.01
 #: How far below the solution they may be, whose other parameters have been fitted to it.
 _DEPTH_BELOW_BEST = 15.0
 
@@ -43,7 +45,7 @@ def _refitted(
     theta[:, at] += move
     change = (((M @ move[:, None, :, None])[..., 0] - 2 * b) * move[:, None]).sum(axis=2)
     family, u = problem.family_at(theta), np.maximum(point.distances() + change, 0)
-    factor = scale_factor(problem, theta, u)
+    factor = scale_factor(problem, theta, u, restricted * len(at))
     theta[:, problem.guesses.multipliers] *= factor
     logs = point.log_determinants() + q * np.log(factor)
     loglike = (family.log_density(u / factor, q) - logs / 2).sum(axis=1)
@@ -71,7 +73,8 @@ def peaks(problem: Problem, theta: Array, scan: Scan, estimator: str) -> Array:
     own, line, starts = line[:, -1:], line[:, :-1], starts[:, :-1]
     padded = np.pad(line, [(0, 0), (1, 1)], constant_values=-np.inf)
     peak = (line > padded[:, :-2]) & (line >= padded[:, 2:])
-    peak &= line > line.max(axis=1, keepdims=True) - _DEPTH
+    top = line.max(axis=1, keepdims=True)
+    peak = (peak & (line > top - _DEPTH)) | (line > top - _FLAT)
     peak &= line > own - _DEPTH_BELOW_BEST
     starts[~peak] = np.nan
     order = np.argsort(np.where(peak, -line, np.inf), axis=1)[:, :_PEAKS]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._engine.problem import Problem
-from ..._families import Family, Normal
+from ..._families import Family
 from ..._typing import Array
 from ..local.climb import climb
 from ..solution import Settings, Solution
@@ -14,8 +14,8 @@ from ..starts import initial
 from ..starts.initial import first_start
 from . import nonlinear
 from .contest import CLEARLY, Contest, Proposer
+from .other_means import OTHER_MEANS
 from .other_scales import OTHER_SCALES
-from .subsets import SUBSETS
 
 __all__ = ["first_start", "highest_near", "maximise", "maximise_replicates", "maximise_under"]
 
@@ -28,13 +28,6 @@ def maximise_under(family: Family, problem: Problem, theta: Array, settings: Set
     other = replace(problem.holding_shape(theta), family=family, held_shape=None)
     start = initial.with_fresh_scale(other, theta[:, : other.space.size])
     return maximise(other, start, settings).best
-
-
-def _via_normal(contest: Contest) -> Array:
-    """Return the normal fit as a start, since heavy tails write off a poor start's misfit."""
-    normal = maximise_under(Normal(), contest.problem, contest.start, contest.settings).theta
-    theta = np.column_stack([normal, contest.start[:, normal.shape[1] :]])
-    return initial.with_fresh_scale(contest.problem, theta)[:, None]
 
 
 def _rival_shape(problem: Problem) -> float | None:
@@ -66,18 +59,8 @@ def _discard_false_shapes(contest: Contest) -> None:
         contest.best[at[beaten]] = climb(problem.select(at[beaten]), start, settings)
 
 
-_NORMAL_FIT = Proposer(
-    "normal fit",
-    lambda c: c.problem.family.heavy_tailed and (c.affords_rivals | ~c.best.converged),
-    _via_normal,
-)
 _OTHER_SHAPE = Proposer(
     "other shape", lambda c: c.best.converged & bool(_rival_shape(c.problem)), _via_shape
-)
-_RESHARED = Proposer(
-    "variances shared anew",
-    lambda c: ~c.best.converged & (len(c.problem.guesses.scales) > c.problem.guesses.nonlinear),
-    lambda c: initial.rescaled(c.problem, c.start),
 )
 
 
@@ -94,9 +77,9 @@ def _contest(
 
 def maximise(problem: Problem, start: Array, settings: Settings) -> Contest:
     """Maximise the likelihood from (B, p) starts, and from all that the proposers offer."""
-    steps, proposers = settings.maxiter, [_RESHARED, OTHER_SCALES, SUBSETS, _OTHER_SHAPE]
+    steps, proposers = settings.maxiter, [OTHER_SCALES, OTHER_MEANS, _OTHER_SHAPE]
     if problem.guesses.nonlinear:
-        steps, proposers = nonlinear.FIRST_STEPS, [*nonlinear.FROM_AFAR, _NORMAL_FIT, *proposers]
+        steps, proposers = nonlinear.FIRST_STEPS, [*nonlinear.FROM_AFAR, *proposers]
     contest = _contest(problem, start, settings, steps, proposers)
     with np.errstate(all="ignore"):
         _discard_false_shapes(contest)
@@ -107,7 +90,7 @@ def maximise(problem: Problem, start: Array, settings: Settings) -> Contest:
 def maximise_replicates(problem: Problem, start: Array, settings: Settings) -> Solution:
     """Maximise from the values that the data were drawn at, which are close in the mean."""
     settings = replace(settings, stops_if_singular=True)
-    steps, proposers = settings.maxiter, [_RESHARED, OTHER_SCALES]
+    steps, proposers = settings.maxiter, [OTHER_SCALES]
     if problem.guesses.nonlinear:
         steps, proposers = nonlinear.LABOURED, [*nonlinear.FROM_NEARBY, *proposers]
     contest = _contest(problem, start, settings, steps, proposers)

@@ -42,8 +42,10 @@ def _failed(contest: Contest) -> Mask:
 
 def _laboured(contest: Contest) -> Mask:
     """Tell where the first start was poor. With corners, even a good one takes many steps."""
-    slow = ~contest.first.converged | (contest.first.iterations > LABOURED)
-    return _failed(contest) | (slow & (slow.any() and not has_kinks(contest.problem)))
+    slow = contest.first.iterations > LABOURED
+    if not np.count_nonzero(slow | contest.first.status) or has_kinks(contest.problem):
+        return _failed(contest)
+    return slow | ~contest.first.converged
 
 
 def _cut_short(contest: Contest) -> Mask:
@@ -82,18 +84,17 @@ FROM_NEARBY = (_BREAKPOINTS, _PROJECTION._replace(needed=_failed))
 FROM_AFAR = (
     _BREAKPOINTS,
     _PROJECTION,
-    Proposer("more steps", _cut_short, lambda c: c.best.theta[:, None]),
     Proposer("scattered", _laboured, lambda c: initial.scattered(c.problem, c.start, 8), _briefly),
     Proposer(
         "guesses",
-        lambda c: _is_blind(c) | (_laboured(c) & bool(c.problem.guesses.searched)),
+        lambda c: bool(c.problem.guesses.searched) and _laboured(c) | _is_blind(c),
         lambda c: initial.searched(c.problem, len(c.start), _FEW),
         _briefly,
     ),
     Proposer(
         "many guesses", lambda c: _is_blind(c) and _failed(c) | c.local, _many_guesses, _briefly
     ),
-    Proposer("more steps", _cut_short, lambda c: c.best.theta[:, None], _projected),
+    Proposer("more steps", _cut_short, lambda c: c.best.theta[:, None]),
 )
 
 

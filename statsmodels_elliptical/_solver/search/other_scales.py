@@ -4,13 +4,13 @@ import numpy as np
 
 from ..._engine.linearised import frozen
 from ..._engine.problem import Problem
-from ..._typing import Array, Mask
+from ..._typing import Array, Index, Mask
 from ..starts.variance_ranges import Ladders, axes_of
 from .contest import CLEARLY, Contest, Proposer
 from .line_peaks import peaks
+from .other_means import other_means
 from .scouts import scouted
 from .single_peak import may_have_rivals
-from .subsets import other_means
 
 #: A scout that did not converge is followed up if it came this close to the best.
 _UNFINISHED = 0.5
@@ -19,6 +19,8 @@ _ALIKE = 0.02
 #: Scouts are too costly for integrals that take more values than this: 400 rows with one
 #: random effect, or 60 with two.
 _MOST_NODES = 3000
+#: (B, C, p) starts, and the parameters that scouts from them keep at first.
+_Departures = tuple[Array, Index]
 
 
 def has_other_scales(problem: Problem) -> bool:
@@ -35,24 +37,31 @@ def _needed(contest: Contest) -> Mask:
     return (best.converged | lines & np.isfinite(best.loglike)) & wanted
 
 
-def _departures(problem: Problem, contest: Contest) -> list[tuple[Array, list[int]]]:
-    """Return sets of (B, C, p) starts, each with the parameters that its scouts keep at first."""
-    best, axes, pinned = contest.best, axes_of(problem), problem.space.pinned()
-    sets = [
-        (peaks(problem, best.theta, line, contest.settings.estimator), list(line.at))
-        for line in problem.space.scans
-        if not pinned[:, line.at].all()
-    ]
-    if axes and len(members := may_have_rivals(problem, best, axes)):
-        ladders = Ladders(problem.select(members), best.theta[members], axes)
-        if ladders.axes:
-            found = ladders.starts()
-            # Where the variances vanish, heavy tails let the mean fit a few precise units alone.
-            if problem.family.heavy_tailed:
-                found = np.hstack([found, other_means(ladders.problem, found[:, 0], np.inf)])
-            starts = np.full((len(best.theta), *found.shape[1:]), np.nan)
-            starts[members] = found
-            sets.append((starts, ladders.positions))
+def _along_lines(problem: Problem, theta: Array, estimator: str) -> list[_Departures]:
+    lines = [line for line in problem.space.scans if not problem.space.pinned()[:, line.at].all()]
+    return [(peaks(problem, theta, line, estimator), line.at) for line in lines]
+
+
+def _up_ladders(ladders: Ladders, estimator: str) -> list[_Departures]:
+    problem, none = ladders.problem, ladders.start(-np.inf)
+    sets = [(ladders.starts(), ladders.positions)]
+    # Where the variances vanish, heavy tails let the mean fit a few precise units alone.
+    if problem.family.heavy_tailed:
+        sets.append((other_means(problem, none, np.inf), ladders.positions))
+    # A correlation and a variance can stand in for each other.
+    for theta in (none, ladders.start(0.75)) if problem.space.scans else ():
+        sets += _along_lines(problem, theta, estimator)
+    return sets
+
+
+def _departures(problem: Problem, contest: Contest) -> list[_Departures]:
+    theta, axes, estimator = contest.best.theta, axes_of(problem), contest.settings.estimator
+    sets = _along_lines(problem, theta, estimator)
+    if axes and len(members := may_have_rivals(problem, contest, axes)):
+        ladders = Ladders(problem.select(members), theta[members], axes)
+        for found, kept in _up_ladders(ladders, estimator) if ladders.axes else ():
+            sets.append((np.full((len(theta), *found.shape[1:]), np.nan), kept))
+            sets[-1][0][members] = found
     return sets
 
 

@@ -68,11 +68,20 @@ class _Scout(Run):
         model.F[at], model.M[at] = point.F[at], point.K[at]
         return target, model, length
 
+    def _distance(self, theta: Array) -> Array:
+        gap = theta - self.known.theta
+        return np.maximum(
+            *(inner(gap, times(K, gap)) for K in (self.known.information, self.point.K))
+        )
+
     def _verdict(self, target: Array, length: Array, floor: Array) -> Array:
         status = super()._verdict(target, length, floor)
-        gap = target - self.known.theta
-        theirs, own = (inner(gap, times(K, gap)) for K in (self.known.information, self.point.K))
-        close = (np.maximum(theirs, own) < _CLOSE) & ~self.settling & self.known.converged
+        # Where the likelihood is flat, other peaks are close too. So the step must also close
+        # in on the known one, and from below.
+        point, known = self.point, self.known
+        close = self._distance(target) < _CLOSE * np.minimum(self._distance(point.theta), 1)
+        close &= point.loglike + inner(point.A, point.theta - known.theta) < known.loglike
+        close &= known.converged & ~self.settling
         status[close & np.isin(status, (RUNNING, Status.CONVERGED))] = _RETURNED
         return status
 

@@ -14,7 +14,8 @@ from ..._structures.space import diagonal_of, matrix_size
 from ..._typing import Array, Mask
 from ..local.cone import eigen, pairs
 from ..solution import Solution
-from ..starts.variance_ranges import RUNG, Axis, residual_sizes
+from ..starts.variance_ranges import MOST_RUNGS, RUNG, Axis, residual_sizes
+from .contest import Contest
 
 #: The factor by which a variance is moved far from its estimate.
 _FAR = 30.0
@@ -43,6 +44,14 @@ def _is_balanced(problem: Problem, best: Solution, axes: list[Axis]) -> Mask:
     ends = point.theta + times(free_inverse(twice.space, K), point.score())
     gaps = ends[count:] - ends[:count]
     return inner(gaps, times(K[:count], gaps)) < 1e-8
+
+
+def _took_one_step(contest: Contest, axes: list[Axis]) -> Mask:
+    """Tell where the first climb has shown that balance: one long step ended on the solution."""
+    first, way = contest.first, contest.first.theta - contest.start
+    exact = (contest.best.iterations == 1) & (first.iterations == 1) & (first.step < 1e-10)
+    inside = (first.theta[:, [axis.guess.at[0] for axis in axes]] > 0).all(axis=1)
+    return exact & inside & (inner(way, times(first.information, way)) > 1)
 
 
 def _components(problem: Problem, theta: Array, axes: list[Axis]) -> list[Array]:
@@ -101,7 +110,7 @@ def _is_steep(problem: Problem, best: Solution, axes: list[Axis]) -> Mask:
     for part in parts:
         if clear.any():
             span = np.max(top / part.max(axis=1), where=clear, initial=RUNG**2)
-            above = RUNG ** np.arange(1, min(np.log(span) / np.log(RUNG), 12) + 0.5)
+            above = RUNG ** np.arange(1, min(np.log(span) / np.log(RUNG), MOST_RUNGS) + 0.5)
             clear &= _falls_away(problem, best, part, np.array([0, 1 / _FAR, *above]))
     return clear
 
@@ -113,9 +122,10 @@ def _has_one_design(problem: Problem) -> bool:
     return all(len(array) == 1 for array in arrays)
 
 
-def may_have_rivals(problem: Problem, best: Solution, axes: list[Axis]) -> Array:
+def may_have_rivals(problem: Problem, contest: Contest, axes: list[Axis]) -> Array:
     """Return the converged members that neither sign clears."""
-    members = np.flatnonzero(best.converged)
+    best = contest.best
+    members = np.flatnonzero(best.converged & ~_took_one_step(contest, axes))
     if not len(members) or not all(axis.plain for axis in axes):
         return members
     members = members[~_is_steep(problem.select(members), best[members], axes)]

@@ -19,7 +19,7 @@ from ..local.variants import solve
 from ..solution import Settings
 
 #: The most stages, and the fit that is made at each.
-_STAGES, _SHORT_FIT = 24, Settings(maxiter=4, tol=0.05)
+_STAGES, _SHORT_FIT = 24, Settings(maxiter=4, tol=1e-3)
 
 
 def _jump(problem: Problem, theta: Array) -> Array:

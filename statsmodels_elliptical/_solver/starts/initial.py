@@ -44,12 +44,15 @@ def _least_squares(point: Evaluation, at: Index, whitened: bool) -> Array:
     return theta
 
 
-def scale_factor(problem: Problem, theta: Array, u: Array) -> Array:
-    """Return the (B, 1) factor for the overall scale, if there is one, that suits distances u."""
+def scale_factor(problem: Problem, theta: Array, u: Array, spent: int = 0) -> Array:
+    """Return the (B, 1) factor for the overall scale, if there is one, that suits distances u.
+
+    So many degrees of freedom have been `spent` on the mean.
+    """
     if not problem.guesses.multipliers:
         return np.ones((len(u), 1))
     weighted = problem.family_at(theta).weight(u, problem.dimensions()) * u
-    return np.maximum(weighted.sum(axis=1, keepdims=True) / problem.n_values, _VANISHING)
+    return np.maximum(weighted.sum(axis=1, keepdims=True) / (problem.n_values - spent), _VANISHING)
 
 
 def settle(problem: Problem, theta: Array) -> Array:
@@ -248,15 +251,3 @@ def scattered(problem: Problem, theta: Array, keep: int) -> Array:
     factors = np.exp(spread * rng.normal(size=shape) * moved)
     candidates = _relocated(problem, theta[:, None] * factors, moved)
     return _best(problem, _released(problem, candidates), keep)
-
-
-def rescaled(problem: Problem, theta: Array) -> Array:
-    """Return starts that share the variance out differently from a boundary solution."""
-    fresh = with_fresh_scale(problem, theta)
-    fresh = np.repeat(fresh[:, None], 2, axis=1)
-    variances = [guess for guess in problem.guesses.scales if guess.link == "identity"]
-    for guess in variances:
-        last = guess is variances[-1]
-        fresh[:, 0, guess.at] *= 0.1 if last else 4
-        fresh[:, 1, guess.at] *= 4 if last else 0.1
-    return fresh

@@ -7,7 +7,7 @@ the logarithm of that component. So starts a constant factor apart reach every m
 """
 
 from dataclasses import replace
-from itertools import combinations, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,19 +16,12 @@ from ..._engine.algebra import inner, times
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import Problem
 from ..._structures.guesses import ScaleGuess
-from ..._structures.scales import triangle
-from ..._structures.space import diagonal_of, matrix_size
-from ..._typing import Array
+from ..._typing import Array, Index
 
 #: Neighbouring rungs of a ladder differ by about this factor, if so many rungs suffice.
-RUNG, _MOST_RUNGS = 5.0, 10
+RUNG, MOST_RUNGS = 5.0, 10
 #: This share of a component's usual size stands for zero where zero itself is invalid.
 _TINY = 1e-9
-#: A component whose standard error at `_TINY` is within this factor of it is all that keeps
-#: Σ from being singular, so it cannot vanish.
-_INDISPENSABLE = 10
-#: A scale formula cannot be zero, and stops at this share of the ladder's foot.
-_LINKED_ZERO = 0.01
 #: A ladder spans at least the first factor, and the second if the residuals are no guide.
 _LEAST_SPAN, _BLIND_SPAN = 10.0, 3e3
 #: Every combination of a few heights is tried for up to this many components.
@@ -91,7 +84,8 @@ class Ladders:
         found = theta[:, [axis.guess.at[0] for axis in axes]] * [axis.plain for axis in axes]
         tiny = _TINY * np.where(usual > 0, usual, np.abs(found))
         low = np.column_stack([self._error(axis, tiny[:, k]) for k, axis in enumerate(axes)])
-        kept = (np.isfinite(low) & (low > _INDISPENSABLE * tiny)).any(axis=0)
+        # A component that is still well measured at a tiny size is all that keeps Σ regular.
+        kept = (np.isfinite(low) & (low > _LEAST_SPAN * tiny)).any(axis=0)
         top = np.maximum(low * np.where(usual > 0, _LEAST_SPAN, _BLIND_SPAN), usual)
         self.axes = [axis for axis, keep in zip(axes, kept, strict=True) if keep]
         self.low, self.top = low[:, kept], np.maximum(top, found)[:, kept]
@@ -114,59 +108,35 @@ class Ladders:
         return (axis.values(1.01 * size) - axis.values(size)) / (0.01 * size[:, None])
 
     @property
-    def positions(self) -> list[int]:
+    def positions(self) -> Index:
         """The parameters that the starts set."""
         own = {position for axis in self.axes for position in axis.guess.at}
-        return sorted(own.union(*(at for at in self.problem.space.matrices if own & set(at))))
+        matrices = (at for at in self.problem.space.matrices if own & set(at))
+        return tuple(sorted(own.union(*matrices)))
 
-    def _start(self, heights: Array, signs: tuple[int, ...] = ()) -> Array:
-        """Return a start at (B, axes) heights: 0 is `low`, 1 is `top`, and -inf is zero.
-
-        With `signs`, one for each axis, the matrices are of rank one; without, diagonal.
-        """
-        space, theta = self.problem.space, self.theta.copy()
-        sizes = self.low * (self.top / self.low) ** heights
+    def start(self, heights: Array | float) -> Array:
+        """Return a start at (B, axes) heights: 0 is `low`, 1 is `top`, and -inf is zero."""
+        theta, sizes = self.theta.copy(), self.low * (self.top / self.low) ** heights
         theta[:, self.positions] = 0
-        roots = np.zeros(theta.shape)
-        for k, axis in enumerate(self.axes):
-            floor = 0 if axis.plain else _LINKED_ZERO
-            theta[:, axis.guess.at] = axis.values(np.maximum(sizes[:, k], floor * self.low[:, k]))
-            roots[:, axis.guess.at[0]] = np.sqrt(sizes[:, k]) * (signs[k] if signs else 0)
-        for at in space.matrices if signs else ():
-            down, across = np.array(diagonal_of(at))[np.array(triangle(matrix_size(at))).T]
-            theta[:, at] = roots[:, down] * roots[:, across]
-        return np.clip(theta, space.lower, space.upper)
-
-    def _together(self) -> list[Array]:
-        """Return starts in which all the variances rise together, from zero to the top."""
-        span = np.nan_to_num(np.log(self.top / self.low).max(axis=1, keepdims=True), posinf=0)
-        gaps = np.clip(np.round(span / np.log(RUNG)), 1, _MOST_RUNGS)
-        rungs = [np.where(k <= gaps, k / gaps, np.nan) for k in range(int(gaps.max()) + 1)]
-        return [self._start(heights) for heights in [np.array(-np.inf), *rungs]]
-
-    def _apart(self) -> list[Array]:
-        """Return starts in which some variances are large and the others small or zero."""
-        count, zero = len(self.axes), -np.inf
-        if count <= _FEW_AXES:
-            heights = [h for h in product((zero, 0.5, 1.0), repeat=count) if len(set(h)) > 1]
-        else:
-            single = np.eye(count, dtype=bool)
-            heights = [tuple(h) for h in np.where(np.vstack([single, ~single]), 1.0, zero)]
-        return [self._start(np.array(h)) for h in heights]
-
-    def _correlated(self) -> list[Array]:
-        """Return starts in which two variances of a matrix have a correlation of ±1."""
-        own, starts = [axis.guess.at[0] for axis in self.axes], []
-        for at in self.problem.space.matrices:
-            inside = np.isin(own, at)
-            for pair, sign, height in product(
-                combinations(np.flatnonzero(inside), 2), (1, -1), (0.5, 1.0)
-            ):
-                signs = np.zeros(len(own), dtype=int)
-                signs[list(pair)] = 1, sign
-                starts.append(self._start(np.array(height), tuple(np.where(inside, signs, 1))))
-        return starts
+        for axis, size, low in zip(self.axes, sizes.T, self.low.T, strict=True):
+            # A scale formula cannot be zero, and stops well below the ladder's foot.
+            theta[:, axis.guess.at] = axis.values(np.maximum(size, low * (not axis.plain) / 100))
+        return np.clip(theta, self.problem.space.lower, self.problem.space.upper)
 
     def starts(self) -> Array:
-        """Return (B, C, p) starts, with NaN in the slots that a member has no use for."""
-        return np.stack(self._together() + self._apart() + self._correlated(), axis=1)
+        """Return (B, C, p) starts; NaN in the slots that a member has no use for.
+
+        The variances rise together from zero to the top, and then some are large without the rest.
+        """
+        span = np.nan_to_num(np.log(self.top / self.low).max(axis=1, keepdims=True), posinf=0)
+        gaps = np.clip(np.round(span / np.log(RUNG)), 1, MOST_RUNGS)
+        rungs = [np.where(k <= gaps, k / gaps, np.nan) for k in range(int(gaps.max()) + 1)]
+        count, zero = len(self.axes), -np.inf
+        if count <= _FEW_AXES:
+            apart = [
+                np.array(h) for h in product((zero, 0.5, 1.0), repeat=count) if len(set(h)) > 1
+            ]
+        else:
+            single = np.eye(count, dtype=bool)
+            apart = list(np.where(np.vstack([single, ~single]), 1.0, zero))
+        return np.stack([self.start(heights) for heights in [zero, *rungs, *apart]], axis=1)

@@ -68,7 +68,8 @@ def _sampled(problem: Problem, theta: Array) -> tuple[_Rows, Index]:
             rng = np.random.default_rng(0)
             chosen = rng.choice(chosen, int(np.ceil(share * len(chosen))), replace=False)
         samples.append(flatten(values)[:, :, chosen])
-    values = np.nan_to_num(np.concatenate(samples, axis=2).swapaxes(1, 2), posinf=0, neginf=0)
+    values = np.concatenate(samples, axis=2).swapaxes(1, 2)
+    values[~np.isfinite(values)] = 0
     # Sorting makes the order of the rows immaterial.
     order = np.lexsort(np.abs(values[:, :, :2]).transpose(2, 0, 1))
     values = values[np.arange(len(theta))[:, None], order]
@@ -82,9 +83,8 @@ def _subsets(rows: int, size: int, count: int) -> Array:
     return np.random.default_rng(0).random((count, rows)).argsort(axis=1)[:, :size]
 
 
-def _regress(a: Array, weighted: Array, z: Array) -> Array:
-    normal = weighted.swapaxes(-1, -2) @ a + 1e-10 * np.eye(a.shape[-1])
-    return np.linalg.solve(normal, weighted.swapaxes(-1, -2) @ z[..., None])[..., 0]
+def _solved(normal: Array, right: Array) -> Array:
+    return np.linalg.solve(normal + 1e-10 * np.eye(right.shape[-1]), right[..., None])[..., 0]
 
 
 def _exact_fits(rows: _Rows, tails: float) -> tuple[Array, Array]:
@@ -96,7 +96,8 @@ def _exact_fits(rows: _Rows, tails: float) -> tuple[Array, Array]:
     events, members = np.maximum((side == 0).sum(axis=1), size + 2), np.arange(count)
     subsets = _subsets(total, size, max(_SUBSETS, _SPIKY // total * (tails < 2.001)))
     at = members[:, None, None], subsets % events[:, None, None]
-    moves = np.concatenate([np.zeros((count, 1, size)), _regress(a[at], a[at], z[at])], axis=1)
+    moves = _solved(a[at].swapaxes(2, 3) @ a[at], (z[at][:, :, None] @ a[at])[:, :, 0])
+    moves = np.concatenate([np.zeros((count, 1, size)), moves], axis=1)
     rank = np.clip(np.round(events * (1 - 1 / tails)).astype(int), size, (events + size) // 2)
     seen = np.arange(total) < events[:, None, None]
     return moves, np.sort(np.where(seen, rows.after(moves) ** 2, np.inf))[members, :, rank] + 1e-100
@@ -104,7 +105,7 @@ def _exact_fits(rows: _Rows, tails: float) -> tuple[Array, Array]:
 
 def _reweighted(family: Family, rows: _Rows, moves: Array, scale: Array) -> tuple[Array, ...]:
     """Take a few steps of reweighting; return the moves, scales and log-likelihoods."""
-    a, left = rows.a[:, None], rows.after(moves)
+    products, left = flatten(rows.a[..., None] * rows.a[:, :, None]), rows.after(moves)
     events = np.maximum((rows.side == 0).sum(axis=1, keepdims=True), 1)
 
     def distances() -> Array:
@@ -113,7 +114,7 @@ def _reweighted(family: Family, rows: _Rows, moves: Array, scale: Array) -> tupl
     for _ in range(_STEPS):
         v = np.fmin(np.fmax(family.weight(distances(), 1), 1e-12), 1e6).reshape(left.shape)
         scale = (v * left**2).sum(axis=2) / events + 1e-100
-        moves = moves + _regress(a, a * v[..., None], left)
+        moves = moves + _solved((v @ products).reshape(*moves.shape, -1), (v * left) @ rows.a)
         left = rows.after(moves)
     densities = family.log_density(distances(), 1).reshape(left.shape).sum(axis=2)
     return moves, scale, densities - events / 2 * np.log(scale)
@@ -137,8 +138,8 @@ def other_means(problem: Problem, theta: Array, depth: float) -> Array:
     doubt = np.abs(rows.side).sum(axis=1, keepdims=True) / 2  # of each censored row's merit
     merit = np.where((merit > merit[:, :1] - depth - doubt) & determined[:, None], merit, -np.inf)
     apart, every = (1 + len(at) / 2) * scale, np.arange(count)
-    if np.isfinite(depth):  # among larger units, the first is what stands for the present mean
-        present = moves[:, :1] * (problem.n_units < problem.n_values)
+    if np.isfinite(depth):  # unless the rows are the units, the first is the present mean
+        present = moves[:, :1] * (problem.n_units != total)
         merit[~(((moves - present) ** 2).sum(axis=2) > apart)] = -np.inf
     points = np.full((count, _KEPT, theta.shape[1]), np.nan)
     for point in points.swapaxes(0, 1):
@@ -174,9 +175,9 @@ def _starts(contest: Contest) -> Array:
     return np.hstack([starts, closer])
 
 
-SUBSETS = Proposer(
-    "subsets of rows",
-    lambda c: c.best.converged & (c.problem.family.heavy_tailed and c.affords_rivals),
+OTHER_MEANS = Proposer(
+    "other means",
+    lambda c: c.best.converged & c.problem.family.heavy_tailed,
     _starts,
     repeats=True,
 )
