@@ -30,6 +30,10 @@ def first_free(fit):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "estimated shape"])
 def test_r_star_is_near_r_and_inverts_its_own_test(name):
+    if name.startswith("tails by row"):
+        with pytest.raises(ValueError, match=r"r\* is not available"):
+            MODELS[name](T5).fit(inference="rstar")
+        return
     fit = MODELS[name](T5).fit(inference="rstar")
     parameter = first_free(fit)
     row = np.array(fit.params.index == parameter, dtype=float)
