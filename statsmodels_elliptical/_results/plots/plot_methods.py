@@ -7,7 +7,16 @@ from ..._typing import Seed
 from ..hypotheses.interval_methods import Hypotheses
 from ..predictions.predictive import Predictive
 from ..reports.marginal_means import Contrast, marginal_means
-from . import fitted_curves, forest, funnel, group_panels, means, profiles, residuals, survival
+from . import (
+    diagnostic_panels,
+    fitted_curves,
+    forest,
+    funnel,
+    group_panels,
+    means,
+    profiles,
+    survival,
+)
 from .scene import Scene
 
 if TYPE_CHECKING:
@@ -287,7 +296,7 @@ class Plots(Predictive, Hypotheses):
         >>> [axis.get_title() for axis in res.plot_diagnostics(reps=39).axes]
         ['Residuals', 'Scale', 'QQ plot, 95% envelope', 'Weights']
         """
-        return residuals.diagnostics(self, reps, rng)
+        return diagnostic_panels.diagnostics(self, reps, rng)
 
     def plot_profile(
         self, params: str | Sequence[str] | None = None, *, alpha: float = 0.05
