@@ -62,6 +62,11 @@ def _discard_false_shapes(contest: Contest) -> None:
 _OTHER_SHAPE = Proposer(
     "other shape", lambda c: c.best.converged & bool(_rival_shape(c.problem)), _via_shape
 )
+_RESHARED = Proposer(
+    "variances shared anew",
+    lambda c: ~c.best.converged & (len(c.problem.guesses.scales) > c.problem.guesses.nonlinear),
+    lambda c: initial.reshared(c.problem, c.start),
+)
 
 
 def _contest(
@@ -77,7 +82,7 @@ def _contest(
 
 def maximise(problem: Problem, start: Array, settings: Settings) -> Contest:
     """Maximise the likelihood from (B, p) starts, and from all that the proposers offer."""
-    steps, proposers = settings.maxiter, [OTHER_SCALES, OTHER_MEANS, _OTHER_SHAPE]
+    steps, proposers = settings.maxiter, [_RESHARED, OTHER_SCALES, OTHER_MEANS, _OTHER_SHAPE]
     if problem.guesses.nonlinear:
         steps, proposers = nonlinear.FIRST_STEPS, [*nonlinear.FROM_AFAR, *proposers]
     contest = _contest(problem, start, settings, steps, proposers)
@@ -90,7 +95,7 @@ def maximise(problem: Problem, start: Array, settings: Settings) -> Contest:
 def maximise_replicates(problem: Problem, start: Array, settings: Settings) -> Solution:
     """Maximise from the values that the data were drawn at, which are close in the mean."""
     settings = replace(settings, stops_if_singular=True)
-    steps, proposers = settings.maxiter, [OTHER_SCALES]
+    steps, proposers = settings.maxiter, [_RESHARED, OTHER_SCALES]
     if problem.guesses.nonlinear:
         steps, proposers = nonlinear.LABOURED, [*nonlinear.FROM_NEARBY, *proposers]
     contest = _contest(problem, start, settings, steps, proposers)

@@ -251,3 +251,14 @@ def scattered(problem: Problem, theta: Array, keep: int) -> Array:
     factors = np.exp(spread * rng.normal(size=shape) * moved)
     candidates = _relocated(problem, theta[:, None] * factors, moved)
     return _best(problem, _released(problem, candidates), keep)
+
+
+def reshared(problem: Problem, theta: Array) -> Array:
+    """Return two starts: one with more of the variance in the last component, one with less."""
+    fresh = np.repeat(with_fresh_scale(problem, theta)[:, None], 2, axis=1)
+    variances = [guess for guess in problem.guesses.scales if guess.link == "identity"]
+    for guess in variances:
+        last = guess is variances[-1]
+        fresh[:, 0, guess.at] *= 0.1 if last else 4
+        fresh[:, 1, guess.at] *= 4 if last else 0.1
+    return fresh
