@@ -56,6 +56,12 @@ def forest_lines(figure):
     ]
 
 
+def test_the_forest_gives_a_narrow_pooled_interval_two_figures():
+    data = {"yi": [0.02, 0.03, 0.04, 0.03], "vi": [0.03**2] * 4}
+    lines = forest_lines(trials(data=data).fit().plot_forest())
+    assert lines[4] == ("Pooled", f"0.030 [{0.03 - 1.96 * 0.015:.3f}, {0.03 + 1.96 * 0.015:.3f}]")
+
+
 def test_labels_of_the_forest_are_matched_to_the_studies_by_their_index():
     data = load("bcg_trials").set_axis([f"S{k}" for k in range(13)])
     data.loc["S1", "vi"] = np.nan

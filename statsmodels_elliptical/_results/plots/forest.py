@@ -100,10 +100,11 @@ def _lines(
     return lines
 
 
-def _interval_texts(rows: Array) -> list[str]:
-    """Write (k, 3) estimates and limits, with decimals enough for a typical interval."""
-    widths = (rows[:, 2] - rows[:, 1])[np.isfinite(rows).all(axis=1)]
-    width = np.median(widths) if len(widths) and np.median(widths) > 0 else 1.0
+def _interval_texts(rows: Array, pooled: Array) -> list[str]:
+    """Write (k, 3) estimates and limits, with decimals enough for a typical and any pooled one."""
+    widths = rows[:, 2] - rows[:, 1]
+    usable = np.isfinite(rows).all(axis=1) & (widths > 0)
+    width = min([np.median(widths[usable]), *widths[usable & pooled]]) if usable.any() else 1.0
     places = int(max(2 if width < 10 else 0, 1 - np.floor(np.log10(width))))
     form = f"z.{places}f" if places < 8 and width < 1e8 else ".3g"
     texts = ["" if np.isnan(e) else f"{e:{form}} " for e in rows[:, 0]]
@@ -192,7 +193,7 @@ def forest(
     fitted = shown(numbers.studies[_FITTED].to_numpy(float))
     gaps = np.isin(kind, ["heading", "pooled"]) & (np.arange(len(kind)) > 0)
     at, counted = np.arange(len(kind)) + 0.5 * gaps.cumsum(), kind != "heading"
-    texts = _interval_texts(rows[counted])
+    texts = _interval_texts(rows[counted], kind[counted] == "pooled")
     width = 4.6 + (max(map(len, names)) + max(map(len, texts)) + 8) * _DIGIT / 72
     figure, (axis,) = panels(1, ax, size=(width, 1.3 + _ROW * (at[-1] + 2)))
     _set_range(axis, np.vstack([rows, fitted]), exponentiate or prepared.recipe.logged)
