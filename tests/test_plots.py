@@ -174,6 +174,8 @@ def test_each_groups_panel_has_its_rows_its_line_and_the_populations():
         close(typical, fit.predict(pd.DataFrame({"age": x, "Sex": rows.Sex.iloc[0]})))
         close(own - typical, np.polyval(fit.random_effects.loc[name][::-1], x))
     assert len({axis.get_ylim() for axis in figure.axes}) == 1
+    (legend,) = fit.plot_groups(groups=["M10"]).legends
+    assert [text.get_text() for text in legend.get_texts()][2:] == ["Sex = Male"]
     with pytest.raises(ValueError, match="Did you mean 'M10'"):
         fit.plot_groups(groups=["m10"])
     with pytest.raises(ValueError, match="come in groups"):

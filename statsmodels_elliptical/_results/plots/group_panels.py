@@ -183,7 +183,8 @@ def groups(
         ink = POINTS if scene.by else "C0"
         axes[0].plot([], [], color=ink, label=_NAMES[level], **_LINES[level])
     if scene.by is not None and len(scene.levels) <= canvas.COLOURS:
-        for k in range(len(scene.levels)):
+        drawn = scene.codes[np.concatenate(list(members.values()))]
+        for k in np.unique(drawn[drawn >= 0]):
             axes[0].scatter([], [], 18, color=colour(k), label=scene.level_name(k))
     some = "" if total == len(members) else f", {len(members)} of {total:,}"
     legend_above(figure, f"{canvas.title_of(results)}; by {plain_text(scene.groups[0])}{some}")
