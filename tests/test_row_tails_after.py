@@ -58,7 +58,8 @@ def test_a_new_row_is_a_normal_effect_plus_an_error_from_the_family():
     close(fit.predict(data()[:1], "variance", "group"), 2 * sigma2)
     expected = [stats.norm.isf(above(row.y, row.x, params)) for row in data()[:5].itertuples()]
     close(fit.resid_quantile[:5], expected, 1e-5)
-    assert "multiply their scale by 2." in " ".join(fit.summary().as_text().split())
+    note = "multiply their scale by 2. The scales of the random effects are variances already."
+    assert note in " ".join(fit.summary().as_text().split())
     assert (
         reloaded(fit, remove_data=True)
         .predict(new, "survival", t=20)

@@ -94,7 +94,8 @@ def _scale(results: Hypotheses) -> Iterator[str]:
     family, facts = results.family, results._prepared.facts
     if family == Normal() or not results.converged or results._estimate.perfect:
         return
-    least, typical, most = (1, 1, 1) if results._prepared.recipe.integrated else facts.sizes
+    integrated = results._prepared.recipe.integrated
+    least, typical, most = (1, 1, 1) if integrated else facts.sizes
     factor = family.variance_factor(typical)
     if np.isinf(factor):
         yield (
@@ -107,8 +108,10 @@ def _scale(results: Hypotheses) -> Iterator[str]:
         yield (
             "Under this family a scale is not a variance. To get the variance of the errors"
             f"{where}, multiply their scale by {factor:.4g}."
+            + " The scales of the random effects are variances already."
+            * integrated
         )
-    if facts.units == 1 and not results._prepared.recipe.integrated:
+    if facts.units == 1 and not integrated:
         yield (
             "All rows form one correlated series, which gets a single weight, so this family "
             "cannot downweight an outlying row."
