@@ -139,7 +139,8 @@ class Prediction:
     response adds, in quadrature, the family's own quantile of the error and the normal one of
     the estimate, and grows by the ratio of t to z. Under "profile", "rstar", "calibrated" and
     "auto" it is made at the bias-reduced fit with Satterthwaite's degrees of freedom, so it is
-    exact for the normal linear model. Group-level intervals are made in the same way.
+    exact for the normal linear model. Group-level intervals are made in the same way. With known
+    variances it is widened, where need be, to hold the interval for the location.
 
     Attributes
     ----------
@@ -161,6 +162,7 @@ class Prediction:
         self._results, self._exact = results._twin(), exact
         exog = exog.copy() if isinstance(exog, pd.DataFrame | dict | np.ndarray) else exog
         self._arguments = exog, level, transform, copy.copy(row_labels)
+        self._found: dict[float, Array] = {}
         self._own = self._at(results._estimate.theta, results._spread.working[0])
         rows, error = self._own.rows, np.sqrt(self._own.variance)
         if rows.effects is not None:
@@ -185,20 +187,30 @@ class Prediction:
             return Spread(self._own.rows, source.spread.working[0])
         return self._at(source.solution.theta, source.spread.working[0])
 
+    def _by_likelihood(self, alpha: float) -> Array:
+        """Return the (2, outcomes, N) limits of the location under a costly method."""
+        if alpha not in self._found:
+            quantities, which = locations(self._own.rows)
+            find = partial(_location_limits, self._results, alpha)
+            limits = many_limits(self._results._method.for_mean, quantities, find, self._exact)
+            self._found[alpha] = limits.T[:, which]
+        return self._found[alpha]
+
     def _limits(self, alpha: float, obs: bool) -> list[Any]:
         check_probability("alpha", alpha)
         rows, results = self._own.rows, self._results
-        costly = results._method.for_mean.costly
+        costly = results._method.for_mean.costly and self._own.variance.any()
+        costly = costly and rows.effects is None
         if not len(rows.table):
             limits = np.array([self._own.centre] * 2)
-        elif obs or rows.effects is not None or not (costly and self._own.variance.any()):
-            limits = self._by_t.limits(results._student(), alpha, obs)
+        elif costly and not obs:
+            limits = self._by_likelihood(alpha)
         else:
-            quantities, which = locations(rows)
-            find = partial(_location_limits, results, alpha)
-            limits = many_limits(results._method.for_mean, quantities, find, self._exact).T[
-                :, which
-            ]
+            limits = self._by_t.limits(results._student(), alpha, obs)
+            # Where τ² is near 0, a new study adds too little to hide the gap between two methods.
+            if costly and rows.recipe.has_known_variances and rows.prepared.has_data:
+                lower, upper = self._by_likelihood(alpha)
+                limits = np.array([np.fmin(limits[0], lower), np.fmax(limits[1], upper)])
         with np.errstate(over="ignore"):
             return [rows.label(rows.prepared.to_original(side)) for side in limits]
 
