@@ -228,6 +228,11 @@ def _migrated(description: dict[str, Any], version: int) -> dict[str, Any]:
     inference = description.get("results", {}).get("inference", {})
     if version == 2 and inference.get("method") == "auto":
         inference["plan"] = ()  # which `Auto` fills by the rules that version 2 had
+    setup = description["model"]["setup"]
+    held = setup["options"].get("fixed") or ()
+    if version == 2 and any(name != "sigma2" and ".Sigma[" not in name for name in held):
+        # Version 2 counted held coefficients as estimated, so a summary's I² would be wrong.
+        setup["facts"]["typical_variance"] = None
     return description
 
 

@@ -71,6 +71,24 @@ def test_held_coefficients_give_the_reports_of_an_offset(fixed, rest, family, in
         close(ours.pooled, theirs.pooled, 1e-5)
 
 
+@pytest.mark.parametrize("family", [None, sme.StudentT(4)])
+def test_the_range_of_a_new_study_holds_the_interval_of_the_pooled_effect(family):
+    data = {"y": [0.1, 0.45, 0.3], "v": [0.04, 0.05, 0.03]}
+    model = formula("y ~ 1", data, known_var="v", family=family)
+    fit = model.fit(inference="auto").bias_reduced("auto")
+    assert fit.params["sigma2"] == 0
+    assert np.diff(fit.conf_int().iloc[0]) > 2.1 * 1.96 * fit.bse["Intercept"]
+    close(fit.get_prediction({"v": [0]}).conf_int(obs=True)[0], fit.conf_int().iloc[0], 1e-3)
+
+
+def test_a_held_moderator_saved_in_version_2_shows_no_stale_i2():
+    """That release saved the REML fit of yi ~ ablat, with ablat held at 0, and an I² of 89.9%."""
+    old = sme.load(ROOT / "tests/saved/v2_held_moderator.sme")
+    plain = formula("yi ~ 1", load("bcg_trials"), known_var="vi").fit().reml()
+    close(old.heterogeneity(), plain.heterogeneity(), 1e-6)
+    assert "I²" not in old.summary().as_text()
+
+
 def test_with_the_whole_mean_held_q_has_a_degree_of_freedom_for_each_study():
     data = studies()
     found = pooled(fixed={"Intercept": -0.5}).fit().heterogeneity()
