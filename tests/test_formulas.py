@@ -87,6 +87,7 @@ PREDICTABLE = [
     "C(f + t.mod(2).astype(str))",
     "gappy.fillna(0)",
     "gappy.fillna(gappy.mean())",
+    "z.clip(upper=gappy.fillna(0).mean())",
     "np.where(np.isnan(gappy), z, gappy)",
 ]
 #: Terms that read other rows in a way that no statistic sums up.

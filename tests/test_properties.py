@@ -70,7 +70,8 @@ AFFINE = [
 
 def with_gaps(seed):
     data = line(60, seed).set_axis([f"r{k}" for k in range(60)])
-    return data.assign(y=data.y.mask(np.random.default_rng(seed).random(60) < 0.1))
+    lost = np.random.default_rng(seed).random(60) < 0.1
+    return data.assign(y=data.y.mask(lost & (data.w < 1.7)))  # a censored row needs its limit
 
 
 @settings(quick, max_examples=25)

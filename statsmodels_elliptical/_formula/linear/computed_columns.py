@@ -4,8 +4,7 @@ They see the columns as pandas has them: with their types, categories, time zone
 index, and before any row is dropped. `reading` decides which parts these are.
 """
 
-import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,26 +19,28 @@ from ..data.table import Source, Table
 
 #: Two evaluations agree if they differ by no more than this, relative to the column's size.
 _ROUNDING = 1e-9
-#: What NumPy calls after an invalid operation, such as the logarithm of a negative number.
-Report = Callable[[str, int], Any] | None
+#: The value of a term. It has no columns unless it has one entry for each row.
+Columns = list[pd.Series]
 
 
-def _as_series(values: Any, index: pd.Index) -> pd.Series:
-    """Return a cleaned column as a Series, with its labels as plain values."""
+def _plain_values(values: Any) -> Any:
+    """Return a cleaned column with its labels as plain values."""
     if isinstance(values, pd.Categorical):
-        values = values.categories.array.take(values.codes, allow_fill=True)
-    return pd.Series(values, index)
+        return values.categories.array.take(values.codes, allow_fill=True)
+    return values
 
 
-def native(source: Source, name: str) -> pd.Series:
-    """Return a column with the type, the categories and the index that the user gave it."""
-    column = source[name]
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column
-    return _as_series(frames.clean(name, column)[0], column.index)
+def natives(source: Source, aliases: Mapping[str, str], rows: Array) -> pd.DataFrame:
+    """Return some rows of columns, with the types, categories and index that the user gave them."""
+    columns = {}
+    for name, alias in aliases.items():
+        column = source[name].iloc[rows]
+        own = column.dtype == "category"
+        columns[alias] = column.array if own else _plain_values(frames.clean(name, column)[0])
+    return pd.DataFrame(columns, source.frame.index[rows])
 
 
-def conformed(name: str, column: pd.Series, like: pd.Index) -> pd.Series:
+def _conformed(name: str, column: pd.Series, like: pd.Index) -> pd.Series:
     """Give a native column the type of `like`, which is the type that it had in the fit."""
     if isinstance(like, pd.CategoricalIndex):
         values = column.astype(object)
@@ -49,8 +50,8 @@ def conformed(name: str, column: pd.Series, like: pd.Index) -> pd.Series:
                 f"the fit. Use one of {listing(like.categories.tolist())}, or refit."
             )
         return values.astype(like.dtype)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = _as_series(column.array, column.index)
+    if column.dtype == "category":
+        column = pd.Series(_plain_values(column.array), column.index)
     if (zone := getattr(like, "tz", None)) is not None:
         if getattr(column.dtype, "tz", None) is None:
             raise ValueError(
@@ -58,35 +59,32 @@ def conformed(name: str, column: pd.Series, like: pd.Index) -> pd.Series:
                 "time zone. Give it one with .dt.tz_localize."
             )
         return column.dt.tz_convert(zone)
-    numbers = {like.dtype.kind, column.dtype.kind} <= set("fiub")
-    if numbers and (like.dtype.kind == "f" or (column == (cast := _cast(column, like))).all()):
-        return column.astype(float) if like.dtype.kind == "f" else cast
+    if {like.dtype.kind, column.dtype.kind} <= set("fiub") and np.isfinite(column).all():
+        cast = column.astype(like.dtype)
+        return cast if like.dtype.kind == "f" or (cast == column).all() else column
     return column
-
-
-def _cast(column: pd.Series, like: pd.Index) -> pd.Series:
-    return column.where(np.isfinite(column), 0).astype(like.dtype)
 
 
 def complete_rows(source: Source, names: Iterable[str]) -> Array:
     """Return the positions of the rows on which all of these columns have values."""
-    absent = np.zeros(len(source.frame), dtype=bool)
-    for name in names:
-        absent |= frames.gaps(source[name])
-    return np.flatnonzero(~absent)
+    everything = np.ones(len(source.frame), dtype=bool)
+    return np.flatnonzero(everything & present([source[name] for name in names]))
 
 
-def evaluate(
-    code: str, columns: Mapping[str, Any], objects: Mapping[str, Any], report: Report = None
-) -> Any:
-    """Run a piece of a formula, on copies of the columns."""
-    with np.errstate(all="ignore", invalid="call", call=report or (lambda kind, flag: None)):
-        return eval(code, {**objects, **{alias: copy.deepcopy(c) for alias, c in columns.items()}})
+def present(columns: Columns) -> Array:
+    """Mark the rows on which all of these columns have values."""
+    return ~np.any([frames.gaps(column) for column in columns], axis=0)
 
 
-def by_label(value: Any, index: pd.Index) -> Any:
-    """Put a Series or frame in the order of the rows, as assigning it to a column would."""
-    if not isinstance(value, pd.Series | pd.DataFrame) or len(value) < len(index):
+def evaluate(code: str, given: pd.DataFrame, objects: dict[str, Any], labelled: bool = True) -> Any:
+    """Run a piece of a formula on a copy of some columns.
+
+    If `labelled` it sees their index, and a Series or frame that comes back is put in the order
+    of the rows, as assigning it to a column would. In a design there is no index.
+    """
+    index, given = given.index, given.copy() if labelled else given.reset_index(drop=True)
+    value = eval(code, {**objects, **given})
+    if not (labelled and isinstance(value, pd.Series | pd.DataFrame)) or len(value) < len(index):
         return value
     if (extra := value.index.nlevels - index.nlevels) > 0:  # the keys that groupby puts first
         value = value.droplevel(list(range(extra)))
@@ -95,36 +93,33 @@ def by_label(value: Any, index: pd.Index) -> Any:
     return value
 
 
-def as_columns(value: Any, rows: int) -> list[pd.Series] | None:
-    """Return the columns of a value that has one entry for each row, and otherwise None."""
+def as_columns(value: Any, rows: int) -> Columns:
+    """Return the columns of a value that has one entry for each row, and otherwise none."""
     value = frames.as_values(value)
     arrays = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)
     if isinstance(value, list | tuple | range) and all(map(pd.api.types.is_scalar, value)):
         value = pd.Series(value)
     if not isinstance(value, arrays) or np.ndim(value) not in (1, 2) or len(value) != rows:
-        return None
-    if np.ndim(value) == 2:
-        return [column.reset_index(drop=True) for _, column in pd.DataFrame(value).items()]
-    return [pd.Series(value).reset_index(drop=True)]
+        return []
+    return [pd.Series(value)] if value.ndim == 1 else [c for _, c in pd.DataFrame(value).items()]
 
 
-def agree(first: pd.Series, second: pd.Series) -> Array:
-    """Mark where two columns hold the same values, up to rounding, or both lack one."""
-    both_missing = frames.gaps(first) & frames.gaps(second)
-    if {first.dtype.kind, second.dtype.kind} <= set("fiub"):
-        a, b = (each.to_numpy(float, na_value=np.nan) for each in (first, second))
-        size = np.abs(a[np.isfinite(a)])
-        typical = np.median(size) if len(size) else 0.0
-        return both_missing | np.isclose(a, b, _ROUNDING, _ROUNDING * typical)
-    if first.dtype == "category" and second.dtype == "category":
-        places = np.append(first.cat.categories.get_indexer(second.cat.categories), -1)
-        codes = first.cat.codes.to_numpy()
-        return both_missing | ((codes == places[second.cat.codes]) & (codes >= 0))
-    a, b = (each.to_numpy(object, na_value=None) for each in (first, second))
-    return both_missing | (a == b)
+def agree(first: Columns, second: Columns) -> Array:
+    """Mark the rows on which two terms have the same values up to rounding, or the same gaps."""
+    same = []
+    for ours, theirs in zip(first, second, strict=True):
+        if {ours.dtype.kind, theirs.dtype.kind} <= set("fiub"):
+            a, b = (each.to_numpy(float, na_value=np.nan) for each in (ours, theirs))
+            size = np.abs(a[np.isfinite(a)])
+            typical = np.median(size) if len(size) else 0.0
+            same.append(np.isclose(a, b, _ROUNDING, _ROUNDING * typical, equal_nan=True))
+        else:
+            codes = pd.concat([ours, theirs]).factorize()[0]
+            same.append(codes[: len(ours)] == codes[len(ours) :])
+    return np.all(same, axis=0)
 
 
-def as_column(values: pd.Series, rows: Array, index: pd.Index) -> pd.Series:
+def spread(values: pd.Series, rows: Array, index: pd.Index) -> pd.Series:
     """Spread values over a whole frame, in which they belong to the positions `rows`."""
     if values.dtype.kind == "O" and pd.api.types.infer_dtype(values, skipna=True) == "string":
         values = values.astype("category")  # a term's own text is meant as levels
@@ -173,38 +168,30 @@ class Derived:
         """The column of the fitted table by which its rows are recognised."""
         return f"(rows) {self.text}"
 
-    def compute(
-        self, source: Source, objects: Mapping[str, Any], report: Report = None
-    ) -> list[pd.Series]:
-        """Return the columns, on all the rows of a source."""
+    def compute(self, source: Source, objects: dict[str, Any], invalid: Any = "ignore") -> Columns:
+        """Return the columns, on all the rows of a source; `invalid` is as in `np.errstate`."""
         rows, index = complete_rows(source, self.complete), source.frame.index
         if not len(rows):
             return [pd.Series(np.nan, index) for _ in self.names]
-        part = source.take(rows)
-        given = {
-            alias: conformed(name, native(part, name), self.types[name])
-            for name, alias in self.columns.items()
-        }
+        given = natives(source, self.columns, rows)
+        for name, alias in self.columns.items():
+            given[alias] = _conformed(name, given[alias], self.types[name])
         try:
-            value = by_label(evaluate(str(self.code), given, objects, report), part.frame.index)
+            with np.errstate(all="ignore", invalid=invalid):
+                value = evaluate(str(self.code), given, objects)
         except Exception as error:
             raise ValueError(f"Cannot evaluate {self.text!r}: {error}.") from error
-        found = as_columns(value, len(rows))
-        if found is None or len(found) != len(self.names):
+        if len(found := as_columns(value, len(rows))) != len(self.names):
             raise ValueError(f"{self.text!r} does not give one value for each of these rows.")
-        return [as_column(values, rows, index) for values in found]
+        return [spread(values, rows, index) for values in found]
 
     def fingerprints(self, source: Source) -> pd.Series:
         """Return a number for each row, made of its label and the values that are read."""
-        columns = {}
-        for name in self.columns:
-            column = native(source, name)
-            numeric = column.dtype.kind in "fiub"
-            columns[name] = column.to_numpy(float) if numeric else column.astype(str).to_numpy()
-        hashes = pd.util.hash_pandas_object(pd.DataFrame(columns, source.frame.index))
-        return pd.Series(hashes.to_numpy().view(np.int64), source.frame.index)
+        given = natives(source, self.columns, np.arange(len(source.frame)))
+        types = {k: float if dtype.kind in "fiub" else str for k, dtype in given.dtypes.items()}
+        return pd.util.hash_pandas_object(given.astype(types)).astype(np.int64)
 
-    def supply(self, source: Source, objects: Mapping[str, Any], fitted: Table | None) -> None:
+    def supply(self, source: Source, objects: dict[str, Any], fitted: Table | None) -> None:
         """Add the columns to a source of new rows, unless the user has given them."""
         if all(name in source for name in self.names):
             return
@@ -221,9 +208,7 @@ class Derived:
             found = self._beside(fitted, source, objects)
         source.extras.update(zip(self.names, found, strict=True))
 
-    def _beside(
-        self, fitted: Table | None, source: Source, objects: Mapping[str, Any]
-    ) -> list[pd.Series]:
+    def _beside(self, fitted: Table | None, source: Source, objects: dict[str, Any]) -> Columns:
         """Find a term that reads other rows: for fitted rows, or for rows added to them."""
         refusal = ValueError(
             f"{self.text!r} depends on the other rows of the data, so these rows alone do not "
@@ -232,24 +217,24 @@ class Derived:
         )
         if fitted is None:
             raise refusal
-        index, keys = source.frame.index, pd.Index(fitted.columns[self.key])
+        keys, prints = pd.Index(fitted.columns[self.key]), self.fingerprints(source)
         stored = [pd.Series(fitted.columns[name]) for name in self.names]
         single = np.flatnonzero(~keys.duplicated(keep=False))
-        places = keys[single].get_indexer(self.fingerprints(source))
-        known, places = np.flatnonzero(places >= 0), single[places[places >= 0]]
-        recalled = [as_column(values.iloc[places], known, index) for values in stored]
-        if len(known) == len(index):
+        places = keys[single].get_indexer(prints)
+        known = places >= 0
+        recalled = [
+            spread(values.iloc[single[places[known]]], np.flatnonzero(known), prints.index)
+            for values in stored
+        ]
+        if known.all():
             return recalled
         try:
             computed = self.compute(source, objects)
         except ValueError:
             raise refusal from None
-        if len(known) and all(
-            frames.gaps(c)[np.delete(np.arange(len(index)), known)].all() for c in computed
-        ):
+        if known.any() and not present(computed)[~known].any():
             return recalled  # the other rows have no value in any case
-        among = np.flatnonzero(self.fingerprints(source).isin(keys) & computed[0].notna())
-        pairs = zip(computed, stored, strict=True)
-        if len(among) == len(keys) and all(agree(c.iloc[among], s).all() for c, s in pairs):
+        again = [column[prints.isin(keys).to_numpy() & present(computed)] for column in computed]
+        if len(again[0]) == len(keys) and agree(again, stored).all():
             return computed
         raise refusal

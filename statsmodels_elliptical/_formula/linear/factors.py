@@ -21,7 +21,7 @@ from ..curves.catalogue import CURVES
 from ..data.table import Source, Table
 from ..scope import PROVIDED, Scope
 from .computed_columns import Derived
-from .probing import Trials, Verdict, dependence
+from .probing import Inputs, Verdict, dependence, names_in
 from .reading import Reader
 from .size import Extent
 
@@ -182,8 +182,7 @@ class Factor(patsy.EvalFactor):
         tree = ast.parse(code)
         calls = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
         called = {getattr(function, "id", "") for function in calls}
-        names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-        for name in sorted(names - _bound(tree) - {*columns.values(), *self._objects}):
+        for name in sorted(names_in(tree) - _bound(tree) - {*columns.values(), *self._objects}):
             self._objects[name] = scope.keep(name, name in called)
 
     def _set_code(self, code: str) -> None:
@@ -199,16 +198,16 @@ class Factor(patsy.EvalFactor):
         if isinstance(tree, ast.Name) and renamer.columns:
             return {"code": tree.id, "columns": renamer.columns}
         self._set_code(ast.unparse(tree))
-        trials = Trials(scope, renamer.columns, renamer.objects, self._values)
-        reader = Reader(scope, trials)
+        inputs = Inputs(scope.chosen(), dict(renamer.columns), renamer.objects, self._values)
+        reader = Reader(scope, inputs)
         code = ast.unparse(reader.read(tree))
         self.unsettled = reader.unsettled
-        if not len(scope.source.frame) or not (trials.made or reader.derived):
+        if not len(scope.source.frame):
             return {"code": self.code, "columns": renamer.columns}
         kept = " ".join([code, *(each.code or "" for each in reader.derived)])
         return {
             "code": code,
-            "columns": {n: a for n, a in trials.columns.items() if re.search(rf"\b{a}\b", code)},
+            "columns": {n: a for n, a in inputs.columns.items() if re.search(rf"\b{a}\b", code)},
             "statistics": {
                 n: v for n, v in reader.statistics.items() if re.search(rf"\b{n}\b", kept)
             },
@@ -303,4 +302,4 @@ class Factor(patsy.EvalFactor):
             return value.data if self.declared else value
 
         with np.errstate(all="ignore"):
-            return dependence(run, len(table)) in (Verdict.OTHER_ROWS, Verdict.ORDER)
+            return dependence(run, len(table)) > Verdict.UNKNOWN

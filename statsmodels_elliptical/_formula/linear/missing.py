@@ -12,10 +12,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
 from ..data import frames
-from .computed_columns import agree, as_columns
-from .probing import Columns, Trials, labels
+from .computed_columns import agree, present
+from .probing import Inputs
 
 #: Functions that are about missing values, and so must see the rows that have them.
 _ON_MISSING = re.compile(
@@ -28,76 +27,51 @@ _SKIPPING = re.compile(r"\b(fmax|fmin|nanmax|nanmin|isfinite)\b")
 _EXTREME = 1e100
 
 
-def is_about_gaps(trials: Trials, call: ast.Call) -> bool:
-    """Tell whether a call is of a function that is about missing values, or applies one."""
-    name = getattr(call.func, "attr", getattr(call.func, "id", ""))
-    applied = [ast.unparse(each) for each in call.args if not trials.reads(each)]
+def is_about_gaps(inputs: Inputs, node: ast.AST) -> bool:
+    """Tell whether a node calls a function that is about missing values, or applies one."""
+    if not isinstance(node, ast.Call):
+        return False
+    name = getattr(node.func, "attr", getattr(node.func, "id", ""))
     if _SKIPPING.search(name):
-        return any(frames.gaps(trials.source[column]).any() for column in trials.reads(call))
+        return any(frames.gaps(inputs.source[column]).any() for column in inputs.reads(node))
+    applied = [ast.unparse(each) for each in node.args if not inputs.reads(each)]
     return _ON_MISSING.search(" ".join([name, *applied])) is not None
 
 
-def filled_columns(trials: Trials, node: ast.AST) -> set[str]:
-    """Return the columns that a node hands to a function that is about missing values."""
-    calls = (each for each in ast.walk(node) if isinstance(each, ast.Call))
-    return {name for call in calls if is_about_gaps(trials, call) for name in trials.reads(call)}
-
-
-def _run(trials: Trials, node: ast.AST, columns: Columns) -> list[pd.Series]:
-    """Return the columns of a node's value; none if it cannot be run."""
-    return as_columns(trials.attempt(node, columns, labelled=True), len(labels(columns))) or []
-
-
-def _present(values: list[pd.Series]) -> Array:
-    return ~np.any([frames.gaps(each) for each in values], axis=0)
-
-
-def _equal(first: list[pd.Series], second: list[pd.Series]) -> Array:
-    return np.all([agree(a, b) for a, b in zip(first, second, strict=False)], axis=0)
-
-
-def _misreads_gaps(trials: Trials, node: ast.AST, columns: Columns, alias: str) -> bool:
+def _misreads_gaps(inputs: Inputs, node: ast.AST, sample: pd.DataFrame, alias: str) -> bool:
     """Tell whether a node takes a gap in one column for some value of it."""
-    whole, column = _run(trials, node, columns), columns[alias]
+    whole, column = inputs.run(node, sample), sample[alias]
     for half in (0, 1):
-        hidden = (np.arange(len(column)) % 2 == half) & ~frames.gaps(column)
-        if not (blind := _run(trials, node, columns | {alias: column.mask(hidden)})):
+        hidden = np.arange(len(column)) % 2 == half
+        blind = inputs.run(node, sample.assign(**{alias: column.mask(hidden)}))
+        if len(blind) != len(whole):
             return True
-        changed = hidden & _present(whole) & _present(blind) & ~_equal(whole, blind)
-        if changed.any() and {column.dtype.kind, blind[0].dtype.kind} - {"f"}:
+        changed = hidden & present([column, *whole, *blind]) & ~agree(whole, blind)
+        if changed.any() and {column.dtype.kind, blind[0].dtype.kind} != {"f"}:
             return True
         # A function that fills the gaps changes these rows too, but not as an extreme value does.
         for extreme in (-_EXTREME, _EXTREME) if changed.any() else ():
-            other = _run(trials, node, columns | {alias: column.mask(hidden, extreme)})
-            if (changed & _equal(blind, other)).any():
+            other = inputs.run(node, sample.assign(**{alias: column.mask(hidden, extreme)}))
+            if len(other) != len(blind) or (changed & agree(blind, other)).any():
                 return True
     return False
 
 
-def needed_columns(trials: Trials, node: ast.AST) -> list[str]:
+def needed_columns(inputs: Inputs, node: ast.AST) -> list[str]:
     """Return the columns without which a node has no value."""
-    reads, filled = trials.reads(node), filled_columns(trials, node)
+    reads, parts = inputs.reads(node), list(ast.walk(node))
+    filled = {name for part in parts if is_about_gaps(inputs, part) for name in inputs.reads(part)}
     others = [name for name in reads if name not in filled]
-    gappy = [name for name in others if frames.gaps(trials.source[name]).any()]
+    gappy = [name for name in others if frames.gaps(inputs.source[name]).any()]
     # Truth values with gaps would turn into numbers, which are no condition to pandas.
-    sure = [n for n in gappy if pd.api.types.infer_dtype(trials.source[n]) == "boolean"]
-    tests = (each for each in ast.walk(node) if isinstance(each, ast.Compare))
-    sure += [name for test in tests for name in trials.reads(test) if name not in filled]
-    if set(gappy) <= set(sure):
+    sure = {name for name in gappy if pd.api.types.infer_dtype(inputs.source[name]) == "boolean"}
+    compared = {n for part in parts if isinstance(part, ast.Compare) for n in inputs.reads(part)}
+    sure |= compared - filled
+    if sure >= set(gappy) or not (whole := inputs.run(node, sample := inputs.sample(node, sure))):
         return others
-    columns, strict = trials.sample(node, sure), trials.sample(node, others)
-    if not (whole := _run(trials, node, columns)):
-        return others
-    complete, present = _present([columns[reads[name]] for name in gappy]), _present(whole)
+    answered, complete = present(whole), present([sample[reads[name]] for name in gappy])
     # One gap can spoil every row, as it does those of a z-score.
-    spoilt = complete.any() and present[complete].sum() < _present(_run(trials, node, strict)).sum()
-    if spoilt or not present[~complete].any():
+    alone = present(inputs.run(node, inputs.sample(node, others))) & complete.any()
+    if not answered[~complete].any() or answered[complete].sum() < alone.sum():
         return others
-    return [n for n in others if n in sure or _misreads_gaps(trials, node, columns, reads[n])]
-
-
-def has_gaps(trials: Trials, node: ast.AST) -> bool:
-    """Tell whether a node lacks a value on some row."""
-    if columns := trials.sample(node, ()):
-        return not _present(_run(trials, node, columns)).all()
-    return bool(np.any(pd.isna(trials.attempt(node, {}))))
+    return [n for n in others if n in sure or _misreads_gaps(inputs, node, sample, reads[n])]

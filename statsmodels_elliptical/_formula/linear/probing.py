@@ -3,7 +3,8 @@
 import ast
 import enum
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,26 +12,23 @@ import pandas as pd
 
 from ..._typing import Array
 from ..data import frames
-from ..scope import Scope
-from .computed_columns import agree, as_columns, by_label, complete_rows, evaluate, native
+from ..data.table import Source
+from .computed_columns import Columns, agree, as_columns, complete_rows, evaluate, natives
 
-#: The value of code that could not be run.
-FAILED = object()
 #: Code that takes text apart, and so can be given text that the fit did not have.
 _ON_TEXT = re.compile(r"\.str\b|\bto_(datetime|timedelta)\b")
 #: Kinds of date that a table keeps as levels, as it does times with a zone.
 _DATES = {"date", "datetime", "time", "period", "timedelta"}
-#: Columns by their private names.
-Columns = dict[str, pd.Series]
 
 
-class Verdict(enum.Enum):
-    """What the value for a row depends on."""
+class Verdict(enum.IntEnum):
+    """What the value for a row depends on, from least to most."""
 
-    OWN_ROW = "its own row"
-    UNKNOWN = "no other row in any trial that ran, but some could not be run"
-    OTHER_ROWS = "which other rows there are"
-    ORDER = "the order of the rows"
+    OWN_ROW = 0
+    #: No other row in any trial that ran, but some could not be run.
+    UNKNOWN = 1
+    OTHER_ROWS = 2
+    ORDER = 3
 
 
 def is_stateful(function: Any) -> bool:
@@ -38,155 +36,141 @@ def is_stateful(function: Any) -> bool:
     return hasattr(function, "__patsy_stateful_transform__")
 
 
-def labels(columns: Columns) -> pd.Index:
-    """Return the index that some columns share."""
-    return next(iter(columns.values())).index
+def names_in(node: ast.AST) -> set[str]:
+    """Return the names that a node uses."""
+    return {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
 
 
-def _levels(column: pd.Series) -> list[Any] | None:
-    """Return the levels that patsy would find in a column; None for numbers."""
-    if column.dtype.kind in "fiu":
-        return None
-    return pd.Categorical(column).remove_unused_categories().categories.tolist()
-
-
-def _same(first: Any, second: Any, mapped: bool = False) -> bool:
-    """Compare two values. Categories `mapped` to numbers count as those numbers."""
-    a, b = ([value] if pd.api.types.is_scalar(value) else value for value in (first, second))
-    size = len(a) if hasattr(a, "__len__") else 0
-    ours, theirs = as_columns(a, size), as_columns(b, size)
-    if ours is None or theirs is None or len(ours) != len(theirs):
-        return ours is None and theirs is None
-    return all(
-        agree(x, y).all() and ((mapped and _levels(x) is None) or _levels(x) == _levels(y))
-        for x, y in zip(ours, theirs, strict=True)
-    )
-
-
-def _keeps_categories(value: Any, columns: Columns) -> bool:
-    """Tell whether a value has the very categories of one of the columns."""
-    own = getattr(getattr(value, "dtype", None), "categories", None)
-    categorical = (column for column in columns.values() if column.dtype == "category")
-    return own is not None and any(own.identical(c.cat.categories) for c in categorical)
-
-
-def _row_sets(values: pd.Series) -> Iterator[Array]:
-    """Yield sets of rows on which a term that reads other rows would give other values.
-
-    The first is all the rows in another order. The low and high halves move any quantile.
-    """
-    count = len(values)
-    shuffled = np.random.default_rng(0).permutation(count)
-    yield shuffled if count > 2 else np.arange(count)[::-1]
-    ranked = np.argsort(pd.factorize(values, sort=values.dtype.kind in "fiub")[0], kind="stable")
-    yield from (ranked[: count // 2], ranked[count // 2 :], np.sort(shuffled[: count // 3 + 1]))
-    yield from (ranked[:1], ranked[-1:])
-
-
-def dependence(run: Callable[[Array], Any], rows: int) -> Verdict:
+def dependence(run: Callable[[Array], Any], count: int) -> Verdict:
     """Judge a function of positions by whether rows get the values that they get among all."""
-    whole, verdict = as_columns(run(np.arange(rows)), rows), Verdict.OWN_ROW
-    if not whole:
+    if not (whole := as_columns(run(np.arange(count)), count)):
         return Verdict.UNKNOWN
-    for number, chosen in enumerate(_row_sets(whole[0])):
-        part = as_columns(run(chosen), len(chosen)) if len(chosen) else None
-        if part is None or len(part) != len(whole):
+    shuffled = np.random.default_rng(0).permutation(count) if count > 2 else np.arange(count)[::-1]
+    ranked = np.argsort(
+        pd.factorize(whole[0], sort=whole[0].dtype.kind in "fiub")[0], kind="stable"
+    )
+    # The low and high halves move any quantile.
+    halves, third = np.split(ranked, [count // 2]), np.sort(shuffled[: count // 3 + 1])
+    verdict = Verdict.OWN_ROW
+    for rows in (shuffled, *halves, third, ranked[:1], ranked[-1:]):
+        if not len(rows) or len(part := as_columns(run(rows), len(rows))) != len(whole):
             verdict = Verdict.UNKNOWN
-        elif not all(agree(w.iloc[chosen], p).all() for w, p in zip(whole, part, strict=True)):
-            return Verdict.OTHER_ROWS if number else Verdict.ORDER
+        elif not agree([column.iloc[rows] for column in whole], part).all():
+            return Verdict.ORDER if rows is shuffled else Verdict.OTHER_ROWS
     return verdict
 
 
-class Trials:
-    """Runs the nodes of one factor, in which columns already have their private names.
-
-    `convert` turns a cleaned column into what the factor is given in a design. A node is run
-    on the rows where its `complete` columns have values, which by default are all that it reads.
+@dataclass
+class Inputs:
+    """What one factor reads.
 
     Attributes
     ----------
-    columns : dict
-        The private name of each column.
-    objects : dict
-        The value of each other name.
-    made : bool
-        Whether anything has been tried.
+    source : Source
+        The rows that terms are computed from.
+    columns, objects : dict
+        The private name of each column, and the value of each other name.
+    convert : callable
+        Turns a cleaned column into what the factor is given in a design.
     """
 
-    def __init__(
-        self,
-        scope: Scope,
-        columns: Mapping[str, str],
-        objects: Mapping[str, Any],
-        convert: Callable[[Any], pd.Series],
-    ) -> None:
-        self.columns, self.objects, self.made = dict(columns), dict(objects), False
-        self.source, self._convert = scope.chosen(), convert
-        self._samples: dict[tuple[Any, ...], Columns] = {}
+    source: Source
+    columns: dict[str, str]
+    objects: dict[str, Any]
+    convert: Callable[[Any], pd.Series]
 
     def reads(self, node: ast.AST) -> dict[str, str]:
         """Return the columns that a node reads, with their private names."""
-        used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        used = names_in(node)
         return {name: alias for name, alias in self.columns.items() if alias in used}
 
-    def sample(
-        self, node: ast.AST, complete: Collection[str] | None = None, typed: bool = True
-    ) -> Columns:
-        """Return a node's columns: `typed` as the user has them, or as a design gets them."""
-        reads = self.reads(node)
-        complete = tuple(name for name in reads if complete is None or name in complete)
-        if (key := (tuple(reads), complete, typed)) not in self._samples:
-            part = self.source.take(complete_rows(self.source, complete))
-            self._samples[key] = {
-                alias: native(part, n) if typed else self._convert(frames.clean(n, part[n])[0])
-                for n, alias in reads.items()
-            }
-        return self._samples[key]
+    def sample(self, node: ast.AST, complete: Collection[str]) -> pd.DataFrame:
+        """Return a node's columns, on the rows where the `complete` ones have values."""
+        return natives(self.source, self.reads(node), complete_rows(self.source, complete))
 
-    def attempt(self, node: ast.AST, columns: Mapping[str, Any], labelled: bool = False) -> Any:
-        """Evaluate a node; `columns` may also stand in for objects, after the true columns.
-
-        If `labelled`, a Series that comes back is matched to the rows by its index.
-        """
-        self.made = True
+    def attempt(self, node: ast.AST, sample: pd.DataFrame, labelled: bool = True) -> Any:
+        """Return a node's value, or None. `labelled` is as in `evaluate`."""
         if not len(self.source.frame):
-            return FAILED
+            return None
         try:
-            value = evaluate(ast.unparse(node), columns, self.objects)
+            with np.errstate(all="ignore"):
+                return evaluate(ast.unparse(node), sample, self.objects, labelled)
         except Exception:  # building the design meets the same error, and explains it
-            return FAILED
-        return by_label(value, labels(dict(columns))) if labelled and columns else value
+            return None
 
-    def value(self, node: ast.AST, complete: Collection[str] | None = None) -> tuple[Any, bool]:
-        """Return the node's value, and whether it needs the user's own types."""
-        plain, typed = self.sample(node, complete, typed=False), self.sample(node, complete)
-        first, second = self.attempt(node, plain), self.attempt(node, typed, labelled=True)
-        if first is FAILED or second is FAILED:
-            return (second, True) if first is FAILED else (first, False)
-        code = ast.unparse(node)
-        kinds = {pd.api.types.infer_dtype(c) for c in typed.values() if c.dtype != "category"}
-        zoned = any(getattr(column.dtype, "tz", None) for column in typed.values())
-        if zoned or kinds & _DATES or ("string" in kinds and _ON_TEXT.search(code)):
-            return second, True
-        if _same(first, second, mapped=not _keeps_categories(second, typed)):
-            return first, False
-        # Powers of integers overflow without a word, and then 32 bits give another answer.
-        narrow = {a: c.astype(np.int32) if c.dtype == np.int64 else c for a, c in typed.items()}
-        if re.search(r"\bstr\b", code) or _same(second, self.attempt(node, narrow, True)):
-            return second, True
-        return first, False
+    def run(self, node: ast.AST, sample: pd.DataFrame) -> Columns:
+        """Return the columns of a node's value; none if it cannot be run."""
+        return as_columns(self.attempt(node, sample), len(sample))
 
-    def verdict(
-        self, node: ast.AST, complete: Collection[str], *, typed: bool, labelled: bool
-    ) -> Verdict:
-        """Try a node on parts of the data, with or without the user's types and index."""
-        columns, index = self.sample(node, complete, typed), labels(self.sample(node, complete))
+
+def _columns(value: Any) -> Columns:
+    """Return a value of any length as columns."""
+    value = [value] if pd.api.types.is_scalar(value) else value
+    return as_columns(value, len(value) if hasattr(value, "__len__") else 0)
+
+
+def _same(first: Any, second: Any) -> bool:
+    ours, theirs = _columns(first), _columns(second)
+    return list(map(len, ours)) == list(map(len, theirs)) and bool(agree(ours, theirs).all())
+
+
+def _levels(value: Any) -> list[list[Any]]:
+    """Return the levels that patsy would find in each column that is not of numbers."""
+    factors = (pd.Categorical(c) for c in _columns(value) if c.dtype.kind not in "fiu")
+    return [factor.remove_unused_categories().categories.tolist() for factor in factors]
+
+
+def _needs_own_types(inputs: Inputs, node: ast.AST, own: pd.DataFrame, plain: Any) -> bool:
+    """Tell whether a node means something else on the user's columns than its `plain` value."""
+    value, code = inputs.attempt(node, own), ast.unparse(node)
+    if plain is None or value is None:
+        return plain is None
+    categories = [dtype.categories for dtype in own.dtypes if dtype == "category"]
+    kinds = {pd.api.types.infer_dtype(column) for _, column in own.items()}
+    zoned = any(getattr(dtype, "tz", None) for dtype in own.dtypes)
+    if zoned or kinds & _DATES or ("string" in kinds and _ON_TEXT.search(code)):
+        return True
+    # Categories that are mapped to numbers count as those numbers.
+    kept = getattr(getattr(value, "dtype", None), "categories", None)
+    mapped = not _levels(plain) and not any(each.identical(kept) for each in categories)
+    if _same(plain, value) and (mapped or _levels(plain) == _levels(value)):
+        return False
+    # Powers of integers overflow without a word, and then 32 bits give another answer.
+    narrow = own.astype(dict.fromkeys(own.select_dtypes(np.int64), np.int32))
+    return bool(re.search(r"\bstr\b", code)) or _same(value, inputs.attempt(node, narrow))
+
+
+class Trial:
+    """A node, evaluated on the rows where its `complete` columns have values.
+
+    Attributes
+    ----------
+    typed : bool
+        Whether it needs the user's own types. Otherwise its `sample` has those of a design.
+    value : object
+        None if it cannot be evaluated.
+    columns : list of Series
+        The value, if that has an entry for each row.
+    """
+
+    def __init__(self, inputs: Inputs, node: ast.expr, complete: list[str]) -> None:
+        self._inputs, self.node, self.complete = inputs, node, complete
+        own = inputs.sample(node, complete)
+        cleaned = {alias: frames.clean(alias, column)[0] for alias, column in own.items()}
+        plain = pd.DataFrame({k: inputs.convert(v) for k, v in cleaned.items()}, range(len(own)))
+        value = inputs.attempt(node, plain, labelled=False)
+        self.typed = _needs_own_types(inputs, node, own, value)
+        self.sample = own if self.typed else plain.set_axis(own.index)
+        self.value = inputs.attempt(node, own) if self.typed else value
+        self.columns = as_columns(self.value, len(own))
+
+    def verdict(self, labelled: bool = True) -> Verdict:
+        """Try the node on parts of the sample, with or without the user's index."""
         # A stateful transform remembers the fitted rows, so it reads no others.
-        inert = {k: lambda x, *_, **__: x for k, v in self.objects.items() if is_stateful(v)}
-
-        def run(rows: Array) -> Any:
-            own = index[rows] if labelled else pd.RangeIndex(len(rows))
-            part = {alias: c.iloc[rows].set_axis(own) for alias, c in columns.items()}
-            return self.attempt(node, part | inert, labelled)
-
-        return dependence(run, len(index))
+        objects = self._inputs.objects
+        inert = {k: lambda x, *_, **__: x for k, v in objects.items() if is_stateful(v)}
+        inputs = replace(self._inputs, objects=objects | inert)
+        return dependence(
+            lambda rows: inputs.attempt(self.node, self.sample.iloc[rows], labelled),
+            len(self.sample),
+        )
