@@ -62,6 +62,11 @@ def test_the_forest_gives_a_narrow_pooled_interval_two_figures():
     assert lines[4] == ("Pooled", f"0.030 [{0.03 - 1.96 * 0.015:.3f}, {0.03 + 1.96 * 0.015:.3f}]")
 
 
+@pytest.mark.parametrize(("tau2", "last"), [(0, "Pooled"), (0.1, "Prediction interval")])
+def test_a_common_effect_has_no_prediction_interval(tau2, last):
+    assert forest_lines(trials(fixed={"sigma2": tau2}).fit().plot_forest())[-1][0] == last
+
+
 def test_labels_of_the_forest_are_matched_to_the_studies_by_their_index():
     data = load("bcg_trials").set_axis([f"S{k}" for k in range(13)])
     data.loc["S1", "vi"] = np.nan

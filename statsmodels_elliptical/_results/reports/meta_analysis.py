@@ -165,7 +165,7 @@ class Forest(NamedTuple):
     pooled : Series or None
         ``estimate``, ``lower`` and ``upper``, then ``prediction_lower`` and
         ``prediction_upper`` for a new study's true effect, which are NaN unless the model has
-        one τ². None if there are moderators.
+        one τ² that is not held at 0. None if there are moderators.
     """
 
     studies: pd.DataFrame
@@ -225,12 +225,14 @@ def study_weights(results: Predictive) -> tuple[Array, Array]:
 def _pooled(results: Predictive, alpha: float) -> pd.Series:
     """Predict for a new study that has no sampling error."""
     recipe, first = results._prepared.recipe, results._prepared.table.take(np.array([0])).columns
-    one_tau2 = _tau2_row(results) is not None
+    row = _tau2_row(results)
+    one_tau2 = row is not None
+    varies = row is not None and (row[results._prepared.space.free].any() or _tau2(results, row))
     new = pd.DataFrame({name: first[name] for name in recipe.mean_columns()}, [0])
     for name in recipe.scale_columns([]) + recipe.grouping.design_columns:
         new[name] = 0.0 if one_tau2 else first[name]
     prediction = results.get_prediction(new)
-    spread = prediction.conf_int(True, alpha)[0] if one_tau2 else [np.nan, np.nan]
+    spread = prediction.conf_int(True, alpha)[0] if varies else [np.nan, np.nan]
     return pd.Series(
         [np.asarray(prediction.predicted_mean)[0], *prediction.conf_int(alpha=alpha)[0], *spread],
         ["estimate", "lower", "upper", "prediction_lower", "prediction_upper"],
