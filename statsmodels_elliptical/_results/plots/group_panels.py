@@ -111,7 +111,7 @@ def _grid(count: int) -> tuple["Figure", list["Axes"], float]:
     across = int(np.ceil(count / down))
     width = float(np.clip(_PANEL[0] * across + 0.6, *_WIDTHS))
     each = (width - 0.6) / across
-    height = 1.2 + down * min(each * _PANEL[1] / _PANEL[0], 3.2)
+    height = 1.6 + down * min(each * _PANEL[1] / _PANEL[0], 3.2)
     figure, axes = canvas.panels(count, None, across, (width, height))
     for k, axis in enumerate(axes):
         if k:
