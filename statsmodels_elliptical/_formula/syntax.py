@@ -19,7 +19,8 @@ TERM = "(term) "
 #: The pattern of a string in either kind of quotes.
 QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 
-_TOKEN = re.compile(rf"{QUOTED}|.", re.DOTALL)
+#: A string, a bracket, or a character at which a formula can be split.
+_TOKEN = re.compile(rf"{QUOTED}|[][(){{}}~+|/:]")
 _PLAIN_TERM = re.compile(rf"[01]|[^\W\d]\w*|Q\((?:{QUOTED})\)")
 
 
@@ -45,7 +46,7 @@ def _top_level(text: str) -> Iterator[re.Match[str]]:
 
 
 def split(text: str, separator: str) -> list[str]:
-    """Split at a character, where it stands outside all brackets and quotes."""
+    """Split at one of ``~ + | / :``, where it stands outside all brackets and quotes."""
     cuts = [token.start() for token in _top_level(text) if token[0] == separator]
     ends = zip([-1, *cuts], [*cuts, len(text)], strict=True)
     return [text[start + 1 : end].strip() for start, end in ends]
@@ -223,6 +224,11 @@ def parse(
         raise ValueError(f"Cannot read {text!r}. {advice}") from None
     except (RecursionError, MemoryError):
         raise too_deep() from None
+
+
+def names_in(node: ast.AST) -> set[str]:
+    """Return the names that a node uses."""
+    return {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
 
 
 def misplaced_bar(text: str) -> ValueError:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._families import Family
 from .._formula.data.table import Source
-from .._formula.linear.factors import Scope
+from .._formula.scope import Scope
 from .._recipes import arguments
 from .._recipes.kinds import error_prone
 from .._recipes.kinds.measurement import Measurement

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._families import Family
 from .._formula.data.table import Source
-from .._formula.linear.factors import Scope
+from .._formula.scope import Scope
 from .._recipes import arguments
 from .._recipes.arrays import array_formulas
 from .._recipes.kinds.censored import recipe_for

@@ -11,6 +11,7 @@ from .._structures.effects.random_effects import Effects
 from .._structures.scales import Matrix
 from .._typing import Array
 from .groups.grouping import Grouping
+from .groups.times import read_times
 
 #: Units share a block while their padding is below this many rows, which cost about as much
 #: as one more block, or below this share of their real rows.
@@ -45,7 +46,8 @@ class Arrangement:
         self.sizes = np.bincount(self.units)
         self._starts = np.cumsum(self.sizes) - self.sizes
         if grouping.correlation is not None:
-            self.times, self.inner = grouping.times(table)[0], grouping.level_codes(table, -1)
+            self.times = read_times(grouping.correlation, table)[0]
+            self.inner = grouping.level_codes(table, -1)
         if grouping.correlation is None or self.times.ndim > 1:
             self.order = stable_order(self.units)
         else:

@@ -31,9 +31,11 @@ def start_value(name: str, value: Any) -> float:
     raise ValueError(f"The start for {name!r} must be a finite number or None, not {value!r}.")
 
 
-def _octiles(columns: Array) -> Array:
-    quantile = np.nanquantile if np.isnan(columns).any() else np.quantile  # which is quicker
-    return quantile(columns, np.linspace(0, 1, 9), axis=1).T
+def _octiles(values: Array) -> Array:
+    """Return what `np.nanquantile` does, which takes ten times as long on few values."""
+    ordered = np.sort(values[~np.isnan(values)])
+    places = np.arange(len(ordered))
+    return np.interp(np.arange(9) / 8 * places[-1], places, ordered)
 
 
 class Layout:
@@ -326,7 +328,7 @@ class Layout:
             directions[0, k, at] = shares
         searched = tuple(k for k, entry in enumerate(self.nonlinear) if entry[2])
         marks = [np.ones(1)]
-        for low, *middle, high in _octiles(np.array(data, dtype=float)) if searched else ():
+        for low, *middle, high in map(_octiles, data) if searched else ():
             spread = (high - low) / np.array([1, 3, 10])
             found = np.array([low, *middle, high, *spread])
             found[found == 0] = 1

@@ -13,7 +13,7 @@ from .._formula.expressions.derivatives import CompiledRule
 from .._formula.expressions.expression import Expression, Level, calls_curve, curve_parameters
 from .._formula.expressions.tree import branches
 from .._formula.linear.basis import find_basis
-from .._formula.linear.design import Design
+from .._formula.linear.design import Design, refuse_not_finite
 from .._formula.scope import Scope
 from .._structures.row_functions import Composite, Linear, Parameter, RowFunction, TheMean
 from .._typing import Array, Index
@@ -64,6 +64,15 @@ def _column(table: Table, name: str | Level) -> Array:
 
 def _levels(table: Table, name: str) -> list[Any]:
     return table.codes([name])[1].tolist()
+
+
+def evaluate_left(response: Expression, table: Table) -> Array:
+    """Evaluate a response, which is NaN where a column that it reads is missing."""
+    columns = {name: table.numbers(name) for name in response.names}
+    values = np.broadcast_to(response.evaluate(columns), len(table))
+    absent = np.isnan(list(columns.values())).any(axis=0)
+    refuse_not_finite(table, response.text, np.where(absent, 0, values))
+    return values
 
 
 def warn_of_unused_gaps(expression: Expression, source: Source, subset: Any) -> None:

@@ -18,8 +18,8 @@ from .._errors import MAX_BYTES, AbsentError, memory_limit
 from .._families import Family
 from .._formula.data.table import Source, Table
 from .._formula.linear.design import Design
-from .._formula.linear.factors import Scope
 from .._formula.linear.level_order import level_order, reference_level
+from .._formula.scope import Scope
 from .._formula.syntax import mentioned
 from .._stacks import diagonal
 from .._structures.row_functions import RowFunction, Stacked
@@ -262,11 +262,11 @@ class Recipe(ABC):
 
     def random_scales(self, table: Table, theta: Array) -> Array:
         """Return the (N,) scale that random effects add to each row."""
-        return self.grouping.row_scales(table, theta)
+        return np.zeros(len(table))
 
     def summary_facts(self) -> dict[str, str]:
         """Return what the head of a summary should say of this kind of model, by label."""
-        return self.grouping.summary_facts()
+        return {}
 
     def notes(self) -> list[str]:
         """Return what the foot of a summary should say of this kind of model."""
@@ -274,7 +274,7 @@ class Recipe(ABC):
 
     def likely_cause(self, theta: Array) -> str | None:
         """Say why a fit failed at this (1, p) θ, if the structure of the model tells."""
-        return self.grouping.trouble(theta)
+        return None
 
     def known_meaning(self) -> str | None:
         """Tell whether known variances stand for a "scale" or a "variance"; None if none are."""
@@ -296,9 +296,7 @@ class Recipe(ABC):
 
     def effects(self, table: Table, problem: Problem, theta: Array) -> Effects:
         """Predict the random effects of the fitted rows."""
-        if not self.grouping.has_effects:
-            raise AbsentError("This model has no random effects.")
-        return Effects(self.grouping, table, problem, theta)
+        raise AbsentError("This model has no random effects.")
 
     def latent_covariates(self, table: Table, problem: Problem, theta: Array) -> pd.DataFrame:
         """Predict the true values of the predictors that were measured with error."""

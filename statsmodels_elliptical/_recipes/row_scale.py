@@ -10,7 +10,7 @@ from .._errors import check_choice
 from .._formula import syntax
 from .._formula.data.table import Table
 from .._formula.linear.design import Design
-from .._formula.linear.factors import Scope
+from .._formula.scope import Scope
 from .._structures import row_functions as fn
 from .._structures.guesses import ScaleGuess
 from .._structures.scales import Matrix

@@ -220,6 +220,7 @@ class Source:
         #: For some columns, another that every table which holds them must hold too.
         self.companions: dict[str, str] = {}
         self._names = dict.fromkeys(self.frame.columns.tolist())
+        self._fetched: dict[str, pd.Series] = {}  # pandas is slow to look a column up
 
     @property
     def names(self) -> list[Any]:
@@ -246,10 +247,11 @@ class Source:
             return self.extras[name]
         if name not in self._names:
             raise ValueError(f"The data have no column {name!r}. {self._advice(name)}")
-        column = self.frame[name]
-        if column.ndim > 1:
+        if name not in self._fetched:
+            self._fetched[name] = self.frame[name]
+        if self._fetched[name].ndim > 1:
             raise ValueError(f"The data have several columns named {name!r}; rename one.")
-        return column
+        return self._fetched[name]
 
     def places(self, keyword: str, labels: pd.Index) -> Array | None:
         """Return where each row stands among an argument's labels; None to match by position."""

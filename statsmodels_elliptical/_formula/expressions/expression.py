@@ -113,9 +113,8 @@ def curve_parameters(text: str, columns: Collection[Any], given: Collection[str]
     A name that is not `given` is refused if it is the input of a curve, or if it stands
     outside the curves and is much like a column's.
     """
-    code = _parsed(text, columns)
     known = {syntax.normalised(name) for name in [*columns, *given, *_CONSTANTS]}
-    new = {node.id for node in ast.walk(code) if isinstance(node, ast.Name)} - known
+    new = syntax.names_in(_parsed(text, columns)) - known
     expression = Expression(text, [*columns, *given, *new], levels=True)
     inputs, inside = set(), set()
     for head, *arguments in branches(expression.tree):
@@ -124,10 +123,9 @@ def curve_parameters(text: str, columns: Collection[Any], given: Collection[str]
             inputs.update(leaves(("", *arguments[:count]), "name"))
             inside.update(leaves(("", *arguments[count:]), "name"))
     lowered = [str(name).lower() for name in columns]
-    for name in expression.names:
-        alike = difflib.get_close_matches(str(name).lower(), lowered, 1, _ALIKE)
-        slip = name in inputs or (alike and len(name) >= _SHORTEST_SLIP)
-        if name in new and name not in inside and slip:
+    for name in (name for name in expression.names if name in new - inside):
+        alike = difflib.get_close_matches(name.lower(), lowered, 1, _ALIKE)
+        if name in inputs or (alike and len(name) >= _SHORTEST_SLIP):
             raise syntax.unknown_name(
                 name, text, columns, "If it is a parameter, give it in start=."
             )

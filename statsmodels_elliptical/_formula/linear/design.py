@@ -155,7 +155,9 @@ class Design:
         for factor in self.factors.values():
             if factor.bare:
                 self._refuse_accidental_levels(table, factor)
-        self._refuse_infinities(table)
+        for name in self.columns:
+            if table.columns[name].dtype.kind == "f":
+                table.numbers(name)  # which refuses infinities
         with _explained(self.text, table, self.columns):
             extents = {code: factor.extent(table) for code, factor in self.factors.items()}
             size.refuse_huge(self._codes, extents, len(table), self.what)
@@ -221,11 +223,6 @@ class Design:
         for message in dict.fromkeys(s.message for s in self._slips if not levels & set(s.factors)):
             warn(f"In {self.text!r}, {message}")
 
-    def _refuse_infinities(self, table: Table) -> None:
-        for name in self.columns:
-            if table.columns[name].dtype.kind == "f":
-                table.numbers(name)
-
     def _conformed(self, table: Table, name: str) -> Any:
         """Give a column of new data the type and the levels that it had in the fit."""
         values = table.columns[name]
@@ -272,7 +269,9 @@ class Design:
     def supply(self, source: Source, needed: Collection[str], fitted: Table | None) -> None:
         """Add to a source of new rows the `needed` columns that were derived from others."""
         for factor in self.factors.values():
-            factor.supply(source, needed, fitted)
+            for derived in factor.derived:
+                if derived.names[0] in needed:
+                    derived.supply(source, factor.objects, fitted)
 
     def warn_of_unsettled(self, table: Table) -> None:
         """Warn if a factor that could not be tried when it was parsed reads other rows."""

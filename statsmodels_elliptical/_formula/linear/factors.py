@@ -8,7 +8,7 @@ to an object, and a factor is given just those.
 import ast
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,14 +18,12 @@ import patsy
 from ..._typing import Array
 from .. import r_spellings, syntax
 from ..curves.catalogue import CURVES
-from ..data.table import Source, Table
+from ..data.table import Table
 from ..scope import PROVIDED, Scope
 from .computed_columns import Derived
-from .probing import Inputs, Verdict, dependence, names_in
+from .probing import Inputs, Verdict, dependence
 from .reading import Reader
 from .size import Extent
-
-__all__ = ["Factor", "Scope"]
 
 #: A factor such as C(arm + visit), which needs its levels as text, since categories do not add.
 _JOINS_TEXT = re.compile(r"C\((I\()?_column\d+ \+ ")
@@ -142,6 +140,8 @@ class Factor(patsy.EvalFactor):
     ----------
     columns : dict
         The private name of each column that it reads.
+    objects : dict
+        The value of each other name in it.
     derived : list of Derived
         How those columns were made that the user did not give.
     bare : bool
@@ -163,7 +163,7 @@ class Factor(patsy.EvalFactor):
             scope.remember(code, reading)
             self.derived = [Derived(**each) for each in reading["derived"]]
             self.unsettled = reading["unsettled"]
-        self.columns, self._objects = reading["columns"], dict(reading.get("statistics", {}))
+        self.columns, self.objects = reading["columns"], dict(reading.get("statistics", {}))
         self._set_code(reading["code"])
         self.bare = self.code in self.columns.values()
         if not self.columns:
@@ -182,8 +182,9 @@ class Factor(patsy.EvalFactor):
         tree = ast.parse(code)
         calls = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
         called = {getattr(function, "id", "") for function in calls}
-        for name in sorted(names_in(tree) - _bound(tree) - {*columns.values(), *self._objects}):
-            self._objects[name] = scope.keep(name, name in called)
+        known = {*_bound(tree), *columns.values(), *self.objects}
+        for name in sorted(syntax.names_in(tree) - known):
+            self.objects[name] = scope.keep(name, name in called)
 
     def _set_code(self, code: str) -> None:
         code = f"({code})" if code.startswith("~") else code  # patsy would put a space before it
@@ -230,7 +231,7 @@ class Factor(patsy.EvalFactor):
         if self.bare:
             state["transforms"] = {}
             return 0
-        return super().memorize_passes_needed(state, patsy.EvalEnvironment([self._objects]))
+        return super().memorize_passes_needed(state, patsy.EvalEnvironment([self.objects]))
 
     def _values(self, column: Any) -> Any:
         if isinstance(column, pd.Series):
@@ -284,12 +285,6 @@ class Factor(patsy.EvalFactor):
         elif np.ndim(values) != 1 or pd.Series(values).dtype.kind in "fiu":
             return Extent(1, False)
         return Extent(pd.Series(values).nunique(), True)
-
-    def supply(self, source: Source, needed: Collection[str], fitted: Table | None) -> None:
-        """Add to a source of new rows those derived columns that are `needed`."""
-        for derived in self.derived:
-            if derived.names[0] in needed:
-                derived.supply(source, self._objects, fitted)
 
     def reads_other_rows(self, state: dict[str, Any], table: Table) -> bool:
         """Try an `unsettled` factor on a table."""

@@ -13,6 +13,7 @@ import pandas as pd
 from ..._typing import Array
 from ..data import frames
 from ..data.table import Source
+from ..syntax import names_in
 from .computed_columns import Columns, agree, as_columns, complete_rows, evaluate, natives
 
 #: Code that takes text apart, and so can be given text that the fit did not have.
@@ -34,11 +35,6 @@ class Verdict(enum.IntEnum):
 def is_stateful(function: Any) -> bool:
     """Tell whether a function is a transform that remembers the fitted rows, as center does."""
     return hasattr(function, "__patsy_stateful_transform__")
-
-
-def names_in(node: ast.AST) -> set[str]:
-    """Return the names that a node uses."""
-    return {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
 
 
 def dependence(run: Callable[[Array], Any], count: int) -> Verdict:

@@ -17,24 +17,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_bool_dtype, is_scalar
 from patsy.builtins import C, I
 
 from ..._errors import warn
 from ..scope import Scope
-from ..syntax import TERM
+from ..syntax import TERM, names_in
 from .computed_columns import Columns, Derived, agree, as_columns, complete_rows, present, spread
 from .missing import is_about_gaps, needed_columns
-from .probing import Inputs, Trial, Verdict, is_stateful, names_in
+from .probing import Inputs, Trial, Verdict, is_stateful
 
 _LABELLED = (pd.Series, pd.DataFrame)
 
 
 def _is_statistic(value: Any, rows: int) -> bool:
     if isinstance(value, list | tuple):
-        return len(value) != rows and all(map(pd.api.types.is_scalar, value))
+        return len(value) != rows and all(map(is_scalar, value))
     if isinstance(value, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return value.ndim == 0 or len(value) != rows
-    return value is not None and pd.api.types.is_scalar(value)
+    return value is not None and is_scalar(value)
 
 
 class Reader:
@@ -67,11 +68,12 @@ class Reader:
         return self._plain(tree)
 
     def _truths(self, *nodes: ast.expr) -> bool:
-        """Tell whether all of these nodes hold truth values."""
+        """Tell whether all of these nodes may hold truth values."""
         if any(isinstance(node, ast.Constant) for node in nodes):
             return False
-        types = (getattr(self._trial(node).value, "dtype", None) for node in nodes)
-        return all(map(pd.api.types.is_bool_dtype, types))
+        inputs = self._inputs
+        values = (inputs.attempt(node, inputs.sample(node, inputs.reads(node))) for node in nodes)
+        return all(x is None or is_bool_dtype(getattr(x, "dtype", None)) for x in values)
 
     def _text(self, node: ast.AST) -> str:
         names = {alias: name for name, alias in self._inputs.columns.items()}

@@ -13,13 +13,13 @@ from ..._errors import suggestion
 from ..._formula import syntax
 from ..._formula.data.table import Source, Table
 from ..._formula.linear.design import Design
-from ..._formula.linear.factors import Scope
+from ..._formula.scope import Scope
 from ..._structures.correlation import Correlation, Limits
 from ..._structures.scales import symmetric_basis
 from ..._typing import Array, Index
 from ..layout import Layout
 from .random_parameters import VaryingParameters, parameter_names
-from .times import ORDER, learn_times, number_categories, read_times
+from .times import ORDER, learn_times, number_categories
 
 #: The most effects in one term. Their covariance matrix then has 1,830 parameters.
 _MOST_EFFECTS = 60
@@ -66,13 +66,11 @@ class Term:
         return np.tensordot(theta[0, list(self.at)], self.pattern, 1)
 
 
-def _alone(k: int) -> slice:
-    return slice(k, k + 1)
-
-
 def is_nested(inner: Array, outer: Array) -> bool:
     """Tell whether each level of one factor occurs with a single level of another."""
-    return len(np.unique(inner * len(inner) + outer)) == inner.max() + 1
+    owners = np.empty(inner.max() + 1, dtype=int)
+    owners[inner] = outer
+    return bool((owners[inner] == outer).all())
 
 
 def _connected_sets(codes: list[Array]) -> Array:
@@ -194,11 +192,13 @@ class Grouping:
         if self.correlation is not None:
             number_categories(self.correlation, source)
         if self.time_columns == [ORDER]:
-            keys = [source[name].reset_index(drop=True) for name in self.factors]
-            order = pd.Series(np.arange(len(source.frame)))
-            if keys:
-                order = order.groupby(keys, dropna=False, observed=True).cumcount()
-            source.extras[ORDER] = source.aligned("time", order.to_numpy() + 1)
+            groups = np.zeros(len(source.frame), dtype=int)
+            for name in self.factors:
+                codes = source[name].factorize()[0] + 1  # 0 where the label is missing
+                groups = np.unique(groups * (len(codes) + 1) + codes, return_inverse=True)[1]
+            order = np.argsort(groups, kind="stable")
+            steps = np.argsort(order) - np.searchsorted(groups[order], groups)
+            source.extras[ORDER] = pd.Series(steps + 1, source.frame.index)
 
     def level_codes(self, table: Table, level: int) -> Array:
         """Return each row's group at one level: 0 is the outermost, -1 the innermost."""
@@ -261,11 +261,6 @@ class Grouping:
             )
         return self.levels.index(self._named_groups)
 
-    def times(self, table: Table) -> tuple[Array, list[Any]]:
-        """Return each row's time or place, and the distinct times if these are only labels."""
-        assert self.correlation is not None
-        return read_times(self.correlation, table)
-
     def arrange(self, learnt: dict[str, Any]) -> None:
         """Put the groupings and the terms in the order that was learnt, outermost first."""
         self.levels = [tuple(level) for level in learnt.get("nesting", ())]
@@ -278,7 +273,8 @@ class Grouping:
         share = 0.5 / max(sum(len(term.design.names) for term in self.terms), 1)
         for term in self.terms:
             labels, prefix, term.at = term.design.names, f"{term.name}.", ()
-            for own in [slice(None)] if term.correlated else map(_alone, range(len(labels))):
+            singles = [slice(k, k + 1) for k in range(len(labels))]
+            for own in [slice(None)] if term.correlated else singles:
                 responses = [0] * len(labels[own])
                 if isinstance(term.design, VaryingParameters):
                     # The residuals say nothing of its units, so it starts from the pooled fit.

@@ -10,19 +10,13 @@ from ..._structures.markov import Markov
 from ..._structures.row_functions import RowFunction
 from ..._typing import Array
 from ..arrangement import Arrangement
+from .grouping import is_nested
 
 #: The most columns of Z that a unit may have in factors that cross the largest. Time grows
 #: as their cube, and at this many a fit takes minutes.
 MOST_CROSSED = 4000
 #: About how many matrices over those columns exist at once for each parameter of Σ.
 _MATRICES = 5
-
-
-def _holds(outer: Array, inner: Array) -> bool:
-    """Tell whether each level of `inner` lies within one of `outer`."""
-    owners = np.empty(inner.max() + 1, dtype=int)
-    owners[inner] = outer
-    return bool((owners[inner] == outer).all())
 
 
 class Hierarchy:
@@ -49,7 +43,7 @@ class Hierarchy:
         self.chain: list[list[int]] = []
         self.crossed: list[int] = []
         for own in by_factors.values():
-            if self.crossed or (keys and not _holds(groups.codes[own[0]], keys[-1])):
+            if self.crossed or (keys and not is_nested(keys[-1], groups.codes[own[0]])):
                 self.crossed += own
             else:
                 self.chain.append(own)

@@ -11,7 +11,7 @@ from ..._errors import warn
 from ..._formula import syntax
 from ..._formula.data.surv import Surv, calls_surv
 from ..._formula.data.table import Source, Table
-from ..._formula.linear.factors import Scope
+from ..._formula.scope import Scope
 from ..._typing import Array, Mask
 from ..groups import independent_rows
 from ..recipe import BLOCK_ROWS

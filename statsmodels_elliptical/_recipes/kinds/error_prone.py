@@ -11,7 +11,8 @@ from ..._errors import listing
 from ..._formula import syntax
 from ..._formula.data.table import Table
 from ..._formula.linear.design import Design
-from ..._formula.linear.factors import Factor, Scope
+from ..._formula.linear.factors import Factor
+from ..._formula.scope import Scope
 
 #: A term is tried at these multiples of the column's largest value, as well as on the data,
 #: since a true value can lie where no measurement does: abs(x) is x on positive data.

@@ -23,7 +23,7 @@ from ..._formula import syntax
 from ..._formula.data.surv import calls_surv
 from ..._formula.data.table import Table
 from ..._formula.linear.design import Design, evaluate_response
-from ..._formula.linear.factors import Scope
+from ..._formula.scope import Scope
 from ..._structures import scales
 from ..._structures.latent import Loaded
 from ..._structures.row_functions import Known, Linear, Parameter, Product, RowFunction, Sum

@@ -12,8 +12,9 @@ from ..._formula import syntax
 from ..._formula.data.table import Source, Table
 from ..._formula.expressions.expression import Expression
 from ..._formula.linear import size
-from ..._formula.linear.design import Design, evaluate_response, refuse_not_finite
-from ..._formula.linear.factors import Factor, Scope
+from ..._formula.linear.design import Design, evaluate_response
+from ..._formula.linear.factors import Factor
+from ..._formula.scope import Scope
 from ..._structures import scales
 from ..._structures.jet import Jet
 from ..._structures.row_functions import Linear, RowFunction
@@ -26,7 +27,7 @@ from ..groups.grouping import Grouping
 from ..groups.integrated_effects import IntegratedEffects
 from ..groups.random_parameters import read_random
 from ..layout import Layout
-from ..nonlinear_parameters import Formula, Named, warn_of_unused_gaps
+from ..nonlinear_parameters import Formula, Named, evaluate_left, warn_of_unused_gaps
 from ..recipe import (
     Recipe,
     check_memory,
@@ -137,10 +138,8 @@ class Regression(Recipe):
     def _read_responses(self, left: str, scope: Scope) -> list[str]:
         """Set `responses` from the left side of the formula; return the columns that it reads."""
         if self.formula is not None:
-            self._left, self.responses = (
-                Expression(left, scope.source.names),
-                [syntax.unquote(left)],
-            )
+            self._left = Expression(left, scope.source.names)
+            self.responses = [syntax.unquote(left)]
             return self._left.names
         self._factors = response_factors(left, scope)
         self.responses = [syntax.unquote(factor.label) for factor in self._factors]
@@ -174,14 +173,15 @@ class Regression(Recipe):
             if not key.startswith("random"):
                 design.learn(table)
         if self.grouping.joins_rows:
-            self.learnt = self._learn_groups(self.grouping, table)
+            self.learnt = self._learn_groups(table)
         if self.scale.has_covariances:
             variances = self.scale.known(table)
             assert variances is not None
             self.scale.covariances(table).check(variances, self.grouping.units(table))
         self.learnt |= self.named.learn(table, self.options["bounds"])
 
-    def _learn_groups(self, grouping: Grouping, table: Table) -> dict[str, Any]:
+    def _learn_groups(self, table: Table) -> dict[str, Any]:
+        grouping = self.grouping
         learnt = grouping.learn(table)
         grouping.arrange(learnt)
         if self.integrated:
@@ -229,11 +229,11 @@ class Regression(Recipe):
 
     def likely_cause(self, theta: Array) -> str | None:
         trouble = None if self.curves is None or self.integrated else self.curves.trouble()
-        return super().likely_cause(theta) or trouble
+        return self.grouping.trouble(theta) or trouble
 
     def summary_facts(self) -> dict[str, str]:
         by_rows = self.integrated and self.family != Normal()
-        return ({"Tails:": "rows"} if by_rows else {}) | super().summary_facts()
+        return ({"Tails:": "rows"} if by_rows else {}) | self.grouping.summary_facts()
 
     def notes(self) -> list[str]:
         notes = super().notes()
@@ -280,10 +280,7 @@ class Regression(Recipe):
         """Return the left side of the formula."""
         if self.formula is None:
             return np.array([evaluate_response(factor, table) for factor in self._factors])
-        values = self._left.evaluate({name: table.numbers(name) for name in self._left.names})
-        values = np.broadcast_to(values, len(table))
-        refuse_not_finite(table, self.responses[0], values)
-        return values[None].copy()
+        return np.array([evaluate_left(self._left, table)])
 
     def observed(self, table: Table) -> Array:
         return self.untransformed(table)
@@ -308,14 +305,16 @@ class Regression(Recipe):
 
     def random_scales(self, table: Table, theta: Array) -> Array:
         if self.curves is None or self.curves.formula is None:
-            return super().random_scales(table, theta)
+            return self.grouping.row_scales(table, theta)
         return self.curves.random_scales(table, theta)
 
     def effects(self, table: Table, problem: Problem, theta: Array) -> Effects:
+        if not self.grouping.has_effects:
+            return super().effects(table, problem, theta)
         if self.integrated:
             return IntegratedEffects(self.group_curves, table, problem, theta)
         if self.curves is None or self.curves.formula is None:
-            return super().effects(table, problem, theta)
+            return Effects(self.grouping, table, problem, theta)
         return CurveEffects(self.curves, table, problem, theta)
 
     def row_scales(self, table: Table, theta: Array) -> Array:

@@ -9,13 +9,12 @@ import numpy as np
 from ..._engine.problem import Block
 from ..._formula.data.table import Table
 from ..._formula.expressions.expression import Expression
-from ..._formula.linear.design import refuse_not_finite
 from ..._formula.scope import Scope
 from ..._structures.row_functions import RowFunction
 from ..._structures.scales import Entries, triangle
 from ..._typing import Array
 from ..layout import Layout
-from ..nonlinear_parameters import Formula, Named
+from ..nonlinear_parameters import Formula, Named, evaluate_left
 from ..recipe import Recipe, check_memory, matrix_diagonal, response_blocks, with_held_starts
 
 #: Two spellings of one entry agree to this share.
@@ -103,14 +102,7 @@ class Expressions(Recipe):
         layout.set_bounds(self.options["bounds"])
 
     def observed(self, table: Table) -> Array:
-        rows = []
-        for left in self._left:
-            columns = {name: table.numbers(name) for name in left.names}
-            values = np.broadcast_to(left.evaluate(columns), len(table))
-            absent = np.isnan(list(columns.values())).any(axis=0)
-            refuse_not_finite(table, left.text, np.where(absent, 0, values))
-            rows.append(values)
-        return np.array(rows)
+        return np.array([evaluate_left(left, table) for left in self._left])
 
     def _matrix(self, entries: dict[tuple[int, int], RowFunction], kept: Any) -> Entries:
         return Entries(tuple(entries[kept[i], kept[j]] for i, j in triangle(len(kept))), len(kept))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._engine.problem import Block
 from ..._formula.data.table import Source, Table
-from ..._formula.linear.factors import Scope
+from ..._formula.scope import Scope
 from ..._structures.callbacks import Callback, Supplied
 from ..._structures.row_functions import RowFunction
 from ..._typing import Array
