@@ -258,3 +258,14 @@ def test_a_pickled_quantile_names_no_class_of_the_engine():
     prediction = formula("y ~ x", line()).fit(inference="rstar").get_prediction({"x": [2]}, q=0.9)
     assert b"_engine" not in (pickled := pickle.dumps(prediction))
     assert pickle.loads(pickled).summary_frame().equals(prediction.summary_frame())
+
+
+def test_a_prediction_interval_avoids_a_reduced_fit_that_cannot_be_trusted():
+    conc = np.repeat([0.085, 0.34, 0.69, 1.38, 2.75, 5.5, 11, 22], 3)[2:]  # nlme's Relaxin, run 1
+    y = [1.77, 3.35, 4, 6.1, 8.4, 12, 8.15, 13.25, 24.25, 17.85, 40.15, 49.35, 40.05, 61.85]
+    y += [85.15, 58.8, 95.05, 118.5, 76.25, 116.7, 140.45, 90.4]
+    model = formula("y ~ LL4(conc, slope, lower, upper, ed50)", {"conc": conc, "y": y})
+    fit = model.fit(inference="auto").bias_reduced("auto")
+    assert fit.estimator == "median"
+    found = fit.get_prediction({"conc": [1, 22]})
+    close(found.conf_int(obs=True).mean(axis=1), found.predicted_mean, 1e-5)

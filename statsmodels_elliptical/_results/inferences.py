@@ -9,14 +9,16 @@ from scipy import linalg
 
 from .._errors import check_choice, check_probability, warn
 from .._inference.choice import WALD_REPLICATES, wald_holds, wald_values
-from .._inference.method import JointTest, Method, Test
+from .._inference.method import Fit, JointTest, Method, Test
 from .._inference.naming import named
 from .._inference.quantities import Linear, Quantities, Smooth, Values
 from .._inference.registry import METHODS, simulation_options, student
+from .._inference.wald.from_reduced_fit import Reduced
 from .._inference.wald.plain import Wald
 from .._inference.wald.without_data import resume, state_of
 from .._typing import Array, Mask, Seed
 from .core import ResultsBase
+from .estimates.expansion import Expansion
 from .hypotheses.bootstrapping import require_fit
 
 #: The alpha whose intervals are kept when the data are removed.
@@ -58,9 +60,20 @@ class Inferences(ResultsBase):
             method = student(self._method)
             if self._kept is not None:
                 resume(method, self._kept["student"])
+            elif isinstance(method, Reduced) and self._needs_median(method.source):
+                method = Reduced(method.fit)
+                method.estimator = "median"
             return method
 
         return self._remembered("student", make)
+
+    def _needs_median(self, fit: Fit) -> bool:
+        """Tell whether this is a mean-reduced fit that `bias_reduced("auto")` would pass over."""
+        if fit.estimator != "br":
+            return False
+        expansion = Expansion(self._prepared, self._ml.solution)
+        sound = fit.solution.converged[0] and expansion.doubt("br", fit.solution) is None
+        return not sound and bool(fit.by("median").solution.converged[0])
 
     def _covariance_of(self, left: Array, right: Array | None = None) -> Array:
         """Return the covariance of combinations; NaN only where one uses a parameter without."""
