@@ -23,7 +23,7 @@ def deming(x, y, ratio):
 
 
 def test_an_error_ratio_gives_demings_line_however_lopsided_the_data():
-    for seed in range(60):
+    for seed in [*range(60), 179, 518, 526, 847, 878, 964]:  # these fail from too flat a slope
         rng = np.random.default_rng(seed)
         n, slope = rng.choice([5, 8, 50]), rng.choice([-1, 1]) * 10 ** rng.uniform(-3, 3)
         ratio = 10 ** rng.uniform(-4, 4) if seed % 2 else slope**2

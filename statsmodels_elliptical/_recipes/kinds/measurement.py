@@ -182,8 +182,6 @@ class Measurement(Recipe):
         )
         self._slopes, self._others = at[:, self._latent], at[:, self._exact]
         self._centre(layout)
-        for position in self._slopes.ravel():
-            layout.given[position] = 0.0
         self._centres = layout.add([f"mu[{name}]" for name in self._terms], "latent")
         layout.linear = [*self._others.ravel().tolist(), *self._centres]
         predictors = range(count, len(self.responses))
@@ -196,6 +194,26 @@ class Measurement(Recipe):
         layout.add_shape(self.family)
         if self.known_as is not None:
             self.known_as.bound_shape(layout)
+
+    def problem(self, table: Table) -> Problem:
+        """Start the slopes by least squares or, given a ratio of errors, as the spreads suggest.
+
+        From a slope that is too flat, the first step can remove all the variance of the true
+        predictors. The slopes are not identified there, and may leave with the wrong sign.
+        """
+        problem, design = super().problem(table), self.mean_design.raw(table)
+        exact = self.mean_design.basis.apply(design[self._exact]).T
+        for slopes, y in zip(self._slopes, self.observed(table), strict=False):
+            columns = np.column_stack([design[self._latent].T, y])
+            seen = np.isfinite(columns).all(axis=1)
+            rest = (
+                columns[seen] - exact[seen] @ np.linalg.lstsq(exact[seen], columns[seen], None)[0]
+            )
+            found = np.linalg.lstsq(rest[:, :-1], rest[:, -1], None)[0]
+            if self._ratios and (explained := np.linalg.norm(rest[:, :-1] @ found)):
+                found *= np.linalg.norm(rest[:, -1]) / explained
+            problem.guesses.given[0, slopes] = found
+        return problem
 
     def observed(self, table: Table) -> Array:
         responses = [evaluate_response(factor, table) for factor in self._factors]
