@@ -98,13 +98,14 @@ _DESIGNS = {
     "8 unequal groups": groups_of(8, 3, 7),
     "16 unequal groups": groups_of(16, 3, 7),
     "24 groups": groups_of(24, 8, 8),
-    "100 groups": groups_of(100, 8, 8),
 }
 _ROWS = {"x": np.cos(np.arange(24.0) ** 2), "arm": (np.arange(24) < 6) * 1}
 CASES: dict[tuple[str, str, str], Case] = {}
 for name, errors in [("the fitted law", t_by_unit), ("normal", normal), ("wild rows", wild)]:
     for size, columns in _DESIGNS.items():
         CASES[name, size, "t(4)"] = Case(_MIXED, columns, errors, T4)
+for count in (100, 250):  # beyond 200 the jackknife takes one step in place of each refit
+    CASES["wild rows", f"{count} groups", "t(4)"] = Case(_MIXED, groups_of(count, 8, 8), wild, T4)
 CASES["wild rows", "24 groups", "normal"] = Case(_MIXED, _DESIGNS["24 groups"], wild, NORMAL)
 CASES["normal", "24 rows", "t(4)"] = Case("y ~ x + arm", _ROWS, normal_rows, T4)
 for name, size, formula, columns, errors in [
@@ -138,9 +139,6 @@ def run_case(key: tuple[str, str, str], seed: int, reps: int) -> pd.DataFrame:
         chosen = METHODS["auto"](fit).for_mean
         for name, kept in limits.items():
             method = METHODS[name](fit).for_study()
-            if name == "jackknife" and chosen.key == name:
-                kept.append(limits["auto"][-1])
-                continue
             with gathered(), progress(None, "", show=False):
                 kept.append(method.limits(method.parameters.take(tested), 0.05))
     table = pd.DataFrame(index=pd.Index(["x", "arm"], name="coefficient"))

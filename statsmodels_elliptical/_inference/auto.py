@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._errors import NoSolutionError
-from .._typing import Array
+from .._typing import Array, Mask
 from .choice import Plan, plan
 from .likelihood.calibration import Calibrated
 from .likelihood.profile import Profile, trusts_the_model
@@ -25,9 +25,18 @@ from .wald.plain import Wald
 
 
 class _ChosenJackknife(Jackknife):
-    """Few degrees of freedom are for the summary to note, since no method would do better."""
+    """The jackknife with half of its known excess of variance removed.
 
+    In the study of wrong models, the whole excess gives up to 98% with a few groups, and none of
+    it gives 93% under wild rows.
+    """
+
+    #: Few degrees of freedom are for the summary to note, since no method would do better.
     warns_of_few_df = False
+
+    def _changes(self) -> tuple[Array, Mask]:
+        changes, failed = super()._changes()
+        return self.leverages.deflate(changes, 0.5), failed
 
 
 _METHODS: dict[str, type[Method]] = {

@@ -120,11 +120,16 @@ class Leverages:
         return self.clusters[stack.block.units], *(np.moveaxis(x, 3, 1) for x in (design, solved))
 
     @cached_property
+    def _summed(self) -> Array:
+        """The (B, m, m) sum of the clusters' H."""
+        shares = [np.einsum("bnir,bnjr->bij", X, Y, optimize=True) for _, X, Y in self._sides]
+        return np.sum(shares, axis=0)
+
+    @cached_property
     def frame(self) -> Frame:
         """The coordinates, and what the clusters' own information leaves of the covariance."""
         lift = self._G[:, :, self.mean] @ self.whiten
-        total = sum(np.einsum("bnir,bnjr->bij", X, Y, optimize=True) for _, X, Y in self._sides)
-        return Frame(lift, self._G - lift @ total @ lift.swapaxes(1, 2), self.count)
+        return Frame(lift, self._G - lift @ self._summed @ lift.swapaxes(1, 2), self.count)
 
     def _shares(self, first: int, last: int) -> Array:
         """Return the (B, clusters, m, m) matrices H of a range of clusters."""
@@ -178,6 +183,17 @@ class Leverages:
             first += M.shape[1]
         extra = np.concatenate(moved, axis=1) @ self.frame.lift.swapaxes(1, 2)
         return steps + extra, np.concatenate(traces, axis=1)
+
+    def deflate(self, changes: Array, power: float) -> Array:
+        """Shrink (B, clusters, p) changes, so that their squares lose this power of their excess.
+
+        Under the model, the jackknife's variance exceeds the true one by the factor I + Σ(M - H).
+        """
+        excess = sum(M.sum(axis=1) for M in self.pieces()) - self._summed
+        values, vectors = np.linalg.eigh(np.nan_to_num(excess))
+        loss = vectors * ((1 + values[:, None]) ** (-power / 2) - 1) @ vectors.swapaxes(1, 2)
+        pulls = changes[:, :, self.mean] @ self.whiten
+        return changes + pulls @ loss @ self.frame.lift.swapaxes(1, 2)
 
     def df(self, gradients: Array) -> Array:
         """Return the (B, k) degrees of freedom of (B, k, p) contrasts."""
