@@ -132,21 +132,21 @@ class IntegratedStack:
 evaluate.register(IntegratedBlock, IntegratedStack)  # type: ignore[arg-type]
 
 
-@leverage.register(IntegratedStack)  # type: ignore[misc]
-def _leverage(stack: IntegratedStack, G: Array) -> Array:
+@leverage.register(IntegratedStack)
+def _leverage(stack: IntegratedStack, G: Array) -> Array:  # type: ignore[misc]
     return leverage(stack.working, G * stack.squared_factors)
 
 
-@add_mean_adjustment.register(IntegratedStack)  # type: ignore[misc]
-def _add_mean_adjustment(stack: IntegratedStack, G: Array, A: Array) -> None:
+@add_mean_adjustment.register(IntegratedStack)
+def _add_mean_adjustment(stack: IntegratedStack, G: Array, A: Array) -> None:  # type: ignore[misc]
     """Add the working model's; `simulated_bias.py` finds what the true model adds to it."""
     normal = np.zeros(A.shape)
     add_mean_adjustment(stack.working, G * stack.squared_factors, normal)
     A += normal * stack.stretch
 
 
-@median_term.register(IntegratedStack)  # type: ignore[misc]
-def _median_term(stack: IntegratedStack, g: Array) -> Array:
+@median_term.register(IntegratedStack)
+def _median_term(stack: IntegratedStack, g: Array) -> Array:  # type: ignore[misc]
     return median_term(stack.working, g * stack.factors)
 
 

@@ -8,7 +8,7 @@ are not fitted.
 
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
 
@@ -72,7 +72,7 @@ class Calibrated(Profile):
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         self._fitted = self._failed = 0
-        self._pivots: dict[tuple[int, bytes], Law | None] = {}
+        self._pivots: dict[Hashable, Law | None] = {}
 
     @property
     def name(self) -> str:
@@ -213,7 +213,9 @@ class Calibrated(Profile):
         pivots, truth = self._are_pivots(targets), held[np.arange(len(targets))]
         truth[pivots] = targets.ml[pivots]
         gradients = targets.quantities.at(truth.theta, targets.which).gradient
-        keys = [(sides[k], gradients[k].tobytes()) if pivots[k] else k for k in range(len(sides))]
+        keys: list[Hashable] = [
+            (sides[k], gradients[k].tobytes()) if pivots[k] else k for k in range(len(sides))
+        ]
         laws = dict(self._pivots)
         if new := {key: k for k, key in enumerate(keys) if key not in laws}:
             at = np.array(list(new.values()))

@@ -48,11 +48,11 @@ class _Images(RowFunction):
 
     problem: Problem
     probe: Array
-    spread: Array
+    sizes: Array
 
     def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
         images = np.array([_images(self.problem, at[None], self.probe[0]) for at in theta])
-        rows = (images / self.spread).swapaxes(1, 2).reshape(len(theta), 1 + theta.shape[1], 1, -1)
+        rows = (images / self.sizes).swapaxes(1, 2).reshape(len(theta), 1 + theta.shape[1], 1, -1)
         return Jet(rows[:, 0], Slope(tuple(range(theta.shape[1])), rows[:, 1:]))
 
 

@@ -70,8 +70,9 @@ class Studentised(Calibrated):
 
     def joint(self, normals: Array, values: Array) -> JointTest:
         """Test one restriction by t, and several by the calibrated likelihood ratio."""
-        method = super() if len(normals) == 1 else Calibrated(self.fit)
-        return method.joint(normals, values)
+        if len(normals) == 1:
+            return super().joint(normals, values)
+        return Calibrated(self.fit).joint(normals, values)
 
 
 class _InStudy(InStudy, Studentised):

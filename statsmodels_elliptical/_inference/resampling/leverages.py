@@ -117,7 +117,11 @@ class Leverages:
         design = design.reshape(*design.shape[:2], *stack.block.rows.shape)
         shares = stack.shares() if isinstance(stack, CensoredStack) else np.ones((1, 1))
         solved = stack.solve(design) * (stack.moments.d * shares)[:, None, None]
-        return self.clusters[stack.block.units], *(np.moveaxis(x, 3, 1) for x in (design, solved))
+        return (
+            self.clusters[stack.block.units],
+            np.moveaxis(design, 3, 1),
+            np.moveaxis(solved, 3, 1),
+        )
 
     @cached_property
     def _summed(self) -> Array:
@@ -141,7 +145,7 @@ class Leverages:
                 continue
             for part in np.array_split(at, len(at) * H[:, 0].size // _PIECE + 1):
                 products = X[:, part] @ Y[:, part].swapaxes(2, 3)
-                np.add.at(H, (slice(None), owners[part] - first), products)
+                np.add.at(H.swapaxes(0, 1), owners[part] - first, products.swapaxes(0, 1))
         return H
 
     def _magnified(self, H: Array) -> Array:

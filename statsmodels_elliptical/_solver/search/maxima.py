@@ -30,10 +30,10 @@ def maximise_under(family: Family, problem: Problem, theta: Array, settings: Set
     return maximise(other, start, settings).best
 
 
-def _rival_shape(problem: Problem) -> float | None:
-    """Return the η near which the family says that a small sample may have another maximum."""
+def _rival_shape(problem: Problem) -> float:
+    """Return the η near which the family says a small sample may have another maximum, or 0."""
     wanted = problem.space.is_shape.any() and problem.n_units <= _FEW
-    return getattr(problem.family, "_eta_rival", None) if wanted else None
+    return (getattr(problem.family, "_eta_rival", None) or 0.0) if wanted else 0.0
 
 
 def _via_shape(contest: Contest) -> Array:

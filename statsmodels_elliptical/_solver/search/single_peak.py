@@ -87,7 +87,8 @@ def _falls_away(problem: Problem, best: Solution, part: Array, factors: Array) -
     owner, loglike, logs = np.tile(np.arange(count), len(factors)), [], []
     for at in chunks(problem, len(theta)):
         point = Evaluation(problem.select(owner[at]), theta[at], 0)
-        loglike.append(point.loglike()), logs.append(point.log_determinants())
+        loglike.append(point.loglike())
+        logs.append(point.log_determinants())
     falls = best.loglike - np.concatenate(loglike).reshape(-1, count)
     none, less, more, *_ = np.concatenate(logs).reshape(len(factors), count, -1)
     left = (less - none).sum(axis=1) / 2  # where 0 is invalid, the distances grow faster still

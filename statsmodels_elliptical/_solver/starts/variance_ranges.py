@@ -139,4 +139,5 @@ class Ladders:
         else:
             single = np.eye(count, dtype=bool)
             apart = list(np.where(np.vstack([single, ~single]), 1.0, zero))
-        return np.stack([self.start(heights) for heights in [zero, *rungs, *apart]], axis=1)
+        heights: list[Array | float] = [zero, *rungs, *apart]
+        return np.stack([self.start(each) for each in heights], axis=1)
