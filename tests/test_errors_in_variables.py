@@ -185,3 +185,16 @@ def test_a_slope_held_at_one_gives_the_mean_difference():
     fit = build("repwt ~ weight", data, error_ratio=1, fixed={"weight": 1}).fit()
     gaps = data.repwt - data.weight
     close(fit.params[["Intercept", "weight", "sigma2"]], [gaps.mean(), 1, gaps.var(ddof=0) / 2])
+
+
+@pytest.mark.parametrize("proportional", [True, False])
+def test_the_summary_says_when_errors_that_grow_with_the_level_shrink_a_standard_error(
+    proportional,
+):
+    rng = np.random.default_rng(0)
+    level = np.exp(rng.uniform(0, 5, 40))
+    sd = 0.05 * (level if proportional else np.ones(40))
+    x, y = level + sd * rng.normal(size=(2, 40))
+    model = build("y ~ x", {"x": x, "y": y}, error_sd={"x": sd, "y": sd}, fixed={"sigma2": 0})
+    assert ("standard error of 'x' is" in str(model.fit().summary())) == proportional
+    assert "standard error of" not in str(model.fit(cov_type="observed").summary())

@@ -4,10 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._engine.likelihood import Evaluation
 from ..._errors import listing
 from ..._families import Normal
+from ..._inference.covariance import uncertainty
 from ..estimates.failures import is_local
 from ..hypotheses.interval_methods import Hypotheses
+
+#: A standard error is understated if the observed information gives one so many times larger.
+_UNDERSTATED = 2.0
 
 
 def _shape(results: Hypotheses) -> Iterator[str]:
@@ -76,6 +81,26 @@ def _simulated(results: Hypotheses) -> Iterator[str]:
         yield "The bias is found by simulating thousands of groups, from a fixed seed."
 
 
+def _understated(results: Hypotheses) -> Iterator[str]:
+    """Say when the law of the true predictors, which K takes on trust, has shrunk an error."""
+    prepared, ml = results._prepared, results._ml
+    if "latent" not in prepared.roles or results._inference.cov_type != "expected":
+        return
+    if not prepared.has_data or not ml.converged or ml.perfect:
+        return
+    with np.errstate(all="ignore"):
+        J, K = -Evaluation(prepared.problem, ml.theta).hessian(), ml.solution.information
+        expected = uncertainty(prepared.space, ml.theta, K).errors[0]
+        ratios = uncertainty(prepared.space, ml.theta, K, J).errors[0] / expected
+    ratios = np.nan_to_num(ratios) * (np.array(prepared.roles) == "mean")
+    if ratios.max() > _UNDERSTATED and results._inference.method != "jackknife":
+        yield (
+            f"The standard error of {results._names[ratios.argmax()]!r} is {ratios.max():.1f} "
+            "times as large by the observed information, as happens when the known errors grow "
+            'with the true values. Report that of fit(cov_type="observed").'
+        )
+
+
 def _missing(results: Hypotheses) -> Iterator[str]:
     """Say what was done with rows that lack one of several responses."""
     recipe, facts = results._prepared.recipe, results._prepared.facts
@@ -128,6 +153,7 @@ def notes(results: Hypotheses) -> list[str]:
         *_held(results),
         *_restricted(results),
         *_simulated(results),
+        *_understated(results),
         *_missing(results),
         *results._prepared.recipe.notes(),
         *_scale(results),
