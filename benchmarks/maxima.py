@@ -5,6 +5,8 @@ From the top of the repository:  python -m benchmarks.maxima [data sets for each
 
 import sys
 
+import numpy as np
+
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._solver.local.climb import climb
 from statsmodels_elliptical._solver.search.maxima import first_start
@@ -15,11 +17,20 @@ from tests.lopsided import CORRELATED, DESIGNS, MISS
 _SLACK = 1e-6
 
 
+def _restricted(fit: sme.EllipticalResults) -> float:
+    """Return the highest restricted log-likelihood, or NaN if the package refuses to give one."""
+    try:
+        return fit.reml().llf_restricted
+    except sme.NoSolutionError:
+        return np.nan
+
+
 def main(count: int) -> None:
     """Print the misses of one climb from the automatic start, of ML and of REML."""
     print(f"{'design':18} {'sets':>5} {'one climb':>10} {'ML':>4} {'REML':>5}")
     for name, (draw, text, keywords, best) in (DESIGNS | CORRELATED).items():
         climbed, ml, reml, slack = [], [], [], MISS if name in CORRELATED else _SLACK
+        unconverged, refused = [], []
         for seed in range(count):
             data = draw(seed)
             model = sme.EllipticalModel.from_formula(text, data, **keywords)
@@ -28,10 +39,15 @@ def main(count: int) -> None:
                 climbed.append(seed)
             if fit.llf < top:
                 ml.append(seed)
-            if fit.reml().llf_restricted < best(data, True) - slack:
+            if not fit.converged:
+                unconverged.append(seed)
+            if np.isnan(restricted := _restricted(fit)):
+                refused.append(seed)
+            elif restricted < best(data, True) - slack:
                 reml.append(seed)
-        print(f"{name:18} {count:5} {len(climbed):10} {len(ml):4} {len(reml):5}", flush=True)
+        print(f"{name:18} {count:5} {len(climbed):10} {len(ml):4} {len(reml):5}")
         print(f"  seeds that one climb misses: {climbed[:8]}; that the fits miss: {ml + reml}")
+        print(f"  ML does not converge: {unconverged}; REML is refused: {refused}", flush=True)
 
 
 if __name__ == "__main__":

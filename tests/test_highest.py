@@ -70,6 +70,15 @@ def test_no_correlation_of_a_grid_is_higher(name, seed):
     assert fit.reml().llf_restricted > best(data, True) - lopsided.MISS
 
 
+def test_a_restricted_likelihood_that_rises_to_a_singular_correlation_says_so():
+    # gls stops at rho = -0.2, where the one group of six has a singular matrix.
+    draw, text, keywords, _ = CORRELATED["exchangeable"]
+    with pytest.warns(Warning, match="becoming singular"):
+        fit = formula(text, draw(190), **keywords).fit()
+    with pytest.raises(sme.NoSolutionError, match="becoming singular"):
+        fit.reml()
+
+
 def test_the_fit_records_which_start_won():
     record = meta(studies(HARD["meta-analysis"][0])).fit().mle_retvals
     assert record["starts_tried"] == ["first start", "other scales"]

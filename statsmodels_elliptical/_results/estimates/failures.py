@@ -19,7 +19,7 @@ from ..._typing import Array
 from ..record import Estimate
 
 #: Σ is nearly singular when the other values of a unit leave less than this share of one.
-_NEARLY_SINGULAR = 1e-4
+_NEARLY_SINGULAR = 1e-3
 #: A row's scale has vanished below this share of the median scale.
 _VANISHED = 1e-6
 #: A column is far from 0 if its mean is this many of its standard deviations.
@@ -231,7 +231,7 @@ def explain(prepared: Prepared, start: Array, solution: Solution) -> str:
     if _is_nearly_singular(prepared, theta):
         return (
             "The fit did not converge: the correlation matrix is becoming singular, so the "
-            "likelihood may be unbounded. Use a simpler correlation structure, or fewer "
+            "likelihood may have no maximum. Use a simpler correlation structure, or fewer "
             "times; an unstructured one needs more complete groups than times."
         )
     with np.errstate(all="ignore"):
