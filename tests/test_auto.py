@@ -187,12 +187,16 @@ def test_a_saved_result_keeps_its_methods_when_the_rules_change(monkeypatch):
     ("text", "keywords"),
     [(GROUPED, {"family": T4, "tails": "rows"}), ("Surv(y, seen, type='left') ~ x + (1 | g)", {})],
 )
-def test_integrated_effects_get_t_at_the_restricted_fit_and_the_profile(text, keywords):
+def test_integrated_effects_get_t_and_the_profile_from_the_restricted_fit(text, keywords):
     data = line().eval("seen = y > 14").assign(y=lambda d: d.y.clip(14))
     model = formula(text, data, **keywords)
     fit, by_t = model.fit(inference="auto"), model.fit(inference="satterthwaite").reml()
     close(fit.conf_int()[:2], by_t.conf_int()[:2], 1e-6)
-    close(fit.conf_int()[2:], fit.conf_int(method="profile")[2:])
+    for name, limits in fit.conf_int()[2:].iterrows():
+        for limit in limits:
+            held = formula(text, data, fixed={name: limit}, **keywords).fit().reml()
+            close(2 * (by_t.llf_restricted - held.llf_restricted), stats.chi2.ppf(0.95, 1), 1e-3)
+    close(fit.derive("sqrt(sigma2)")[["lower", "upper"]] ** 2, fit.conf_int().loc["sigma2"], 1e-4)
     close(fit.bse, np.sqrt(np.diag(np.linalg.inv(-model.hessian(fit.params)))), 1e-6)
     assert reloaded(fit, remove_data=True).summary().as_text() == fit.summary().as_text()
     with pytest.raises(ValueError, match="Kenward-Roger method needs"):

@@ -11,6 +11,7 @@ from .._typing import Array, Mask
 from .choice import Plan, plan
 from .likelihood.calibration import Calibrated
 from .likelihood.profile import Profile, trusts_the_model
+from .likelihood.restricted_profile import RestrictedProfile
 from .likelihood.rstar import RStar
 from .likelihood.studentised import Studentised
 from .method import Fit, JointTest, Method, Test
@@ -42,7 +43,7 @@ class _ChosenJackknife(Jackknife):
 _METHODS: dict[str, type[Method]] = {
     method.key: method
     for method in (Wald, Reduced, KenwardRoger, Balanced, Profile, RStar, Calibrated, Studentised)
-} | {Jackknife.key: _ChosenJackknife}
+} | {Jackknife.key: _ChosenJackknife, RestrictedProfile.key: RestrictedProfile}
 #: Asks a method about some quantities, which stand at the given positions among all.
 _Question = Callable[[Method, Quantities, Array], Array]
 
@@ -128,7 +129,9 @@ class Auto(Method):
         curved = of_mean & of_scale
         if not isinstance(quantities, Linear):
             # Only the jackknife protects a function of the mean against a wrong family.
-            curved |= of_scale | (self.plan.mean != "jackknife")
+            curved |= np.where(
+                of_scale, not self.for_rest.of_scale_only, self.plan.mean != "jackknife"
+            )
         methods = [self.for_mean, self.for_rest, self._method(self.plan.curved)]
         return [methods[k] for k in np.where(curved, 2, of_scale)]
 
@@ -137,7 +140,7 @@ class Auto(Method):
         if self.fit.data is None or not trusts_the_model(self.fit):
             return []
         keys = [
-            self.plan.rest,
+            self.plan.curved if self.for_rest.of_scale_only else self.plan.rest,
             *[self.fit.best_root, "profile"] * bool(self.fit.ml.converged.all()),
         ]
         if self.fit.traits.has_t:

@@ -88,6 +88,8 @@ def _for_every_parameter(fit: Fit) -> str:
         return "profile" if "latent" in traits.roles else "wald"
     if linear and ((traits.family == Normal() and traits.ordinary) or traits.values >= _UNPROFILED):
         return "reduced"
+    if traits.row_tails and traits.linear_mean and "shape" not in traits.roles:
+        return "restricted"
     return "calibrated" if _is_small(fit) else fit.best_root
 
 
@@ -119,7 +121,8 @@ def plan(fit: Fit) -> Plan:
     rest = _for_every_parameter(fit)
     # A t interval is too short for a ratio or a quantile, which the likelihood gets right.
     by_t = rest == "reduced" and fit.traits.values < _UNPROFILED
-    return Plan(_for_the_mean(fit, rest), rest, fit.best_root if by_t else rest)
+    curved = fit.best_root if by_t or rest == "restricted" else rest
+    return Plan(_for_the_mean(fit, rest), rest, curved)
 
 
 def for_nested_models(fit: Fit, df: int, on_boundary: bool) -> str:

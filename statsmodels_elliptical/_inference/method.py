@@ -208,6 +208,8 @@ class Method(ABC):
     costly = False
     #: Whether it builds on the ML fit, which a REML fit can do without.
     needs_ml: ClassVar[bool] = True
+    #: Whether it knows nothing of the mean's parameters.
+    of_scale_only: ClassVar[bool] = False
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit

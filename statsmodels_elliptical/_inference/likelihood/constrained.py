@@ -34,6 +34,11 @@ def ratios(full: Solution, restricted: Solution) -> Array:
     return np.where(full.converged & restricted.converged, np.where(ratio < TIED, 0, ratio), np.nan)
 
 
+def as_maximum(solution: Solution) -> Solution:
+    """Return a solution whose `loglike` is what was maximised, which for REML holds a penalty."""
+    return replace(solution, loglike=solution.objective, penalty=np.zeros(len(solution.theta)))
+
+
 def maximum_on(
     problem: Problem, start: Array, normals: Array, levels: Array, settings: Settings = CAREFUL
 ) -> Solution:
@@ -42,7 +47,7 @@ def maximum_on(
         fit = highest_near(holding(problem, normals, levels), start, settings)
     # A held parameter can leave others without influence; the maximum stands.
     fit.status[fit.status == Status.SINGULAR] = Status.CONVERGED
-    return fit
+    return as_maximum(fit)
 
 
 def released(problem: Problem, held: Solution, theta: Array, settings: Settings) -> Solution:
@@ -171,6 +176,5 @@ class _CurvedTargets(Targets):
         return False
 
     def held(self, values: Array, near: Solution) -> Solution:
-        return maximum_on_surface(
-            self.problem, near, self.settings, self.quantities, self.which, values
-        )
+        surfaces = self.quantities, self.which, values
+        return as_maximum(maximum_on_surface(self.problem, near, self.settings, *surfaces))

@@ -14,8 +14,10 @@ from ..._engine.held import confined, firm, free_inverse, holding
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import Problem
 from ..._solver.local.boundary import project
+from ..._solver.local.climb import penalised
 from ..._solver.local.faces import Model
 from ..._solver.local.steps import Run
+from ..._solver.local.variants import Adjusted
 from ..._solver.solution import Settings, Solution
 from ..._structures.space import Space
 from ..._typing import Array
@@ -85,7 +87,7 @@ class _OnSurface(Run):
     def _newton_matrix(self) -> Array:
         point, G = self.point, confined(self.unheld.space, self.point.G)
         bend = lagrangian_term(*self.surfaces[:2], point.theta, point.F, G, point.units)
-        return point.curvature + np.nan_to_num(bend)
+        return super()._newton_matrix() + np.nan_to_num(bend)
 
     def _keep(self, left: Array) -> None:
         super()._keep(left)
@@ -101,6 +103,10 @@ class _OnSurface(Run):
     def _settled(self, problem: Problem, target: Array) -> Array:
         G = confined(problem.space, self.point.G)
         return self.surfaces.restored(problem.space, target, G, self.point.units, _FROM_STEP)
+
+
+class _AdjustedOnSurface(_OnSurface, Adjusted):
+    """Such a run for the restricted likelihood."""
 
 
 def maximum_on_surface(
@@ -121,4 +127,5 @@ def maximum_on_surface(
             other = held.restored(space, near.theta, *metric, _FROM_START)
             first, second = (Evaluation(problem, theta, 0).loglike() for theta in (start, other))
             start = np.where(((second > first) | np.isnan(first))[:, None], other, start)
-        return _OnSurface(problem, start, settings, held).finish()
+        run = _OnSurface if settings.estimator == "ml" else _AdjustedOnSurface
+        return penalised(problem, run(problem, start, settings, held).finish(), settings)
