@@ -31,6 +31,8 @@ HARD_CORRELATIONS = [
     ("CAR1", 152),
     ("CAR1", 167),
     ("MA(2)", 2),
+    ("ARMA(1, 1)", 35),
+    ("ARMA(1, 1)", 73),
     ("spherical", 4),
     ("spherical, intercept", 2),
 ]
@@ -76,6 +78,15 @@ def test_a_restricted_likelihood_that_rises_to_a_singular_correlation_says_so():
     with pytest.warns(Warning, match="becoming singular"):
         fit = formula(text, draw(190), **keywords).fit()
     with pytest.raises(sme.NoSolutionError, match="becoming singular"):
+        fit.reml()
+
+
+def test_a_range_that_runs_off_is_not_passed_over_for_a_lower_maximum():
+    draw, text, keywords, _ = CORRELATED["gaussian, nugget"]
+    with pytest.warns(Warning, match="equally correlated"):
+        fit = formula(text, draw(73), **keywords).fit()
+    close(fit.llf, formula("y ~ x + (1 | g)", draw(73)).fit().llf, 0, 1e-4)
+    with pytest.raises(sme.NoSolutionError, match="equally correlated"):
         fit.reml()
 
 
@@ -244,3 +255,8 @@ def test_a_singular_covariance_is_reached_in_few_steps():
     solution = climb(batch, first_start(batch, 30), Settings())
     assert solution.converged.all()
     assert solution.iterations.max() <= 25
+
+
+def test_parts_of_an_arma_that_cancel_are_named_as_the_cause():
+    with pytest.warns(Warning, match="cancel at a root of 1"):
+        formula("y ~ x", series(70), groups="g", correlation=sme.ARMA(2, 1, "t")).fit()

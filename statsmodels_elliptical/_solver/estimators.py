@@ -102,8 +102,8 @@ def _reduce(
     held = problem.holding_shape(start)
     own = start[:, : held.space.size]
     contest = Contest.of(held, settings, own, climb(held, own, settings))
-    solution = contest.search([*proposers, _SHORT_STEPS, OTHER_SCALES]).best
-    local = contest.local
+    contest.search([*proposers, _SHORT_STEPS, OTHER_SCALES]).concede()
+    solution, local = contest.best, contest.local
     if held.integrated and not settings.maximises:
         _simulate_adjustment(held, solution, settings)
     if held is not problem:

@@ -24,10 +24,12 @@ _LONGEST_LAG = 20_000
 #: The first lags are solved for together, which is quicker for up to so many in the whole batch.
 _AT_ONCE = 48
 #: The information is singular where a moving average has a root on the unit circle, so it stops
-#: just short.
+#: just short. So does an autoregression beside it, since the two can cancel there.
 _INVERTIBLE = 1 - 1e-5
 #: A moving average whose inverse root is this large has run into that edge.
 _AT_THE_EDGE = 0.98
+#: One this large cancels an autoregressive root at that edge.
+_CANCELS = 0.9
 #: The value of the higher coefficients in further starts; at 0 they have no information.
 _SLIGHT = 0.005
 
@@ -190,7 +192,7 @@ class ARMA(Correlation):
         found = []
         # With zeros for a start, or a root shared by both parts, the information is singular.
         for name, order, edge, start in [
-            ("phi", self.p, 1.0, limits.start),
+            ("phi", self.p, _INVERTIBLE if self.q else 1.0, limits.start),
             ("theta", self.q, _INVERTIBLE, 0.2),
         ]:
             starts = [start, *((1 - start) / 4 / 2.0 ** np.arange(1, order))]
@@ -205,10 +207,13 @@ class ARMA(Correlation):
         if not self.p or not self.q:
             return []
         roots = np.array([-0.9, -0.6, -0.3, 0.3, 0.6, 0.9])
-        lines = np.full((2, len(roots), self.p + self.q), _SLIGHT)
-        lines[:, :, 0] = roots
-        lines[:, :, self.p] = -np.tanh(np.arctanh(roots) + np.array([[-0.4], [0.4]]))
-        return list(lines)
+        pairs = [(roots, -np.tanh(np.arctanh(roots) + side)) for side in (-0.4, 0.4)]
+        # At its end, all rows of a group are equally correlated.
+        pairs.append((np.full(4, 0.998), np.array([-0.985, -0.97, -0.95, -0.9])))
+        lines = [np.full((len(phi), self.p + self.q), _SLIGHT) for phi, _ in pairs]
+        for line, (phi, moving) in zip(lines, pairs, strict=True):
+            line[:, 0], line[:, self.p] = phi, moving
+        return lines
 
     def _walls(self) -> list[Array]:
         # A real root of the moving average is inside the unit circle beyond these.
@@ -216,7 +221,13 @@ class ARMA(Correlation):
         return [np.append(none, -(z**lags) / _INVERTIBLE) for z in (1, -1) if self.q > 1]
 
     def trouble(self, values: Array, survey: list[Any]) -> str | None:
-        roots = np.roots([1, *values[self.p :]])
+        phi, moving = values[: self.p], values[self.p :]
+        if self.p and self.q and phi.sum() > _AT_THE_EDGE and moving.sum() < -_CANCELS:
+            return (
+                "the autoregression and the moving average cancel at a root of 1, where all rows "
+                "of a group are equally correlated. Add a random intercept, or use Exchangeable."
+            )
+        roots = np.roots([1, *moving])
         if self.q < 2 or np.abs(roots).max() < _AT_THE_EDGE:
             return None
         return (

@@ -23,6 +23,8 @@ _NUGGET_START = 0.2
 _RAMP = 0.004
 #: A range of this many times the greatest distance is running off.
 _RUNAWAY = 10
+#: Where sigma2 runs off with it, the nugget falls below this share.
+_SMALL_NUGGET = 0.05
 #: Other maxima are also sought at each of these nuggets, with this many ranges.
 _RIVAL_NUGGETS, _FEW_STARTS = (0.01, 0.7), 7
 
@@ -203,6 +205,11 @@ class Spatial(Correlation):
 
     def trouble(self, values: Array, survey: list[Any]) -> str | None:
         _, typical, extent = survey
+        if values[0] > _RUNAWAY * extent and self.nugget and values[1] > _SMALL_NUGGET:
+            return (
+                "the range grows without limit, so all rows of a group are equally correlated, "
+                "however far apart. Add a random intercept, or use Exchangeable."
+            )
         if values[0] > _RUNAWAY * extent:
             return (
                 "the range grows without limit, and sigma2 with it, so the data show a trend "

@@ -11,6 +11,7 @@ from ..._errors import listing
 from ..._recipes.prepared import Prepared
 from ..._solver import estimators
 from ..._solver.local.boundary import is_outside
+from ..._solver.local.climb import is_nearly_singular
 from ..._solver.local.kinks import creases_at, has_kinks, sides
 from ..._solver.search.nonlinear import is_reversed_unasked
 from ..._solver.solution import Solution, Status
@@ -18,8 +19,6 @@ from ..._solver.starts.written_mean import written_rules
 from ..._typing import Array
 from ..record import Estimate
 
-#: Σ is nearly singular when the other values of a unit leave less than this share of one.
-_NEARLY_SINGULAR = 1e-3
 #: A row's scale has vanished below this share of the median scale.
 _VANISHED = 1e-6
 #: A column is far from 0 if its mean is this many of its standard deviations.
@@ -143,15 +142,6 @@ def _estimates_df(prepared: Prepared) -> bool:
     return prepared.roles[-1] == "shape" and prepared.names[-1] == "df"
 
 
-def _is_nearly_singular(prepared: Prepared, theta: Array) -> bool:
-    """Tell whether a modelled correlation makes some value a combination of the others."""
-    if prepared.recipe.grouping.correlation is None:
-        return False
-    with np.errstate(all="ignore"):
-        stacks = Evaluation(prepared.problem, theta, 0).stacks
-        return any((stack.least_share() < _NEARLY_SINGULAR).any() for stack in stacks)
-
-
 def _vanished_row(prepared: Prepared, theta: Array) -> str | None:
     """Name a row whose scale a link other than the log has brought to 0."""
     recipe = prepared.recipe
@@ -228,7 +218,8 @@ def explain(prepared: Prepared, start: Array, solution: Solution) -> str:
     status, theta = solution.status[0], solution.theta
     if cause := prepared.recipe.likely_cause(theta):
         return f"The fit did not converge: {cause}"
-    if _is_nearly_singular(prepared, theta):
+    correlated = prepared.recipe.grouping.correlation is not None
+    if correlated and is_nearly_singular(prepared.problem, theta)[0]:
         return (
             "The fit did not converge: the correlation matrix is becoming singular, so the "
             "likelihood may have no maximum. Use a simpler correlation structure, or fewer "

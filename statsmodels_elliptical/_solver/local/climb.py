@@ -19,6 +19,8 @@ from .kinks import solve
 _DIRECT_STEPS = 60
 #: Each stage of rounding may take this many times the steps of a plain run.
 _STAGE_STEPS = 5
+#: Σ is nearly singular when the other values of a unit leave less than this share of one.
+_NEARLY_SINGULAR = 1e-3
 
 
 def _round_off_cusp(problem: Problem, start: Array, settings: Settings) -> Solution:
@@ -72,6 +74,13 @@ def climb(problem: Problem, start: Array, settings: Settings) -> Solution:
         singular |= faded(problem, solution.theta).any(axis=1)
     solution.status[solution.converged & singular] = Status.SINGULAR
     return penalised(problem, solution, settings)
+
+
+def is_nearly_singular(problem: Problem, theta: Array) -> Array:
+    """Tell for which members some value is almost a combination of the others in its unit."""
+    with np.errstate(all="ignore"):
+        shares = [stack.least_share() for stack in Evaluation(problem, theta, 0).stacks]
+    return np.any([(share < _NEARLY_SINGULAR).any(axis=1) for share in shares], axis=0)
 
 
 def is_perfect(problem: Problem, solution: Solution) -> Array:

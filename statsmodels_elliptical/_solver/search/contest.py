@@ -16,7 +16,7 @@ from ..._engine.algebra import inner
 from ..._engine.linearised import frozen, is_linearised
 from ..._engine.problem import Problem, chunks
 from ..._typing import Array, Mask
-from ..local.climb import climb, is_perfect
+from ..local.climb import climb, is_nearly_singular, is_perfect
 from ..local.point import measure
 from ..local.rounding import credible_loglike
 from ..solution import Settings, Solution, Status
@@ -78,6 +78,8 @@ class Contest:
     ----------
     first, best : Solution
         Where the climb from `start` ended, and the best end of any climb.
+    summit : Solution
+        The highest end of any climb, converged or not.
     highest : ndarray
         The highest objective that any run has reached, converged or not.
     winner : ndarray
@@ -91,6 +93,7 @@ class Contest:
     start: Array
     first: Solution
     best: Solution
+    summit: Solution
     highest: Array
     winner: Array
     tried: dict[str, Mask] = field(default_factory=dict)
@@ -100,7 +103,8 @@ class Contest:
         """Begin with the climb from the first start."""
         count, highest = len(start), credible_loglike(problem, first)
         winner = np.full(count, "first start", dtype=object)
-        return cls(problem, settings, start, first, first[np.arange(count)], highest, winner)
+        best, summit = first[np.arange(count)], first[np.arange(count)]
+        return cls(problem, settings, start, first, best, summit, highest, winner)
 
     def select(self, at: Array) -> "Contest":
         """Return the contest of these members, in order, for a proposer to read."""
@@ -117,6 +121,21 @@ class Contest:
         if is_linearised(self.problem) or not self.settings.maximises:
             return np.zeros(len(best.theta), dtype=bool)
         return best.converged & (self.highest > best.objective + CLEARLY + 2 * best.noise)
+
+    def concede(self) -> None:
+        """Give up a local maximum for a higher limit that a correlation approaches.
+
+        A structure can tend to another, as a long range with a nugget tends to equal
+        correlations. The run towards it never converges, but it is the truer account. A run
+        towards a singular Σ, where the likelihood is unbounded, is not.
+        """
+        problem, space = self.problem, self.problem.space
+        if not space.scans or space.is_shape.any() or problem.guesses.nonlinear:
+            return
+        at = np.flatnonzero(self.local & (self.summit.status != Status.COLLAPSED))
+        if len(at):
+            at = at[~is_nearly_singular(problem.select(at), self.summit.theta[at])]
+            self.best[at] = self.summit[at]
 
     def record(self) -> dict[str, Any]:
         """Say which proposers were asked for the first member, and which won."""
@@ -157,7 +176,10 @@ class Contest:
             found = proposer.run(copies, starts[owner[part], slots], self.settings)
             np.fmax.at(self.highest, which, credible_loglike(copies, found))
             for column in np.unique(slots):
-                changed[self._keep_better(found[slots == column], which[slots == column])] = True
+                new, owners = found[slots == column], which[slots == column]
+                changed[self._keep_better(new, owners)] = True
+                above = new.objective > self.summit.objective[owners]
+                self.summit[owners[above]] = new[above]
         self.winner[changed] = proposer.name
         return changed & self.best.converged
 
