@@ -110,7 +110,8 @@ class Contest:
         """Return the contest of these members, in order, for a proposer to read."""
         if len(at) == len(self.start):
             return self
-        each = {name: getattr(self, name)[at] for name in ("start", "first", "best", "highest")}
+        names = "start", "first", "best", "summit", "highest", "winner"
+        each = {name: getattr(self, name)[at] for name in names}
         return replace(self, problem=self.problem.select(at), **each)
 
     @property

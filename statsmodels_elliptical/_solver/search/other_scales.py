@@ -33,7 +33,9 @@ def has_other_scales(problem: Problem) -> bool:
 def _needed(contest: Contest) -> Mask:
     # A run can fail at one end of a line, and a proper maximum lie further along it.
     best, lines = contest.best, bool(contest.problem.space.scans)
-    wanted = has_other_scales(contest.problem)
+    wanted: Mask | bool = has_other_scales(contest.problem)
+    if lines and not axes_of(contest.problem):  # from a peak of theirs they show nothing new
+        wanted &= contest.winner != OTHER_SCALES.name
     return (best.converged | lines & np.isfinite(best.loglike)) & wanted
 
 
