@@ -37,14 +37,14 @@ class ReducedBlock(Block):
         Whether the multiplier does more than mark the padding.
     """
 
+    mean: Linear
+    scale: LowRank
     responses: tuple[Array, ...] = field(init=False)
     designs: tuple[Array, ...] = field(init=False)
     largest: Array = field(init=False)
     weighted: bool = field(init=False)
 
     def __post_init__(self) -> None:
-        assert isinstance(self.mean, Linear)
-        assert isinstance(self.scale, LowRank)
         self.weighted = self.multiplier is not None and (self.multiplier != (self.rows >= 0)).any()
         y, X = self.y[:, None], self.mean.design
         if self.multiplier is None:
@@ -104,8 +104,6 @@ class ReducedStack(PieceStack):
 
     def _parts(self) -> list[Part]:
         block = self.block
-        assert isinstance(block.mean, Linear)
-        assert isinstance(block.scale, LowRank)
         self.at = block.mean.at
         beta = self.theta[:, None, positions(self.at)]
         self._residuals = [

@@ -127,7 +127,7 @@ class Auto(Method):
         mean = np.array(self.fit.traits.roles) == "mean"
         of_mean, of_scale = quantities.uses @ mean, quantities.uses @ ~mean
         curved = of_mean & of_scale
-        if not isinstance(quantities, Linear):
+        if not quantities.is_linear:
             # Only the jackknife protects a function of the mean against a wrong family.
             curved |= np.where(
                 of_scale, not self.for_rest.of_scale_only, self.plan.mean != "jackknife"

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -39,6 +39,9 @@ class Quantities(ABC):
     edges : ndarray
         (k, 2): the least and the greatest value that each is known to keep within.
     """
+
+    #: Whether each is held at a value on a plane, and not on a curved surface.
+    is_linear: ClassVar[bool] = False
 
     def __init__(self, uses: Array, kinds: Sequence[str] | Array | None = None) -> None:
         self.uses = np.asarray(uses, dtype=bool)
@@ -87,6 +90,8 @@ class Quantities(ABC):
 
 class Linear(Quantities):
     """Linear functions, with normals of shape (k, p), or (B, k, p) if the fits' differ."""
+
+    is_linear = True
 
     def __init__(
         self,

@@ -199,7 +199,7 @@ class Calibrated(Profile):
         traits, uses = self.fit.traits, targets.uses
         of_mean = np.array(traits.roles) == "mean"
         simple = traits.ordinary and traits.linear_mean and "shape" not in traits.roles
-        alone = simple and targets.is_linear and len(self.fit.ml.theta) == 1
+        alone = simple and targets.quantities.is_linear and len(self.fit.ml.theta) == 1
         return alone & ((uses @ of_mean) != (uses @ ~of_mean))
 
     def _laws(

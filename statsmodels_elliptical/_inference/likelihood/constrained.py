@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..._solver.search.maxima import highest_near
 from ..._solver.search.other_scales import has_other_scales
 from ..._solver.solution import Settings, Solution, Status
 from ..._typing import Array
-from ..quantities import Linear, Quantities
+from ..quantities import Quantities
 from .curved import maximum_on_surface
 
 #: How a held fit is solved. Its error, in standard errors, enters a limit only squared.
@@ -71,13 +70,12 @@ class Targets:
     quantities: Quantities
     which: Array
     settings: Settings = CAREFUL
-    is_linear: ClassVar[bool] = True
 
     @staticmethod
     def of(problem: Problem, ml: Solution, quantities: Quantities, which: Array) -> "Targets":
         """Return the pairs with these numbers, among B fits times k quantities."""
         fits = which // len(quantities)
-        kind = Targets if isinstance(quantities, Linear) else _CurvedTargets
+        kind = Targets if quantities.is_linear else _CurvedTargets
         return kind(problem.select(fits), ml[fits], quantities, which)
 
     def __len__(self) -> int:
@@ -142,7 +140,7 @@ class Targets:
             return good
 
         pending, reach, barriers = np.arange(len(self)), _ONE_LEAP, values.copy()
-        if self.is_linear and not self.problem.guesses.nonlinear:
+        if self.quantities.is_linear and not self.problem.guesses.nonlinear:
             pending = pending[~move(pending, values)]
         while len(pending):
             width = reach * self.error[pending]
@@ -168,8 +166,6 @@ class Targets:
 
 class _CurvedTargets(Targets):
     """Pairs whose quantities are held on curved surfaces, where no other maximum is sought."""
-
-    is_linear = False
 
     @property
     def searches(self) -> bool:

@@ -106,4 +106,4 @@ class _Curved:
 
 def ruler_for(targets: Targets, sides: Array) -> _Straight | _Curved:
     """Return the ruler of M targets, each on the side of its estimate that has this sign."""
-    return (_Straight if targets.is_linear else _Curved)(targets, sides)
+    return (_Straight if targets.quantities.is_linear else _Curved)(targets, sides)

@@ -93,6 +93,7 @@ class GroupBlocks:
         remedy = "Use fewer random effects."
         check_memory(groups.widths, len(self.layout.scales), remedy)
         reduced = isinstance(mean, Linear)
+        kind: type[Block] = ReducedBlock if reduced else Block
         for units in self._reduced_runs() if reduced else self._low_rank_runs():
             sizes = groups.sizes[units]
             # The one pass over a reduced block's rows is quickest along its longer axis.
@@ -108,7 +109,7 @@ class GroupBlocks:
             scale = LowRank.build(groups.effects(rows, root), self.scale.at[0], sizes)
             own = st.gathered(y, rows)[None], mean.take(rows), scale, self._dimension(units)
             root = None if root is None else root[None]
-            yield (ReducedBlock if reduced else Block)(*own, places, units, root, offset)
+            yield kind(*own, places, units, root, offset)
 
     def _low_rank_runs(self) -> Iterator[Array]:
         for similar in self.groups.similar_sizes():

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from ..._errors import warn
 from ..._inference.method import Method
-from ..._inference.quantities import Linear, Quantities
+from ..._inference.quantities import Quantities
 from ..._typing import EPS, Array
 
 #: Up to this many distinct predictions get exact limits, unless the user says otherwise.
@@ -54,7 +54,7 @@ def _places(method: Method, quantities: Quantities, centre: Array, error: Array)
     gradients = quantities.of_fits(method.fit.solution.theta)[1][0]
     variances, axes = np.linalg.eigh(np.nan_to_num(method.spread.working[0]))
     places = gradients @ (axes * np.sqrt(np.maximum(variances, 0))) / error[:, None]
-    if isinstance(quantities, Linear):
+    if quantities.is_linear:
         return places
     # Far along a plateau the direction settles, while the curvature goes on changing.
     more = np.array([np.log(error), np.arcsinh((centre - np.median(centre)) / np.median(error))])
