@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -185,11 +186,24 @@ def test_the_ed50_of_half_a_curve_has_no_upper_limit():
 
 @pytest.mark.slow
 def test_a_level_profile_that_meets_a_wall_is_not_called_flat():
-    """A step anywhere between the doses 0.3 and 1 fits well, and one below 0.3 does not."""
+    """A step anywhere between the doses 0.3 and 1 fits well, and one below 0.3 does not.
+
+    Rounding decides whether the fits beside that wall converge. So the limit may be left empty
+    with a warning, but it must never be another number.
+    """
     dose = np.repeat([0, 0.1, 0.3, 1], 3)
     rng = np.random.default_rng(10)
     y = 100 - 40 * dose**1.2 / (0.6**1.2 + dose**1.2) + rng.normal(size=12) * rng.choice([1, 2, 4])
-    close(half_curve(y).effective_dose(0.5).lower, 0.3, 0.02)
+    found = []
+    for nudges in rng.normal(0, 1e-9, (16, 12)):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            lower = half_curve(y + nudges).effective_dose(0.5).lower.item()
+        assert np.isnan(lower) == any("left empty" in str(each.message) for each in caught)
+        found += [] if np.isnan(lower) else [lower]
+    assert found
+    # After many failures a bracket of a twentieth of a standard error gives its outer end.
+    close(found, 0.3, 0, half_curve(y).bse["ed50"] / 20)
 
 
 # Calibration
