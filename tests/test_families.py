@@ -179,3 +179,10 @@ def test_changing_an_argument_refreshes_the_cached_moments():
     family.moments(1)
     family.width = 9.0
     close(family.moments(1), Hyperbolic(9.0).moments(1))
+
+
+@pytest.mark.parametrize("df", [1, 5, 50, 300, 1e5])
+def test_far_quantiles_of_t_have_their_tail_probabilities(df):
+    tails = 10.0 ** -np.arange(1, 30)
+    sizes = np.sqrt(sme.StudentT(df).distance_isf(tails, 1))
+    close(2 * stats.t.sf(sizes, df), tails, 1e-7)

@@ -186,7 +186,10 @@ class StudentT(ShapedFamily):
         return np.where(normal, Normal().distance_sf(u, q), heavy) if np.any(normal) else heavy
 
     def distance_isf(self, probability: float | Array, q: Dimension) -> Array:
-        heavy = q / special.fdtri(1 / np.maximum(self.eta, _NEARLY_NORMAL), q, probability)
+        # u/(df + u) has a beta law. SciPy 1.15's quantile of F is wrong in the far tail.
+        df = 1 / np.maximum(self.eta, _NEARLY_NORMAL)
+        share = special.betainccinv(q / 2, df / 2, probability)
+        heavy = df * share / special.betaincinv(df / 2, q / 2, probability)
         return np.where(self.eta < _NEARLY_NORMAL, Normal().distance_isf(probability, q), heavy)
 
     def sample_distance(
