@@ -90,6 +90,13 @@ def test_a_range_that_runs_off_is_not_passed_over_for_a_lower_maximum():
         fit.reml()
 
 
+def test_an_unfinished_run_that_is_barely_higher_does_not_cost_the_estimate():
+    draw, text, keywords, best = CORRELATED["CAR1, intercept"]
+    with pytest.warns(sme.EllipticalWarning, match="local maximum"):
+        fit = formula(text, draw(115), **keywords).fit().reml()
+    assert fit.llf_restricted > best(draw(115), True)
+
+
 def test_the_fit_records_which_start_won():
     record = meta(studies(HARD["meta-analysis"][0])).fit().mle_retvals
     assert record["starts_tried"] == ["first start", "other scales"]

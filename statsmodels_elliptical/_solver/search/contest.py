@@ -23,6 +23,8 @@ from ..solution import Settings, Solution, Status
 
 #: An objective must be this much above another to count as higher.
 CLEARLY = 1e-3
+#: A run that did not converge must be this much higher to displace one that did.
+_WORTH_FAILING = 0.05
 #: The most times that a proposer is asked, each from a new best solution.
 _ROUNDS = 6
 #: A changes on the scale of the smallest variance, which an end of the line between two roots
@@ -133,8 +135,9 @@ class Contest:
         problem, space = self.problem, self.problem.space
         if not space.scans or space.is_shape.any() or problem.guesses.nonlinear:
             return
-        at = np.flatnonzero(self.local & (self.summit.status != Status.COLLAPSED))
-        if len(at):
+        higher = self.summit.objective > self.best.objective + _WORTH_FAILING
+        higher &= self.summit.status != Status.COLLAPSED
+        if len(at := np.flatnonzero(self.local & higher)):
             at = at[~is_nearly_singular(problem.select(at), self.summit.theta[at])]
             self.best[at] = self.summit[at]
 
