@@ -24,6 +24,7 @@ from ..._engine.traces import FormStack
 from ..._families import Family, Normal, StudentT
 from ..._structures.forms import by_unit
 from ..._typing import Array
+from ..core import ResultsBase
 from ..predictions.laws import LEAST_TAIL, Coordinate
 
 #: The chance that a correct model has any row that is called wild, by Bonferroni's bound.
@@ -101,6 +102,12 @@ def conditional_scores(problem: Problem, theta: Array) -> Array:
         for k, eta in enumerate(theta[:, -1]):
             z[k, seen] = _scores(problem.family.fitted(float(eta)), z[k, seen], u[k], q)
     return z
+
+
+def fitted_scores(results: ResultsBase) -> Array:
+    """Return a fit's own `conditional_scores`, which for integrals cost more than the fit."""
+    problem, theta = results._prepared.problem, results._estimate.theta
+    return results._remembered("conditional", lambda: conditional_scores(problem, theta)[0]).copy()
 
 
 class _Found(NamedTuple):

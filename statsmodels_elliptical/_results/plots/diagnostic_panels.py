@@ -19,7 +19,7 @@ from ..._solver.estimators import adjust
 from ..._solver.search.maxima import maximise_replicates
 from ..._solver.solution import Settings
 from ..._typing import Array, Seed
-from ..diagnostics.conditional import conditional_scores
+from ..diagnostics.conditional import conditional_scores, fitted_scores
 from ..diagnostics.wild_rows import is_grouped
 from ..hypotheses import bootstrapping
 from ..predictions.laws import Coordinate
@@ -147,12 +147,13 @@ def _normal_quantiles(count: int) -> Array:
 def _qq(axis: "Axes", results: Predictive, points: Points, reps: int, rng: Seed) -> None:
     """Draw the scores of the rows, in an envelope from refitted simulations."""
     prepared = results._prepared
-    scores: Scores = conditional_scores
-    label = "conditional residual"
-    if not is_grouped(prepared):
-        scores = _unit_scores
+    scores: Scores
+    if is_grouped(prepared):
+        scores, observed = conditional_scores, fitted_scores(results)
+        label = "conditional residual"
+    else:
+        scores, observed = _unit_scores, _unit_scores(prepared.problem, results._estimate.theta)[0]
         label = "quantile residual" if prepared.facts.sizes[2] == 1 else "normal score of distance"
-    observed = scores(prepared.problem, results._estimate.theta)[0]
     order, expected = np.argsort(observed), _normal_quantiles(len(observed))
     ranks = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], _RANKS)))
     limits = _envelope(results, scores, ranks, reps, rng)

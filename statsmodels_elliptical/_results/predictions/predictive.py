@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..._typing import Array, Seed
-from ..diagnostics.conditional import conditional_scores
+from ..diagnostics.conditional import fitted_scores
 from ..diagnostics.influence import Influence, RowInfluence
 from ..diagnostics.residuals import quantile_residuals, raw_residuals
 from ..inferences import Inferences
@@ -164,10 +164,8 @@ class Predictive(Inferences):
         that are measured with error.
         """
         prepared = self._prepared
-        scores = conditional_scores(prepared.problem, self._estimate.theta)
-        return self._by_row(
-            scores.reshape(prepared.problem.layout)[: len(prepared.recipe.outcomes)]
-        )
+        scores = fitted_scores(self).reshape(prepared.problem.layout)
+        return self._by_row(scores[: len(prepared.recipe.outcomes)])
 
     @property
     def random_effects(self) -> pd.DataFrame | dict[str, pd.DataFrame]:
