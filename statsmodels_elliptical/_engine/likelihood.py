@@ -11,7 +11,7 @@ import numpy as np
 
 from .._families import Family
 from .._structures.forms import Structure
-from .._typing import Array
+from .._typing import Array, Index
 from .pieces import PieceStack
 from .problem import Block, Problem
 from .reduced import ReducedBlock, ReducedStack
@@ -63,6 +63,11 @@ class Evaluation:
     def stacks(self) -> list[Stack]:
         """Every block, evaluated."""
         return list(self._evaluate())
+
+    @property
+    def mean_positions(self) -> Index:
+        """The positions of the parameters that the mean depends on; `order` must be 1 or more."""
+        return tuple(sorted({position for stack in self.stacks for position in stack.at}))
 
     def everything(self, keep: bool) -> Totals:
         """Sum all that the solver needs, one block at a time while it is in the cache.

@@ -42,8 +42,19 @@ class _ChosenJackknife(Jackknife):
 
 _METHODS: dict[str, type[Method]] = {
     method.key: method
-    for method in (Wald, Reduced, KenwardRoger, Balanced, Profile, RStar, Calibrated, Studentised)
-} | {Jackknife.key: _ChosenJackknife, RestrictedProfile.key: RestrictedProfile}
+    for method in (
+        Wald,
+        Reduced,
+        KenwardRoger,
+        Balanced,
+        _ChosenJackknife,
+        Profile,
+        RestrictedProfile,
+        RStar,
+        Calibrated,
+        Studentised,
+    )
+}
 #: Asks a method about some quantities, which stand at the given positions among all.
 _Question = Callable[[Method, Quantities, Array], Array]
 
@@ -124,7 +135,7 @@ class Auto(Method):
 
     def _methods_for(self, quantities: Quantities) -> list[Method]:
         """Return the method for each quantity."""
-        mean = np.array(self.fit.traits.roles) == "mean"
+        mean = self.fit.traits.of_mean
         of_mean, of_scale = quantities.uses @ mean, quantities.uses @ ~mean
         curved = of_mean & of_scale
         if not quantities.is_linear:

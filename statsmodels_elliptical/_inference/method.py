@@ -19,7 +19,7 @@ from .._families import Family, PowerExponential
 from .._solver.estimators import adjust
 from .._solver.solution import Settings, Solution
 from .._structures.space import Space
-from .._typing import Array
+from .._typing import Array, Mask
 from .covariance import Uncertainty, default_uncertainty
 from .quantities import Linear, Quantities
 
@@ -79,6 +79,11 @@ class Traits:
     grouped: bool = False
     row_tails: bool = False
     names: tuple[str, ...] = ()
+
+    @property
+    def of_mean(self) -> Mask:
+        """Which parameters belong to the mean."""
+        return np.array(self.roles) == "mean"
 
     @property
     def has_t(self) -> bool:

@@ -180,7 +180,7 @@ class Calibrated(Profile):
         if not self._screens:
             samples = fitted([np.arange(self._drawn)] * len(pools))
             return [self._law(roots, np.ones(len(roots)), 0) for roots in samples]
-        of_mean = np.array(self.fit.traits.roles) == "mean"
+        of_mean = self.fit.traits.of_mean
         gradients = targets.quantities.at(truth.theta, targets.which).gradient
         screens = [
             Screen(controls(self.fit.space, K, gradient, of_mean, pool.scores()), *aim)
@@ -196,8 +196,7 @@ class Calibrated(Profile):
 
     def _are_pivots(self, targets: Targets) -> Mask:
         """Tell whose r has one law whatever θ is, as in a location and scale family."""
-        traits, uses = self.fit.traits, targets.uses
-        of_mean = np.array(traits.roles) == "mean"
+        traits, uses, of_mean = self.fit.traits, targets.uses, self.fit.traits.of_mean
         simple = traits.ordinary and traits.linear_mean and "shape" not in traits.roles
         alone = simple and targets.quantities.is_linear and len(self.fit.ml.theta) == 1
         return alone & ((uses @ of_mean) != (uses @ ~of_mean))

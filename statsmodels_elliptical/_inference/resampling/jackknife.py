@@ -133,7 +133,7 @@ class Jackknife(Wald):
         fit, (changes, failed) = self.fit, self._changes()
         space, theta = fit.space, fit.solution.theta
         undefined, essential = np.isnan(fit.spread.errors), np.zeros(failed.shape, dtype=bool)
-        of_scale = np.array(fit.traits.roles) != "mean"
+        of_scale = ~fit.traits.of_mean
         for member, left in zip(*np.nonzero(failed), strict=True):
             # As with Moore and Penrose's inverse, what the others cannot estimate is set to 0.
             # So the whole of such a coefficient counts as its error. A scale gets none.

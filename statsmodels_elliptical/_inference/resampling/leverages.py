@@ -95,7 +95,7 @@ class Leverages:
         self.clusters = np.arange(problem.n_units) if clusters is None else clusters
         self.count, self._joined = int(self.clusters.max()) + 1, clusters is not None
         self._single = not self._joined and problem.n_values == problem.n_units
-        self.mean = np.unique([k for stack in point.stacks for k in stack.at]).astype(int)
+        self.mean = np.array(point.mean_positions, dtype=int)
         self.metric = K = metric(point)
         self._G = uncertainty(problem.space, point.theta, K).working
         units = natural_units(K)[:, self.mean, None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._engine.likelihood import Evaluation
 from ..._families import Normal
-from ..._typing import Array, Mask
+from ..._typing import Array
 from ..covariance import Uncertainty
 from ..method import Fit, JointTest
 from .model_based import ModelBased, with_added_covariance
@@ -41,17 +41,13 @@ class KnappHartung(ModelBased):
         return "Knapp-Hartung"
 
     @property
-    def _mean(self) -> Mask:
-        return np.array(self.fit.traits.roles) == "mean"
-
-    @property
     def _df(self) -> int:
-        return self.fit.traits.values - int((self._mean & self.fit.space.free).sum())
+        return self.fit.traits.values - int((self.fit.traits.of_mean & self.fit.space.free).sum())
 
     @cached_property
     def source(self) -> Fit:
         """The fit, with the mean's covariance times the weighted residual mean square."""
-        fit, mean = self.fit, self._mean
+        fit, mean = self.fit, self.fit.traits.of_mean
         with np.errstate(all="ignore"):
             squares = Evaluation(fit.problem, fit.solution.theta, 0).distances().sum(axis=1)
         excess = (squares / self._df - 1)[:, None, None]
@@ -62,7 +58,7 @@ class KnappHartung(ModelBased):
         return self.source.spread
 
     def degrees(self, gradients: Array) -> Array:
-        return np.where(gradients[:, :, self._mean].any(axis=2), self._df, np.inf)
+        return np.where(gradients[:, :, self.fit.traits.of_mean].any(axis=2), self._df, np.inf)
 
     def joint(self, normals: Array, values: Array) -> JointTest:
         df = self.degrees(normals[None]).min()

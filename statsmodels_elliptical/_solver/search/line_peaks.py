@@ -32,7 +32,7 @@ def _refitted(
         problem.dimensions(),
         [],
     )
-    at = sorted({position for stack in slopes.stacks for position in stack.at})
+    at = list(slopes.mean_positions)
     for stack, source in zip(point.stacks, slopes.stacks, strict=True):
         columns = np.zeros((len(slopes.theta), len(at) + 1, *stack.block.rows.shape))
         columns[:, [at.index(k) for k in source.at]] = source.mean.slope.values

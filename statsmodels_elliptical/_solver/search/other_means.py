@@ -52,8 +52,8 @@ class _Rows(NamedTuple):
 def _sampled(problem: Problem, theta: Array) -> tuple[_Rows, Index]:
     """Linearise the mean on a sample of the rows, of which the censored come last."""
     thinned = replace(problem, blocks=problem.blocks[:: max(len(problem.blocks) // 4, 1)])
-    stacks = Evaluation(thinned, theta, 1).stacks
-    at = tuple(sorted({position for stack in stacks for position in stack.at}))
+    point = Evaluation(thinned, theta, 1)
+    stacks, at = point.stacks, point.mean_positions
     share, samples = _ROWS / sum(stack.block.rows.size for stack in stacks), []
     for stack in stacks:
         rows = stack.block.rows

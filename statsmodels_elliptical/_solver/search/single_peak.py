@@ -71,7 +71,7 @@ def _components(problem: Problem, theta: Array, axes: list[Axis]) -> list[Array]
 def _mean_gain(problem: Problem, theta: Array) -> Array:
     """Return what refitting the mean would gain."""
     point = Evaluation(problem, theta, 1)
-    at = sorted({position for stack in point.stacks for position in stack.at})
+    at = list(point.mean_positions)
     U, K = point.score()[:, at], point.information()[:, at][:, :, at]
     return inner(U, times(invert_information(K), U)) / 2 if at else np.zeros(len(U))
 
