@@ -173,3 +173,13 @@ def test_an_unknown_keyword_is_answered_with_ours(keyword, advice):
 def test_a_keyword_of_the_model_is_not_taken_by_fit(method):
     with pytest.raises(TypeError, match=r"'family'.*give it to from_formula"):
         formula("y ~ x", line()).fit(method=method, family="t(4)")
+
+
+def test_results_keep_the_labels_of_rows_and_share_no_index():
+    data = load("trees").set_axis(range(100, 131))
+    fit, other = (formula("volume ~ girth", data).fit() for _ in range(2))
+    fit.params.index.name = "term"
+    assert other.params.index.name is None
+    assert fit.bse.index.name is None
+    assert fit.model.data.row_labels.equals(data.index)
+    assert fit.model.data.orig_endog[0].equals(data.volume)

@@ -23,6 +23,7 @@ from .._results.predictions import prediction, simulation
 from .._results.results import EllipticalResults, EllipticalResultsWrapper
 from .._typing import Array, Seed
 from .keywords import refuse_in_fit
+from .labelled import LabelledData
 
 
 class ModelBase(GenericLikelihoodModel):
@@ -59,10 +60,9 @@ class ModelBase(GenericLikelihoodModel):
         self._prepared = prepared
         recipe, names = prepared.recipe, prepared.names
         endog, exog = self._arrays() if prepared.has_data else (np.zeros(1), None)
-        if prepared.labelled:
-            index = prepared.table.index if prepared.has_data else None
-            endog = pd.DataFrame(endog, index, copy=False)
         GenericLikelihoodModel.__init__(self, endog, hasconst=False)
+        if prepared.labelled:
+            self.data = LabelledData(endog, prepared.table.index if prepared.has_data else None)
         if not prepared.has_data:
             self.endog = self.data.endog = self.data.orig_endog = None
         self.exog = self.data.exog = exog
