@@ -1,7 +1,7 @@
 """Correlations that fall with the distance between two places."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -29,29 +29,33 @@ _SMALL_NUGGET = 0.05
 _RIVAL_NUGGETS, _FEW_STARTS = (0.01, 0.7), 7
 
 
-def _exponential(h: Array) -> tuple[Array, Array, Array]:
-    value = np.exp(-h)
-    return value, -value, value
+def _exponential(h: Array) -> Iterator[Array]:
+    yield (value := np.exp(-h))
+    yield -value
+    yield value
 
 
-def _gaussian(h: Array) -> tuple[Array, Array, Array]:
-    value = np.exp(-h * h)
-    return value, -2 * h * value, (4 * h * h - 2) * value
+def _gaussian(h: Array) -> Iterator[Array]:
+    yield (value := np.exp(-h * h))
+    yield -2 * h * value
+    yield (4 * h * h - 2) * value
 
 
-def _spherical(h: Array) -> tuple[Array, Array, Array]:
-    inside, h = np.clip(0.5 + (1 - h) / _RAMP, 0, 1), np.minimum(h, 1)
-    return (1 - h) ** 2 * (1 + h / 2), 1.5 * (h * h - 1), 3 * h * inside
+def _spherical(h: Array) -> Iterator[Array]:
+    capped = np.minimum(h, 1)
+    yield (1 - capped) ** 2 * (1 + capped / 2)
+    yield 1.5 * (capped * capped - 1)
+    yield 3 * capped * np.clip(0.5 + (1 - h) / _RAMP, 0, 1)
 
 
 class _Kind(NamedTuple):
-    """A correlation and its two derivatives in h, the distance over the range.
+    """A correlation and then its two derivatives in h, the distance over the range.
 
     It has fallen to about 0.4 at h = `near`, and to about 1e-6 at h = `far`. Ranges that
     differ by the factor `step` are close enough that no maximum lies unseen between them.
     """
 
-    function: Callable[[Array], tuple[Array, Array, Array]]
+    function: Callable[[Array], Iterator[Array]]
     near: float
     far: float
     step: float
@@ -76,14 +80,15 @@ class _SpatialMatrix(Matrix):
     def jet(self, theta: Array, order: int, mean: Jet) -> Jet:
         reach = theta[:, self.at[0], None, None, None]
         h = self.distances / reach
-        own, slope, bend = _KINDS[self.kind].function(h)
-        share = self.pairs
+        derivatives = _KINDS[self.kind].function(h)
+        own, share = next(derivatives), self.pairs
         if len(self.at) > 1:
             share = share * (1 - theta[:, self.at[1], None, None, None])
-        value = own * share + identity(h.shape[1])
+        value = own * share
+        np.einsum("biin->bin", value)[...] += 1
         if not order:
             return Jet.constant(value)
-        rate = h / reach
+        rate, (slope, bend) = h / reach, derivatives
         first, second = [-slope * rate * share], {}
         if order > 1:
             second[0, 0] = (bend * h + 2 * slope) * (rate / reach) * share
