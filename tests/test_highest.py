@@ -86,6 +86,7 @@ def test_a_range_that_runs_off_is_not_passed_over_for_a_lower_maximum():
     with pytest.warns(Warning, match="equally correlated"):
         fit = formula(text, draw(73), **keywords).fit()
     close(fit.llf, formula("y ~ x + (1 | g)", draw(73)).fit().llf, 0, 1e-4)
+    assert fit.mle_retvals["best_start"] == "first start"  # and not that of the lower maximum
     with pytest.raises(sme.NoSolutionError, match="equally correlated"):
         fit.reml()
 

@@ -84,8 +84,8 @@ class Contest:
         The highest end of any climb, converged or not.
     highest : ndarray
         The highest objective that any run has reached, converged or not.
-    winner : ndarray
-        The name of the proposer whose start led to `best`.
+    winner, summiteer : ndarray
+        The names of the proposers whose starts led to `best` and to `summit`.
     tried : dict
         For each proposer that was asked, the members for which it was.
     """
@@ -98,6 +98,7 @@ class Contest:
     summit: Solution
     highest: Array
     winner: Array
+    summiteer: Array
     tried: dict[str, Mask] = field(default_factory=dict)
 
     @classmethod
@@ -106,13 +107,13 @@ class Contest:
         count, highest = len(start), credible_loglike(problem, first)
         winner = np.full(count, "first start", dtype=object)
         best, summit = first[np.arange(count)], first[np.arange(count)]
-        return cls(problem, settings, start, first, best, summit, highest, winner)
+        return cls(problem, settings, start, first, best, summit, highest, winner, winner.copy())
 
     def select(self, at: Array) -> "Contest":
         """Return the contest of these members, in order, for a proposer to read."""
         if len(at) == len(self.start):
             return self
-        names = "start", "first", "best", "summit", "highest", "winner"
+        names = "start", "first", "best", "summit", "highest", "winner", "summiteer"
         each = {name: getattr(self, name)[at] for name in names}
         return replace(self, problem=self.problem.select(at), **each)
 
@@ -139,7 +140,7 @@ class Contest:
         higher &= self.summit.status != Status.COLLAPSED
         if len(at := np.flatnonzero(self.local & higher)):
             at = at[~is_nearly_singular(problem.select(at), self.summit.theta[at])]
-            self.best[at] = self.summit[at]
+            self.best[at], self.winner[at] = self.summit[at], self.summiteer[at]
 
     def record(self) -> dict[str, Any]:
         """Say which proposers were asked for the first member, and which won."""
@@ -184,6 +185,7 @@ class Contest:
                 changed[self._keep_better(new, owners)] = True
                 above = new.objective > self.summit.objective[owners]
                 self.summit[owners[above]] = new[above]
+                self.summiteer[owners[above]] = proposer.name
         self.winner[changed] = proposer.name
         return changed & self.best.converged
 
@@ -193,10 +195,10 @@ class Contest:
             return self
         valid = self.best.status != Status.INVALID_START
         unseen = dict.fromkeys(proposers, valid)
-        for _ in range(_ROUNDS):
-            for proposer in proposers:
-                if proposer not in unseen:
-                    continue
+        for proposer in list(proposers) * _ROUNDS:
+            if not unseen:
+                break
+            if proposer in unseen:
                 due = unseen.pop(proposer) & proposer.needed(self)
                 if np.count_nonzero(due) and (moved := self._ask(proposer, due)).any():
                     unseen |= {p: moved | unseen.get(p, False) for p in proposers if p.repeats}
