@@ -142,7 +142,7 @@ def quantities(problem, theta):
     restricted[:, at, at] = G[:, at, at]
     normal, right = np.zeros(K.shape), np.zeros(theta.shape)
     for stack in point.stacks:
-        stack.add_least_squares(normal, right, True)
+        stack.add_weighted_squares(normal, right)
     return {
         "loglike": point.loglikeobs(),
         "at order 0": Evaluation(problem, theta, 0).loglike(),

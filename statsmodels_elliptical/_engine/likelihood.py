@@ -3,7 +3,7 @@
 Each block of units is evaluated as a `Stack`, and the stacks' shares are added here.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, singledispatch
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from .._families import Family
 from .._structures.forms import Structure
 from .._typing import Array, Index
+from .mean_stack import MeanStack
 from .pieces import PieceStack
 from .problem import Block, Problem
 from .reduced import ReducedBlock, ReducedStack
@@ -44,16 +45,49 @@ class Totals(NamedTuple):
     blur: Array
 
 
-class Evaluation:
+class MeanEvaluation:
+    """A problem's mean evaluated at a (B, p) array, as in an `Evaluation` but sparing Σ."""
+
+    def __init__(self, problem: Problem, theta: Array, order: int = 2) -> None:
+        self.problem, self.theta, self._order = problem, theta, order
+
+    @cached_property
+    def stacks(self) -> Sequence[MeanStack]:
+        """Every block, evaluated. The special kinds find their residuals in their own ways."""
+        family = self.problem.family_at(self.theta)
+        return [
+            MeanStack(block, self.theta, self._order)
+            if type(block) is Block
+            else evaluate(block, family, self.theta, self._order)
+            for block in self.problem.blocks
+        ]
+
+    @property
+    def mean_positions(self) -> Index:
+        """The positions of the parameters that the mean depends on; `order` must be 1 or more."""
+        return tuple(sorted({position for stack in self.stacks for position in stack.at}))
+
+    def mean_squares(self) -> Array:
+        """Return the (B, responses) mean of the squares of y - μ."""
+        problem = self.problem
+        if problem.layout[0] == 1:
+            total = np.sum([stack.sum_of_squares() for stack in self.stacks], axis=0)
+            return total[:, None] / problem.n_values
+        squares = self.residuals().reshape(-1, *problem.layout) ** 2
+        return np.nansum(squares, axis=2) / np.isfinite(squares).sum(axis=2)
+
+    def residuals(self) -> Array:
+        """Return y - μ as a (B, values) long vector."""
+        return self.problem.to_long([stack.residual for stack in self.stacks])
+
+
+class Evaluation(MeanEvaluation):
     """A problem evaluated at a (B, p) array of working parameters.
 
     `order` is the highest derivative of μ and Σ that will be needed: 0 for the
     log-likelihood, 1 for the score and information, 2 for the Hessian and the bias.
     Call it with floating-point warnings silenced.
     """
-
-    def __init__(self, problem: Problem, theta: Array, order: int = 2) -> None:
-        self.problem, self.theta, self._order = problem, theta, order
 
     def _evaluate(self) -> Iterator[Stack]:
         family = self.problem.family_at(self.theta)
@@ -63,11 +97,6 @@ class Evaluation:
     def stacks(self) -> list[Stack]:
         """Every block, evaluated."""
         return list(self._evaluate())
-
-    @property
-    def mean_positions(self) -> Index:
-        """The positions of the parameters that the mean depends on; `order` must be 1 or more."""
-        return tuple(sorted({position for stack in self.stacks for position in stack.at}))
 
     def everything(self, keep: bool) -> Totals:
         """Sum all that the solver needs, one block at a time while it is in the cache.
@@ -140,16 +169,3 @@ class Evaluation:
     def distances(self) -> Array:
         """Return the (B, units) squared Mahalanobis distances."""
         return self.problem.to_units([stack.u for stack in self.stacks])
-
-    def mean_squares(self) -> Array:
-        """Return the (B, responses) mean of the squares of y - μ."""
-        problem = self.problem
-        if problem.layout[0] == 1:
-            total = np.sum([stack.sum_of_squares() for stack in self.stacks], axis=0)
-            return total[:, None] / problem.n_values
-        squares = self.residuals().reshape(-1, *problem.layout) ** 2
-        return np.nansum(squares, axis=2) / np.isfinite(squares).sum(axis=2)
-
-    def residuals(self) -> Array:
-        """Return y - μ as a (B, values) long vector."""
-        return self.problem.to_long([stack.residual for stack in self.stacks])

@@ -9,8 +9,9 @@ from .._families import Family
 from .._structures.jet import Slope, add_slopes, submatrix
 from .._structures.scales import Piece, Scale
 from .._typing import Array
+from .mean_stack import ONE
 from .problem import Block
-from .stack import ONE, Stack
+from .stack import Stack
 
 
 def _summed(values: list[Array]) -> Array:
@@ -135,7 +136,7 @@ class PieceStack(Stack):
             [(p.a**2).sum(axis=(1, 2)) + (p.C**2).sum(axis=(1, 2, 3)) for p in self.parts]
         )
 
-    def _add_weighted_squares(self, normal: Array, right: Array) -> None:
+    def add_weighted_squares(self, normal: Array, right: Array) -> None:
         for part in self.parts:
             self._add_squares(normal, right, part.a, part.z, self.v)
 

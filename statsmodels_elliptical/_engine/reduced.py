@@ -14,9 +14,9 @@ from .._structures.effects.random_effects import LowRank, is_independent, orthon
 from .._structures.jet import positions
 from .._structures.row_functions import Linear
 from .._typing import Array
+from .mean_stack import ONE
 from .pieces import Part, PieceStack
 from .problem import Block
-from .stack import ONE
 
 #: With more columns in X than this, the rotation costs more than it saves.
 _MOST_ROTATED = 8
@@ -115,7 +115,7 @@ class ReducedStack(PieceStack):
             for piece, residual, X in zip(pieces, self._residuals, block.designs, strict=True)
         ]
 
-    def _add_plain_squares(self, normal: Array, right: Array) -> None:
+    def add_plain_squares(self, normal: Array, right: Array) -> None:
         for residual, X in zip(self._residuals, self.block.designs, strict=True):
             self._add_squares(normal, right, X, residual[:, 0], ONE)
 

@@ -7,23 +7,22 @@ Invalid parameters give NaN for that member of the batch, never an exception.
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .. import _stacks as st
 from .._families import Family
-from .._structures.jet import Jet, Slope, positions, submatrix
-from .._typing import EPS, Array, Index
+from .._structures.jet import Slope, positions
+from .._typing import EPS, Array
+from .mean_stack import MeanStack
 from .problem import Block
 
-ONE = np.ones((1, 1))
 #: Beyond this distance u a unit is a gross outlier. Its response is large, but its residual
 #: has lost nothing to cancellation.
 _GROSS = 1e6
 
 
-class Stack(ABC):
+class Stack(MeanStack, ABC):
     """One block of units evaluated at θ.
 
     The general operators, from `solve` to `colour`, broadcast over the batch axis: a
@@ -46,68 +45,12 @@ class Stack(ABC):
     blur = 0.0
 
     def __init__(self, block: Block, family: Family, theta: Array, order: int) -> None:
-        self.block, self.family, self.n = block, family, len(block.units)
-        self.theta, self.order = theta, order
-        self.counts = ONE if block.counts is None else block.counts
+        super().__init__(block, theta, order)
+        self.family = family
 
     def _weigh(self) -> None:
         self.v = self.family.weight(self.u, self.block.q)
         self.moments = self.family.moments(self.block.q)
-
-    @cached_property
-    def mean(self) -> Jet:
-        """The (B, m, n) values of μ, with their derivatives."""
-        return self.block.mean.jet(self.theta, self.order)
-
-    @cached_property
-    def at(self) -> Index:
-        """The parameters of the mean."""
-        return self.mean.slope.at
-
-    @cached_property
-    def residual(self) -> Array:
-        """The (B, m, n) values of y - μ."""
-        return self.block.y - self.mean.value
-
-    def mean_slope(self) -> Array:
-        """Return the (B, k, m, n) derivatives of μ, times the block's multiplier."""
-        slope, shape = self.mean.slope.values, self.block.rows.shape
-        if slope.shape[2:] != shape:
-            slope = np.broadcast_to(slope, slope.shape[:2] + shape)
-        return self.scaled(slope)
-
-    def mean_bend(self, matrix: Array) -> Array | None:
-        """Contract the second derivatives of μ with a matrix, as (B, 1, m, n) scaled vectors."""
-        bend = self.mean.contract(matrix) if self.curved_mean else None
-        if bend is None:
-            return None
-        return self.scaled(np.broadcast_to(bend, (len(bend), *self.block.rows.shape)))[:, None]
-
-    @property
-    def curved_mean(self) -> bool:
-        """Whether μ has second derivatives."""
-        return bool(self.mean.curvature)
-
-    def scaled(self, vectors: Array) -> Array:
-        """Multiply vectors over the rows by the block's multiplier."""
-        multiplier = self.block.multiplier
-        if multiplier is None:
-            return vectors
-        return vectors * (multiplier if vectors.ndim == 3 else multiplier[:, None])
-
-    def unscaled(self, vectors: Array) -> Array:
-        """Undo `scaled`, leaving zeros on padding."""
-        multiplier = self.block.multiplier
-        if multiplier is None:
-            return vectors
-        divisor = np.where(self.block.rows < 0, np.inf, multiplier)
-        return vectors / (divisor if vectors.ndim == 3 else divisor[:, None])
-
-    def counted(self, values: Any) -> Array:
-        """Multiply a number or (B, n) array by how often each unit counts."""
-        if self.counts is ONE and getattr(values, "ndim", 0) == 2:
-            return values
-        return values * self.counts
 
     # The general operators.
 
@@ -129,13 +72,6 @@ class Stack(ABC):
 
     # For starts and diagnoses.
 
-    def sum_of_squares(self) -> Array:
-        """Return the (B,) sum of the squares of y - μ."""
-        residual = self.residual
-        if self.block.multiplier is not None:
-            residual = residual * (self.block.rows >= 0)
-        return np.einsum("bin,bin->b", residual, residual)
-
     @abstractmethod
     def row_scales(self) -> Array:
         """Return variances that put the (B, m, n) scaled residuals on roughly one scale."""
@@ -149,25 +85,8 @@ class Stack(ABC):
         """Return the (B, n) sums of squares of all whitened first derivatives."""
 
     @abstractmethod
-    def _add_weighted_squares(self, normal: Array, right: Array) -> None:
-        """Add the sums of v a'a and of v a'z."""
-
-    def add_least_squares(self, normal: Array, right: Array, whitened: bool) -> None:
-        """Add the (B, p, p) and (B, p) sides of a Gauss-Newton step for the mean.
-
-        Unless it is `whitened`, the step ignores Σ and the family.
-        """
-        if whitened:
-            self._add_weighted_squares(normal, right)
-        else:
-            self._add_plain_squares(normal, right)
-
-    def _add_plain_squares(self, normal: Array, right: Array) -> None:
-        self._add_squares(normal, right, self.mean_slope(), self.scaled(self.residual), ONE)
-
-    def _add_squares(self, normal: Array, right: Array, a: Array, z: Array, v: Array) -> None:
-        self._add_gram(normal, Slope(self.at, a), v)
-        right[:, positions(self.at)] += st.total(a, z * self.counted(v)[:, None], self.n)
+    def add_weighted_squares(self, normal: Array, right: Array) -> None:
+        """Add the sums of v a'a and of v a'z, which give a Gauss-Newton step for the mean."""
 
     # The likelihood and its derivatives.
 
@@ -228,9 +147,6 @@ class Stack(ABC):
         U[:, positions(self.t.at)] -= st.total(self.t.values, self.counts / 2, self.n)
         if self.family._shaped:
             U[:, -1] += self.counted(self.shape_terms[0]).sum(axis=1)
-
-    def _add_gram(self, out: Array, slope: Slope, weights: float | Array) -> None:
-        out[submatrix(slope.at, slope.at)] += st.gram(slope.values, self.counted(weights), self.n)
 
     def _add_shape_border(self, out: Array, slope: Slope, weights: Array) -> None:
         cross = st.total(slope.values, self.counted(weights), self.n)

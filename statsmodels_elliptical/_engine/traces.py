@@ -95,7 +95,7 @@ class FormStack(Stack):
         at = self.form.at
         out[submatrix(at, at)] += (self.form.pairs * self.counted(weights)[:, None, None]).sum(3)
 
-    def _add_weighted_squares(self, normal: Array, right: Array) -> None:
+    def add_weighted_squares(self, normal: Array, right: Array) -> None:
         self._add_products(normal, Slope(self.at, self.X), self.solved_X, self.v)
         right[:, positions(self.at)] += (self.X * (self.w * self.by_row(self.v))).sum(axis=2)
 

@@ -31,13 +31,6 @@ def start_value(name: str, value: Any) -> float:
     raise ValueError(f"The start for {name!r} must be a finite number or None, not {value!r}.")
 
 
-def _octiles(values: Array) -> Array:
-    """Return what `np.nanquantile` does, which takes ten times as long on few values."""
-    ordered = np.sort(values[~np.isnan(values)])
-    places = np.arange(len(ordered))
-    return np.interp(np.arange(9) / 8 * places[-1], places, ordered)
-
-
 class Layout:
     """Parameters, added block by block in the order in which they are reported.
 
@@ -327,12 +320,6 @@ class Layout:
         for k, (at, shares, _) in enumerate(self.nonlinear):
             directions[0, k, at] = shares
         searched = tuple(k for k, entry in enumerate(self.nonlinear) if entry[2])
-        marks = [np.ones(1)]
-        for low, *middle, high in map(_octiles, data) if searched else ():
-            spread = (high - low) / np.array([1, 3, 10])
-            found = np.array([low, *middle, high, *spread])
-            found[found == 0] = 1
-            marks += [found, 1 / found[3:]]
         return Guesses(
             np.array([self.given]),
             tuple(sorted(self.linear)),
@@ -340,5 +327,5 @@ class Layout:
             tuple(self.multipliers),
             directions,
             searched,
-            np.concatenate(marks)[None],
+            np.array([data if searched else []], dtype=float),
         )

@@ -10,7 +10,13 @@ from .._formula import syntax
 from .._formula.curves.catalogue import CURVES
 from .._formula.data.table import Source, Table
 from .._formula.expressions.derivatives import CompiledRule
-from .._formula.expressions.expression import Expression, Level, calls_curve, curve_parameters
+from .._formula.expressions.expression import (
+    Expression,
+    Level,
+    calls_curve,
+    curve_parameters,
+    read_once,
+)
 from .._formula.expressions.tree import branches
 from .._formula.linear.basis import find_basis
 from .._formula.linear.design import Design, refuse_not_finite
@@ -69,9 +75,10 @@ def _levels(table: Table, name: str) -> list[Any]:
 def evaluate_left(response: Expression, table: Table) -> Array:
     """Evaluate a response, which is NaN where a column that it reads is missing."""
     columns = {name: table.numbers(name) for name in response.names}
-    values = np.broadcast_to(response.evaluate(columns), len(table))
-    absent = np.isnan(list(columns.values())).any(axis=0)
-    refuse_not_finite(table, response.text, np.where(absent, 0, values))
+    values = response.evaluate(columns) * np.ones(len(table))
+    if not np.isfinite(values).all():
+        absent = np.isnan(list(columns.values())).any(axis=0)
+        refuse_not_finite(table, response.text, np.where(absent, 0, values))
     return values
 
 
@@ -105,7 +112,8 @@ class Formula:
         if scale and "mu_group" not in [*named.start, *columns]:
             means.append("mu_group")
         advice = "If it is a parameter, give it in start=."
-        self.expression = Expression(text, [*columns, *named.start, *means], advice, levels=True)
+        text, known = syntax.check_text("An expression", text), (*columns, *named.start, *means)
+        self.expression = read_once(text, known, advice, levels=True)
         used = self.expression.names
         self.parameters = [name for name in named.start if name in used]
         self.inputs = self.parameters + [name for name in means if name in used]
@@ -198,8 +206,8 @@ class Named:
         scope: Scope,
         means: Sequence[Any] = (),
     ) -> None:
-        texts = filter(calls_curve, means)
-        own = (name for text in texts for name in curve_parameters(text, scope.source.names, start))
+        texts, known = filter(calls_curve, means), (tuple(scope.source.names), tuple(start))
+        own = (name for text in texts for name in curve_parameters(text, *known))
         self.start = start = {**dict.fromkeys(own), **start}
         self.formulas: list[Formula] = []
         self.designs: dict[str, Design] = {}

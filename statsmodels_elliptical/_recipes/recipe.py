@@ -53,10 +53,10 @@ def check_memory(sizes: Array, parameters: int, remedy: str) -> None:
 
 def _check_magnitude(table: Table, name: str, values: Array) -> None:
     """Refuse a response whose fourth power, which the information holds, would overflow."""
-    if np.isnan(values).all():
-        raise ValueError(f"The response {name!r} is missing in every row.")
     sizes = np.abs(values)
-    largest = np.nanmax(sizes)
+    largest = np.fmax.reduce(sizes, initial=np.nan)
+    if np.isnan(largest):
+        raise ValueError(f"The response {name!r} is missing in every row.")
     if largest and not 1 / _MOST_MAGNITUDE <= largest <= _MOST_MAGNITUDE:
         remedy = "Correct it, or use units in which the largest value is within 1e±50."
         table.refuse(sizes == largest, f"The response {name!r}", values, remedy)
@@ -213,7 +213,7 @@ class Recipe(ABC):
                 f"There are more parameters than data: {problem.space.n_free} parameters "
                 f"and {problem.n_values} response values. Use a simpler model."
             )
-        for size in {int(q) for block in blocks for q in np.unique(block.q)}:
+        for size in {int(q) for block in blocks for q in set(np.ravel(block.q).tolist())}:
             self.family.check(size)
         return problem
 

@@ -49,8 +49,8 @@ class Guesses(Node):
         (B, k, p): the move in φ that one unit of each nonlinear parameter makes.
     searched : tuple of int
         The directions along which a start has to be found.
-    landmarks : ndarray
-        (B, j) values from the data, at which such a parameter is likely to lie.
+    cues : ndarray
+        (B, j, N) columns of the data, among whose values such a parameter is likely to lie.
     """
 
     given: Array
@@ -59,7 +59,7 @@ class Guesses(Node):
     multipliers: Index
     directions: Array
     searched: Index
-    landmarks: Array
+    cues: Array
 
     @property
     def overall_scale(self) -> int | None:

@@ -104,9 +104,14 @@ class Parameter(RowFunction):
 
     position: int
 
+    @property
+    def at(self) -> Index:
+        """Its position, in the form in which `Linear` gives several."""
+        return (self.position,)
+
     def jet(self, theta: Array, order: int, mean: Jet | None = None) -> Jet:
         value = theta[:, self.position, None, None]
-        return Jet(value, Slope((self.position,), _ONE)) if order else Jet.constant(value)
+        return Jet(value, Slope(self.at, _ONE)) if order else Jet.constant(value)
 
 
 @dataclass

@@ -13,8 +13,8 @@ from ..._families import Family
 from ..._structures.jet import Cross, Slope, positions
 from ..._typing import EPS, Array
 from ..likelihood import evaluate
+from ..mean_stack import ONE
 from ..pieces import PieceStack
-from ..stack import ONE
 from .block import CensoredBlock
 from .expectations import Expectations, expectations, uncensored
 from .terms import Between, Terms, observed_terms

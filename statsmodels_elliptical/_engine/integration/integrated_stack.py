@@ -17,8 +17,9 @@ from ..._typing import Array
 from ..adjustments import add_mean_adjustment, leverage, median_term
 from ..likelihood import evaluate
 from ..linearised import CurveBlock, linear_model
+from ..mean_stack import ONE
 from ..problem import Block, Problem
-from ..stack import ONE, Stack
+from ..stack import Stack
 from .integrals import Integrals, integrals
 from .integrated_block import IntegratedBlock
 

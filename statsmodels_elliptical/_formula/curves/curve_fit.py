@@ -5,8 +5,7 @@ improved by Gauss-Newton steps on the other parameters alone. Such a step costs 
 one of the solver's. Arrays are (B, C, n): members of the batch, candidates, and rows.
 """
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,14 +23,14 @@ _STEPS, _LENGTHS = 2, np.array([0, 0.25, 0.6, 1])
 _DIFFERENCE = 1e-5
 
 
-def _least_squares(columns: Sequence[Array], y: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the (k, B, C) coefficients and the (B, C) sums of squares, by sweeping."""
-    vectors = [*columns, y]
-    weighted = [vector * weights for vector in vectors]
-    size, shape = len(vectors), np.broadcast_shapes(weighted[0].shape[:2], weighted[-1].shape[:2])
-    gram = np.empty((size, size, *shape))
-    for j, k in itertools.combinations_with_replacement(range(size), 2):
-        gram[j, k] = gram[k, j] = np.einsum("bcn,bcn->bc", weighted[j], vectors[k])
+def _least_squares(columns: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """Regress y on (k, B, C, n) columns; return the coefficients and the sums of squares."""
+    weighted, size = columns * weights, len(columns) + 1
+    cross = np.einsum("jbcn,bcn->jbc", weighted, y)
+    gram = np.empty((size, size, *cross.shape[1:]))
+    gram[:-1, :-1] = np.einsum("jbcn,kbcn->jkbc", weighted, columns)
+    gram[:-1, -1] = gram[-1, :-1] = cross
+    gram[-1, -1] = np.einsum("bcn,bcn->bc", y * weights, y)
     least = [_DEPENDENT * gram[j, j] for j in range(size - 1)]
     for j in range(size - 1):
         row = gram[j] / np.where(gram[j, j] > least[j], gram[j, j], np.nan)
@@ -58,14 +57,14 @@ class CurveFit:
         units = curve.amplitude(np.eye(len(self._free), len(self._free) + 1, 1))
         self._units = dict(zip(self._free, units[:, :, None, None, None], strict=True))
 
-    def _terms(self, grid: Values) -> tuple[list[Array], Array]:
+    def _terms(self, grid: Values) -> tuple[Array, Array]:
         """Return the term of each free amplitude, and what of the responses is left to them."""
         at = {name: x[:, :, None] for name, x in grid.items()} | self.known | self._units
         terms = self.curve.value(NUMERIC, *self.inputs, *(at[k] for k in self.curve.parameters))
         terms = terms.reshape(-1, *terms.shape[-3:])
         if len(self._free) == len(self.curve.amplitudes):
-            return list(terms[1:]), self.y
-        return list(terms[1:] - terms[0]), self.y - terms[0]
+            return terms[1:], self.y
+        return terms[1:] - terms[0], self.y - terms[0]
 
     def _completed(self, grid: Values) -> tuple[Values, Array]:
         """Add the amplitudes to (B, C) values of the others; return those and the misfit."""
@@ -82,21 +81,21 @@ class CurveFit:
         logged = self.curve.logged
         return {k: x * np.exp(moves[k]) if k in logged else x + moves[k] for k, x in point.items()}
 
-    def _step(self, points: Values, sizes: Values) -> Values:
+    def _step(self, points: Values, sizes: Mapping[str, Array | float]) -> Values:
         """Return (B, L) points along the Gauss-Newton step from the best of (B, C) points."""
-        members, width = np.arange(len(self.y))[:, None], len(points) + 1
-        count, nudges = next(iter(points.values())).shape[1], np.eye(width)[1:]
+        members, count = np.arange(len(self.y))[:, None], next(iter(points.values())).shape[1]
+        # The points themselves come first, and then all of them moved in each parameter.
+        nudges = np.eye(len(points) + 1)[1:].repeat(count, axis=1)
         stencil = self._moved(
-            {name: x.repeat(width, axis=1) for name, x in points.items()},
-            {k: sizes[k] * np.tile(nudge, count) for k, nudge in zip(points, nudges, strict=True)},
+            {name: np.concatenate([x] * (len(points) + 1), axis=1) for name, x in points.items()},
+            {name: sizes[name] * nudge for name, nudge in zip(points, nudges, strict=True)},
         )
         terms, left = self._terms(stencil)
         coefficients, misfit = _least_squares(terms, left, self.weights)
-        for coefficient, term in zip(coefficients, terms, strict=True):
-            left = left - coefficient[:, :, None] * term
-        best = np.fmin(misfit[:, ::width], np.inf).argmin(axis=1)[:, None]
-        here, *beside = (left[members, best * width + j] for j in range(width))
-        steps = _least_squares([here - each for each in beside], here, self.weights)[0]
+        left = left - np.einsum("kbc,kbcn->bcn", coefficients, terms)
+        best = np.fmin(misfit[:, :count], np.inf).argmin(axis=1)[:, None]
+        around = left[members, best + np.arange(0, left.shape[1], count)[:, None, None]]
+        steps = _least_squares(around[0] - around[1:], around[0], self.weights)[0]
         moves = {k: sizes[k] * x * _LENGTHS for k, x in zip(points, steps, strict=True)}
         return self._moved({name: x[members, best] for name, x in points.items()}, moves)
 
@@ -112,8 +111,10 @@ class CurveFit:
             return values, misfit
         best = np.arange(len(misfit))[:, None], misfit.argmin(axis=1)[:, None]
         points = {name: x[best[0] % len(x), best[1]] for name, x in grid.items()}
-        extents = {name: np.ptp(x, axis=1)[:, None] for name, x in grid.items()}
-        sizes = {k: _DIFFERENCE * np.where(k in curve.logged, 1, x) for k, x in extents.items()}
+        sizes = {
+            name: _DIFFERENCE * (1 if name in curve.logged else np.ptp(x, axis=1)[:, None])
+            for name, x in grid.items()
+        }
         for _ in range(_STEPS):
             points = self._step(points, sizes)
         better, least = self._completed(points)

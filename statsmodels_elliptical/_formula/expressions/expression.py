@@ -9,6 +9,7 @@ import ast
 import difflib
 import re
 from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,7 +108,8 @@ def calls_curve(text: object) -> bool:
     return any(name in CURVES for name in re.findall(r"(?<![\w.])(\w+)\s*\(", str(text)))
 
 
-def curve_parameters(text: str, columns: Collection[Any], given: Collection[str]) -> list[str]:
+@lru_cache(maxsize=64)
+def curve_parameters(text: str, columns: tuple[Any, ...], given: tuple[str, ...]) -> Sequence[str]:
     """Return the parameters of an expression with a named curve: all names but the columns.
 
     A name that is not `given` is refused if it is the input of a curve, or if it stands
@@ -296,6 +298,14 @@ class Expression:
 
         with np.errstate(all="ignore"):
             return np.asarray(fold(self.tree, leaf))
+
+
+@lru_cache(maxsize=64)
+def read_once(
+    text: str, known: tuple[Any, ...], advice: str = "", levels: bool = False
+) -> Expression:
+    """Return an `Expression` that is shared by all models with this text and these names."""
+    return Expression(text, known, advice, levels)
 
 
 def _all(tests: Sequence[Tree]) -> Tree:

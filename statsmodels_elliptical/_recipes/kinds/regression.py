@@ -10,7 +10,7 @@ from ..._engine.problem import PADDING, Block, Problem
 from ..._families import Normal
 from ..._formula import syntax
 from ..._formula.data.table import Source, Table
-from ..._formula.expressions.expression import Expression
+from ..._formula.expressions.expression import read_once
 from ..._formula.linear import size
 from ..._formula.linear.design import Design, evaluate_response
 from ..._formula.linear.factors import Factor
@@ -138,9 +138,9 @@ class Regression(Recipe):
     def _read_responses(self, left: str, scope: Scope) -> list[str]:
         """Set `responses` from the left side of the formula; return the columns that it reads."""
         if self.formula is not None:
-            self._left = Expression(left, scope.source.names)
+            self._left = read_once(left, tuple(scope.source.names))
             self.responses = [syntax.unquote(left)]
-            return self._left.names
+            return list(self._left.names)
         self._factors = response_factors(left, scope)
         self.responses = [syntax.unquote(factor.label) for factor in self._factors]
         return [name for factor in self._factors for name in factor.columns]
@@ -371,7 +371,8 @@ class Regression(Recipe):
         mean, scale = self._row_structures(table)
         for units in pieces_of(np.arange(len(y)), 1):
             rows = units[None]
-            yield Block(y[rows][None], mean.take(rows), scale.take(rows), 1, rows, units)
+            own = (mean, scale) if len(units) == len(y) else (mean.take(rows), scale.take(rows))
+            yield Block(y[rows][None], *own, 1, rows, units)
 
 
 class LogRegression(Regression):

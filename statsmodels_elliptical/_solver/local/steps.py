@@ -209,7 +209,7 @@ class Run:
         last = (status == Status.CONVERGED) & (self._length(target) < unseen)
         theta = np.where(last[:, None], target, point.theta)
         passes = np.full(len(status), self.passes)
-        self.result[self.members[done]] = Solution(
+        found = Solution(
             theta,
             point.loglike,
             point.information,
@@ -217,7 +217,8 @@ class Run:
             passes,
             np.sqrt(length),
             self._noise(floor),
-        )[done]
+        )
+        self.result[self.members[done]] = found if done.all() else found[done]
 
     def _keep(self, left: Array) -> None:
         """Drop all members but these."""

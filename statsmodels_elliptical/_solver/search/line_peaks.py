@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._engine.algebra import invert_information, times
-from ..._engine.likelihood import Evaluation
+from ..._engine.likelihood import Evaluation, MeanEvaluation
 from ..._engine.problem import Problem, chunks
 from ..._progress import heartbeat
 from ..._structures.space import Scan
@@ -19,20 +19,15 @@ _DEPTH_BELOW_BEST = 15.0
 
 
 def _refitted(
-    problem: Problem, theta: Array, slopes: Evaluation, restricted: bool
+    problem: Problem, theta: Array, slopes: MeanEvaluation, restricted: bool
 ) -> tuple[Array, Array]:
     """Refit the mean and the overall scale; return θ and its log-likelihood, up to a constant.
 
     Σ is factored once. `slopes` is an evaluation, at the same mean, that has its derivatives.
     """
     heartbeat()
-    point, theta, q, products = (
-        Evaluation(problem, theta, 0),
-        theta.copy(),
-        problem.dimensions(),
-        [],
-    )
-    at = list(slopes.mean_positions)
+    point, theta = Evaluation(problem, theta, 0), theta.copy()
+    at, q, products = list(slopes.mean_positions), problem.dimensions(), []
     for stack, source in zip(point.stacks, slopes.stacks, strict=True):
         columns = np.zeros((len(slopes.theta), len(at) + 1, *stack.block.rows.shape))
         columns[:, [at.index(k) for k in source.at]] = source.mean.slope.values
@@ -63,7 +58,7 @@ def peaks(problem: Problem, theta: Array, scan: Scan, estimator: str) -> Array:
     count, each = len(theta), scan.values.shape[1] + 1  # the last is θ itself
     starts = np.repeat(theta[:, None], each, axis=1)
     starts[:, :-1, scan.at] = scan.values
-    slopes, line = Evaluation(problem, theta, 1), np.empty((count, each))
+    slopes, line = MeanEvaluation(problem, theta, 1), np.empty((count, each))
     # One member takes the line as its batch, and many members take it point by point.
     parts = [(0, c) for c in chunks(problem, each)] if count == 1 else np.ndindex(each)
     for part in parts:

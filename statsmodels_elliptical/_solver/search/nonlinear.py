@@ -11,8 +11,7 @@ from ..local.kinks import has_kinks
 from ..solution import Settings, Solution
 from ..starts import initial
 from ..starts.breakpoints import breakpoints
-from ..starts.curve_starts import is_guided, mirrored
-from ..starts.written_mean import written_rules
+from ..starts.curve_starts import can_turn, is_guided, mirrored
 from .contest import Contest, Proposer
 
 #: A climb that needs more steps than the first came from a poor start. It is cut short at the
@@ -65,6 +64,11 @@ def _is_blind(contest: Contest) -> bool:
     return bool(contest.problem.guesses.searched) and not is_guided(contest.problem)
 
 
+def _needs_many(contest: Contest) -> Mask:
+    unsettled = _failed(contest) | contest.local
+    return unsettled & (unsettled.any() and _is_blind(contest))
+
+
 def _many_guesses(contest: Contest) -> Array:
     """Return the less likely guesses, since the likeliest are often on a plateau."""
     many = max(min(_MANY, _MANY_BUDGET // contest.problem.footprint), _FEW)
@@ -91,15 +95,15 @@ FROM_AFAR = (
         lambda c: initial.searched(c.problem, len(c.start), _FEW),
         _briefly,
     ),
-    Proposer(
-        "many guesses", lambda c: _is_blind(c) and _failed(c) | c.local, _many_guesses, _briefly
-    ),
+    Proposer("many guesses", _needs_many, _many_guesses, _briefly),
     Proposer("more steps", _cut_short, lambda c: c.best.theta[:, None]),
 )
 
 
 def is_reversed_unasked(problem: Problem, theta: Array) -> Mask:
     """Tell where a curve is reversed, though no bound or held value asks for that."""
+    if not can_turn(problem):
+        return np.zeros(len(theta), dtype=bool)
     space, image = problem.space, mirrored(problem, theta)
     unasked = ((image >= space.lower) & (image <= space.upper)).all(axis=1)
     if space.normals is not None:
@@ -114,7 +118,7 @@ def orient(contest: Contest) -> None:
     another model than the one that was written. So it is given up even if it fits better.
     """
     problem, best = contest.problem, contest.best
-    if not any(rule.curves and rule.curves.turns for rule in written_rules(problem)):
+    if not can_turn(problem):
         return
     image = mirrored(problem, best.theta)
     left = best.converged & (image != best.theta).any(axis=1)

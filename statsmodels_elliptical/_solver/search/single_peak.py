@@ -107,7 +107,7 @@ def _is_steep(problem: Problem, best: Solution, axes: list[Axis]) -> Mask:
         return np.ones(len(squares), dtype=bool)
     clear = squares > 1
     if clear.any():
-        top = residual_sizes(Evaluation(problem, best.theta, 0), axes).max(axis=1)
+        top = residual_sizes(problem, best.theta, axes).max(axis=1)
     for part in parts:
         if clear.any():
             span = np.max(top / part.max(axis=1), where=clear, initial=RUNG**2)

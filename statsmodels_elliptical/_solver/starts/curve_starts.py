@@ -139,12 +139,17 @@ def proposals(problem: Problem, count: int, keep: int) -> Array | None:
 def is_guided(problem: Problem) -> bool:
     """Tell whether named curves place every parameter whose start is to be found."""
     guesses = problem.guesses
-    left = set(np.flatnonzero(guesses.directions[:, guesses.searched].any(axis=(0, 1))))
+    left = {at for k in guesses.searched for at in guesses.directions[:, k].nonzero()[1].tolist()}
     for rule in written_rules(problem):
         if rule.curves is not None:
             at = positions_of_inputs(problem, rule)
             left.difference_update(*(at[k] for k in rule.curves.guided))
     return not left
+
+
+def can_turn(problem: Problem) -> bool:
+    """Tell whether some named curve has two orientations."""
+    return any(rule.curves and rule.curves.turns for rule in written_rules(problem))
 
 
 def mirrored(problem: Problem, theta: Array) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from ..._engine.algebra import invert_information, times
-from ..._engine.likelihood import Evaluation
+from ..._engine.likelihood import Evaluation, MeanEvaluation
 from ..._engine.problem import Problem, chunks
+from ..._families import Normal
 from ..._structures.guesses import Guesses
 from ..._structures.jet import positions, submatrix
 from ..._typing import EPS, Array, Index, Mask
@@ -32,14 +33,16 @@ _VANISHING = 1e-20
 _FAR_OUT, _DOUBLINGS = 1e4, 60
 
 
-def _least_squares(point: Evaluation, at: Index, whitened: bool) -> Array:
+def _least_squares(problem: Problem, theta: Array, at: Index, whitened: bool) -> Array:
     """Return θ with the mean parameters `at` moved by one Gauss-Newton step."""
-    theta = point.theta.copy()
     normal, right = np.zeros((*theta.shape, theta.shape[1])), np.zeros(theta.shape)
-    for stack in point.stacks:
-        stack.add_least_squares(normal, right, whitened)
-    normal = normal[submatrix(at, at)]
-    inverse = invert_information(normal)
+    if whitened:
+        for stack in Evaluation(problem, theta, 1).stacks:
+            stack.add_weighted_squares(normal, right)
+    else:
+        for mean in MeanEvaluation(problem, theta, 1).stacks:
+            mean.add_plain_squares(normal, right)
+    theta, inverse = theta.copy(), invert_information(normal[submatrix(at, at)])
     theta[:, positions(at)] += times(inverse, right[:, positions(at)])
     return theta
 
@@ -63,7 +66,7 @@ def settle(problem: Problem, theta: Array) -> Array:
     """
     guesses = problem.guesses
     if guesses.linear:
-        theta = _least_squares(Evaluation(problem, theta, 1), guesses.linear, True)
+        theta = _least_squares(problem, theta, guesses.linear, True)
     if guesses.multipliers:
         factor = scale_factor(problem, theta, Evaluation(problem, theta, 0).distances())
         theta = theta.copy()
@@ -79,8 +82,10 @@ def _median(values: Array) -> Array:
     return np.partition(values, middle, axis=-1)[..., middle]
 
 
-def _typical_distance(problem: Problem, theta: Array) -> Array:
+def _typical_distance(problem: Problem, theta: Array) -> Array | float:
     """Return the median of u over that of the normal, for a unit of typical size."""
+    if type(problem.family) is Normal:
+        return 1.0
     q = int(_median(problem.dimensions()))
     median = problem.family_at(theta).distance_isf(np.full((1, 1), 0.5), q)
     return median / special.chdtri(q, 0.5)
@@ -89,7 +94,7 @@ def _typical_distance(problem: Problem, theta: Array) -> Array:
 def _with_scale(problem: Problem, theta: Array, free: Array) -> Array:
     """Set the scale parameters marked `free` from the size of the residuals."""
     guesses, theta = problem.guesses, theta.copy()
-    point = Evaluation(problem, theta, 0)
+    point = MeanEvaluation(problem, theta, 0)
     variances = point.mean_squares()
     if problem.family.heavy_tailed:
         squares = point.residuals().reshape(-1, *problem.layout) ** 2
@@ -138,7 +143,7 @@ def complete(problem: Problem, theta: Array) -> Array:
             free[:, at], guess.values(np.ones((1, problem.layout[0]))), theta[:, at]
         )
     if linear:
-        theta = _least_squares(Evaluation(problem, theta, 1), linear, False)
+        theta = _least_squares(problem, theta, linear, False)
     return _with_scale(problem, theta, free)
 
 
@@ -160,10 +165,25 @@ def affordable(problem: Problem, wanted: int) -> int:
     return int(np.clip(_BUDGET // problem.footprint, _FEWEST, wanted))
 
 
+def _landmarks(columns: Array) -> Array:
+    """Return values that (j, N) columns suggest: octiles, shares of ranges, and reciprocals."""
+    marks = [np.ones(1)]
+    for column in columns:
+        # This is what `np.nanquantile` does, which takes ten times as long on few values.
+        ordered = np.sort(column[~np.isnan(column)])
+        places = np.arange(len(ordered))
+        octiles = np.interp(np.arange(9) / 8 * places[-1], places, ordered)
+        found = np.append(octiles, (octiles[-1] - octiles[0]) / np.array([1, 3, 10]))
+        found[found == 0] = 1
+        marks += [found, 1 / found[3:]]
+    return np.concatenate(marks)
+
+
 def _drawn(guesses: Guesses, count: int) -> Array:
     """Return (B, C, p) starts, with the searched parameters at values that the data suggest."""
     rng, shape = np.random.default_rng(0), (count, len(guesses.searched))
-    marks = guesses.landmarks[:, rng.integers(guesses.landmarks.shape[1], size=shape)]
+    landmarks = np.array([_landmarks(columns) for columns in guesses.cues])
+    marks = landmarks[:, rng.integers(landmarks.shape[1], size=shape)]
     plain = 10 ** rng.normal(0, 0.8, shape)
     values = np.where(rng.random(shape) < 0.35, plain, marks * 2 ** rng.normal(0, 0.7, shape))
     values *= np.where(rng.random(shape) < 0.25, -1, 1)

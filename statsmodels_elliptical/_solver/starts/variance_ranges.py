@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._engine.algebra import inner, times
-from ..._engine.likelihood import Evaluation
+from ..._engine.likelihood import Evaluation, MeanEvaluation
 from ..._engine.problem import Problem
 from ..._structures.guesses import ScaleGuess
 from ..._typing import Array, Index
@@ -61,9 +61,9 @@ def axes_of(problem: Problem) -> list[Axis]:
     return axes
 
 
-def residual_sizes(point: Evaluation, axes: list[Axis]) -> Array:
+def residual_sizes(problem: Problem, theta: Array, axes: list[Axis]) -> Array:
     """Return the (B, axes) mean square of each one's residuals; 0 where that is no guide."""
-    sizes = point.mean_squares()
+    sizes = MeanEvaluation(problem, theta, 0).mean_squares()
     none = np.zeros(len(sizes))
     return np.column_stack([none if a.response is None else sizes[:, a.response] for a in axes])
 
@@ -80,7 +80,7 @@ class Ladders:
 
     def __init__(self, problem: Problem, theta: Array, axes: list[Axis]) -> None:
         self.problem, self.theta = problem, theta
-        usual = residual_sizes(Evaluation(problem, theta, 0), axes)
+        usual = residual_sizes(problem, theta, axes)
         found = theta[:, [axis.guess.at[0] for axis in axes]] * [axis.plain for axis in axes]
         tiny = _TINY * np.where(usual > 0, usual, np.abs(found))
         low = np.column_stack([self._error(axis, tiny[:, k]) for k, axis in enumerate(axes)])

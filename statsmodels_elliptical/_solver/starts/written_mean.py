@@ -43,16 +43,17 @@ def written_rules(problem: Problem) -> list[WrittenRule]:
 def positions_of_inputs(problem: Problem, rule: WrittenRule) -> list[Index]:
     """Return the positions of the parameters behind each input of one of the `written_rules`."""
     mean = next(piece.mean for piece in _pieces(problem) if piece.rule is rule)
-    return [each.jet(problem.guesses.given, 1).slope.at for each in mean.inputs]
+    return [each.at for each in mean.inputs if isinstance(each, Parameter | Linear)]
 
 
 def _side_by_side(pieces: Sequence[_Piece], arrays: Sequence[Array]) -> Array:
     """Join one (..., m, n) array for each piece into (..., N), without the padding."""
-    lead = np.broadcast_shapes(*(array.shape[:-2] for array in arrays))
-    flat = [
-        np.broadcast_to(array, lead + piece.rows.shape)[..., piece.rows != PADDING]
-        for piece, array in zip(pieces, arrays, strict=True)
-    ]
+    lead = tuple(map(max, zip(*(array.shape[:-2] for array in arrays), strict=True)))
+    flat = []
+    for piece, array in zip(pieces, arrays, strict=True):
+        whole = np.empty(lead + piece.rows.shape)
+        whole[...] = array
+        flat.append(whole[..., piece.rows != PADDING])
     return np.concatenate(flat, axis=-1)
 
 
