@@ -174,7 +174,9 @@ def flatten(stacks: Array) -> Array:
 def joined(first: Array, second: Array) -> Array:
     """Join two arrays along axis 1, either of which the whole batch may share."""
     count = max(len(first), len(second))
-    return np.concatenate([np.broadcast_to(a, (count, *a.shape[1:])) for a in (first, second)], 1)
+    return np.concatenate(
+        [a if len(a) == count else a.repeat(count, 0) for a in (first, second)], 1
+    )
 
 
 def gathered(values: Array, rows: Array) -> Array:

@@ -128,7 +128,9 @@ class Formula:
                 "the formula is meant to be linear, leave start= out."
             )
         unknown = tuple(k for k, name in enumerate(self.parameters) if named.start[name] is None)
-        self.rule = CompiledRule.of(self.expression, self.inputs, self._read, log, unknown)
+        self.rule = CompiledRule.of(
+            self.expression, tuple(self.inputs), tuple(self._read), log, unknown
+        )
         self._named = named
         named.formulas.append(self)
 

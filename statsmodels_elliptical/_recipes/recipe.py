@@ -65,7 +65,7 @@ def _check_magnitude(table: Table, name: str, values: Array) -> None:
 def with_held_starts(options: Mapping[str, Any], text: str, columns: list[Any]) -> dict[str, Any]:
     """Return the starts, in which a fixed parameter that the text names has its own value."""
     fixed = options.get("fixed") or {}
-    held = mentioned(text, [name for name in fixed if name not in columns])
+    held = mentioned(text, [name for name in fixed if name not in columns]) if fixed else []
     return options["start"] | {name: fixed[name] for name in held}
 
 

@@ -32,7 +32,7 @@ def _span(x: Array) -> Array:
 
 def _locations(x: Array) -> Array:
     ranks = np.rint(_QUANTILES * (x.shape[1] - 1)).astype(int)
-    return np.hstack([x[:, ranks], x[:, :1] + _span(x) * _SHARES])
+    return np.concatenate([x[:, ranks], x[:, :1] + _span(x) * _SHARES], axis=1)
 
 
 def _positive(x: Array) -> Array:
@@ -48,7 +48,7 @@ def _log_rates(x: Array, count: int) -> Array:
 
 def _crossed(first: Array, second: Array) -> tuple[Array, Array]:
     """Return every combination of (B, j) and (B, k) values."""
-    return first.repeat(second.shape[1], axis=1), np.tile(second, first.shape[1])
+    return first.repeat(second.shape[1], axis=1), np.concatenate([second] * first.shape[1], axis=1)
 
 
 def _sigmoids(x: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._stacks import joined
 from ..._typing import Array
 from ..expressions.tree import NUMERIC
 from .catalogue import Curve, Values
@@ -18,7 +19,7 @@ from .catalogue import Curve, Values
 #: of it, adds nothing to them.
 _DEPENDENT = 1e-12
 #: The number of steps, and the shares of each that are tried.
-_STEPS, _LENGTHS = 2, np.array([0, 0.25, 0.6, 1])
+_STEPS, _LENGTHS = 3, np.array([0, 0.25, 0.6, 1])
 #: The move by which a slope is found, as a share of the extent of the grid.
 _DIFFERENCE = 1e-5
 
@@ -118,5 +119,4 @@ class CurveFit:
         for _ in range(_STEPS):
             points = self._step(points, sizes)
         better, least = self._completed(points)
-        values = {k: np.hstack([better[k], x * np.ones(misfit.shape)]) for k, x in values.items()}
-        return values, np.hstack([least, misfit])
+        return {k: joined(better[k], x) for k, x in values.items()}, joined(least, misfit)

@@ -68,7 +68,7 @@ class SelfStart:
     def _calls(self) -> list[Tree]:
         return [branch for branch in branches(self.tree) if branch[0] in CURVES]
 
-    @property
+    @cached_property
     def alone(self) -> bool:
         """Whether the expression is one curve or its logarithm, with nothing around it."""
         return self._calls == [self.tree[1] if self.tree[0] == "log" else self.tree]

@@ -213,11 +213,12 @@ class CompiledRule(WrittenRule):
     differentiated: int | None = None
 
     @classmethod
+    @lru_cache(maxsize=64)
     def of(
         cls,
         expression: Expression,
-        inputs: Sequence[str],
-        columns: Sequence[Any],
+        inputs: tuple[str, ...],
+        columns: tuple[Any, ...],
         log: bool = False,
         unknown: Index = (),
     ) -> "CompiledRule":
@@ -292,6 +293,8 @@ class CompiledRule(WrittenRule):
 
     def designs(self, columns: Sequence[Array]) -> list[dict[int, Array]]:
         """Return the factor of each input in each sum like ``a + b*x``, which has several."""
+        if not any(sums(self.tree)):
+            return []
         terms = self._linear_terms(columns, self._central_corners(columns))
         return [factors for factors, _ in terms if len(factors) > 1]
 

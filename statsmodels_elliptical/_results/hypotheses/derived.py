@@ -37,7 +37,7 @@ class Derived:
         expression = Expression(quoted, names)
         self.text, self.at = text, [names.index(name) for name in expression.names]
         self.uses = np.isin(np.arange(len(names)), self.at)
-        self._rule = CompiledRule.of(expression, expression.names, [])
+        self._rule = CompiledRule.of(expression, tuple(expression.names), ())
 
     def __call__(self, params: Array, which: Array | None = None) -> Values:
         """Evaluate at (M, p) parameters."""

@@ -97,7 +97,7 @@ def _pooled(
         return values if rows is None or values.shape[2] == 1 else values[:, :, rows]
 
     known, y = [None if x is None else thinned(x) for x in inputs], thinned(mean.y)
-    y = np.broadcast_to(y, (count, *y.shape[1:]))
+    y = y if len(y) == count else np.broadcast_to(y, (count, *y.shape[1:]))
     found = _proposed(
         curves, known, list(map(thinned, mean.columns)), y, np.ones((1, 1, y.shape[2]))
     )
