@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,7 @@ from races import INTERCEPT, SLOPE, T4, formula, large_groups
 from timing import duration, heading, row, seconds
 
 import statsmodels_elliptical as sme
+from statsmodels_elliptical._results.diagnostics.wild_rows import wild_row_notes
 
 
 def adjustments() -> None:
@@ -32,6 +34,30 @@ def adjustments() -> None:
     for name, model in models.items():
         fit, own = model.fit(), seconds(model.fit)
         row(name, *(f"{seconds(f) / own:.1f}" for f in (fit.bias_corrected, fit.bias_reduced)))
+
+
+def wild_row_check() -> None:
+    """Time a summary's search for wild rows, as a share of the fit from the frame."""
+    shares = {"None": 0, "5 rows": 5, "3% of rows": 3000}
+    heading("The search for wild rows", "Work", *shares)
+    for name, data in large_groups().items():
+        for label, family in {"normal": None, "t(4)": T4}.items():
+            costs = []
+            for count in shares.values():
+                moved = data.copy()
+                moved.loc[np.random.default_rng(0).choice(len(data), count), "y"] += 20
+                costs.append(np.median([_search_share(moved, family) for _ in range(15)]))
+            row(f"{name}, {label}", *(f"{cost:.0%}" for cost in costs))
+
+
+def _search_share(data: pd.DataFrame, family: Any) -> float:
+    began = time.process_time()
+    fit = formula(SLOPE, data, family=family).fit()
+    fitting = time.process_time() - began
+    assert fit.nobs == len(data)  # this gathers facts that any summary needs
+    began = time.process_time()
+    wild_row_notes(fit._results, "wald")
+    return (time.process_time() - began) / fitting
 
 
 def scaling() -> None:

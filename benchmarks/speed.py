@@ -26,6 +26,7 @@ if __name__ == "__main__":
         "models": races.other_models,
         "inference": inference_speed.main,
         "adjustments": costs.adjustments,
+        "wild": costs.wild_row_check,
         "scaling": costs.scaling,
         "overheads": costs.overheads,
     }

@@ -94,6 +94,22 @@ def test_the_summary_names_the_wild_rows_and_no_others(family):
     assert "jackknife" in note
 
 
+@pytest.mark.parametrize("rows", [[0, 9, 18, 27, 36, 45, 54], [0, 3, 8, 12, 17, 22]])
+def test_of_many_wild_rows_the_summary_names_five(rows):
+    fit = planted(rows, shift=40)
+    named = note_of(fit).split(" and others are ")[0].removeprefix("Rows ").split(", ")
+    assert len({int(label) - 1000 for label in named} & set(rows)) == 5
+    assert sorted(wild_values(fit._prepared.problem, fit._estimate.theta)) == rows
+
+
+def test_weighted_rows_in_unequal_groups_have_the_scores_of_the_partitioned_matrix():
+    data = ragged().assign(w=lambda d: 1 + d.Days % 3)
+    fit = formula("Reaction ~ Days + (Days | Subject)", data, weights="w").fit()
+    for unit in fit.random_effects.index:
+        rows, z, _, _ = given_the_others(fit, unit)
+        close(fit.resid_conditional[rows], z, 1e-6, 1e-9)
+
+
 def test_a_wild_row_does_not_make_its_neighbours_wild():
     rng = np.random.default_rng(0)
     y = np.zeros(3000)

@@ -19,11 +19,12 @@ from ..._engine.integration import given_data
 from ..._engine.likelihood import Evaluation
 from ..._engine.pieces import PieceStack
 from ..._engine.problem import Problem
+from ..._engine.reduced import ReducedStack
 from ..._engine.stack import Stack
 from ..._engine.traces import FormStack
 from ..._families import Family, Normal, StudentT
 from ..._structures.forms import by_unit
-from ..._typing import Array
+from ..._typing import Array, Mask
 from ..core import ResultsBase
 from ..predictions.laws import LEAST_TAIL, Coordinate
 
@@ -57,6 +58,13 @@ def _precisions(stack: Stack) -> Array:
     return stack.scaled(stack.scaled(diagonal))
 
 
+def _standardised(stack: Stack) -> Array:
+    """Return the (B, m, n) values of z."""
+    if isinstance(stack, ReducedStack):
+        return stack.given_others()
+    return _solved(stack) / np.sqrt(_precisions(stack))
+
+
 def _log_tail(family: Family, start: Array, others: Array, q: Array, rule: Array) -> Array:
     """Return the log of the integral of g(others + x²) over x from `start` on."""
     height, total = family.log_density(others + start**2, q), np.zeros(start.shape)
@@ -69,7 +77,7 @@ def _log_tail(family: Family, start: Array, others: Array, q: Array, rule: Array
 
 def _scores(family: Family, z: Array, u: Array, q: Array, rule: Array = _FINE) -> Array:
     """Return the normal score of each z, in a unit of q values at the distance u; all are flat."""
-    if family == Normal() or (isinstance(family, StudentT) and family.eta == 0):
+    if not len(z) or family == Normal() or (isinstance(family, StudentT) and family.eta == 0):
         return z
     scores, joined = np.empty(len(z)), q > 1
     if not joined.all():
@@ -96,7 +104,7 @@ def conditional_scores(problem: Problem, theta: Array) -> Array:
     with np.errstate(all="ignore"):
         problem = completed(problem, theta, spread=True)
         point, units = Evaluation(problem, theta, 0), problem.unit_of_values()
-        z = problem.to_long([_solved(s) / np.sqrt(_precisions(s)) for s in point.stacks])
+        z = problem.to_long([_standardised(stack) for stack in point.stacks])
         seen = np.flatnonzero(units >= 0)
         u, q = point.distances()[:, units[seen]], problem.dimensions()[units[seen]]
         for k, eta in enumerate(theta[:, -1]):
@@ -120,6 +128,15 @@ class _Found(NamedTuple):
     def where(self, chosen: Array) -> "_Found":
         return _Found(*(each[chosen] for each in self))
 
+    def worst(self) -> tuple["_Found", Mask]:
+        """Return the wildest value of each unit, and tell which of those units have others."""
+        counts = np.bincount(self.units)
+        most = np.zeros(len(counts))
+        np.maximum.at(most, self.units, self.sizes)
+        tied = self.where(self.sizes == most[self.units])
+        units, first = np.unique(tied.units, return_index=True)
+        return tied.where(first), counts[units] > 1
+
     def pick(self, values: Array) -> Array:
         """Return each unit's own entry of (m, n) values, or 0 if it has none here."""
         return np.bincount(self.units, values[self.rows, self.units], values.shape[1])
@@ -129,33 +146,34 @@ def _beyond(family: Family, z: Array, u: Array, q: Array, limit: float) -> _Foun
     """Find the (m, n) z whose scores exceed the limit."""
     # A score is at most z times the root of the unit's weight, with or without that row. That
     # spares nearly all units, and in the others nearly all rows, the costly tail probability.
-    squares = z**2
-    most = np.fmax.reduce(squares, axis=0)
-    weights = np.fmax(family.weight(np.maximum(u - most, 0), q), family.weight(u, q))
-    units = np.flatnonzero(most * weights > limit**2)
-    rows, among = np.nonzero(squares[:, units] * weights[units] > limit**2)
-    units = units[among]
+    most = np.fmax(np.fmax.reduce(z, axis=0), -np.fmin.reduce(z, axis=0))
+    weights = np.fmax(family.weight(np.maximum(u - most**2, 0), q), family.weight(u, q))
+    least = limit / np.sqrt(weights)
+    among = np.flatnonzero(most > least)
+    suspects = z.T if len(among) == len(u) else z.T[among]
+    beyond = (suspects > least[among, None]) | (suspects < -least[among, None])
+    units, rows = np.divmod(np.flatnonzero(beyond), len(z))
+    units = among[units]
     sizes = np.abs(_scores(family, z[rows, units], u[units], q[units], _COARSE))
     return _Found(rows, units, sizes).where(sizes > limit)
 
 
 def _wild_in(stack: Stack, family: Family, limit: float) -> Iterator[_Found]:
-    """Yield the wild values of a stack at one θ.
+    """Yield the wild values of a stack at one θ: the worst of each unit, then the next, and so on.
 
     A wild row makes its neighbours look wild too. So where a unit has several, the worst is set
     aside, by a step of Gaussian elimination in P, and the others are judged without it.
     """
-    solved, diagonal, u = _solved(stack)[0], _precisions(stack)[0], stack.u[0]
-    q, columns = np.broadcast_to(stack.block.q, u.shape), list[Array]()
-    while True:
-        found = _beyond(family, solved / np.sqrt(diagonal), u, q, limit)
-        found = found.where(np.argsort(-found.sizes, kind="stable"))
-        _, first, counts = np.unique(found.units, return_index=True, return_counts=True)
-        if not (counts > 1).any() or len(columns) == _SET_ASIDE:
-            yield found
-            return
-        worst, probe = found.where(first[counts > 1]), np.zeros(solved.shape)
+    u, q = stack.u[0], stack.block.q * np.ones(stack.n, dtype=int)
+    found, columns = _beyond(family, _standardised(stack)[0], u, q, limit), list[Array]()
+    while len(found.rows) > 1 and len(columns) < _SET_ASIDE:
+        worst, several = found.worst()
         yield worst
+        if not several.any():
+            return
+        if not columns:
+            solved, diagonal = _solved(stack)[0], _precisions(stack)[0]
+        worst, probe = worst.where(several), np.zeros(solved.shape)
         probe[worst.rows, worst.units] = 1
         column = stack.solve(probe[None, None])[0, 0]
         for earlier in columns:
@@ -165,10 +183,16 @@ def _wild_in(stack: Stack, family: Family, limit: float) -> Iterator[_Found]:
         solved, u, q = solved - column * z, u - z**2, q - np.isfinite(root)
         diagonal = np.where(probe > 0, np.inf, diagonal - column**2)
         columns.append(column)
+        found = _beyond(family, solved / np.sqrt(diagonal), u, q, limit)
+        found = found.where(np.isin(found.units, worst.units))
+    yield found
 
 
-def wild_values(problem: Problem, theta: Array) -> Array:
-    """Return the places in the long vector of the values far beyond chance, the wildest first."""
+def wild_values(problem: Problem, theta: Array, enough: float = np.inf) -> Array:
+    """Return the places in the long vector of the values far beyond chance, the wildest first.
+
+    Once there are `enough`, no more are sought in units that have one already.
+    """
     limit = -special.ndtri(_FALSE_ALARM / 2 / problem.n_values)
     if problem.integrated:
         scores = np.abs(conditional_scores(problem, theta)[0])
@@ -179,4 +203,6 @@ def wild_values(problem: Problem, theta: Array) -> Array:
             for found in _wild_in(stack, family, limit):
                 places.append(stack.block.rows[found.rows, found.units])
                 sizes.append(found.sizes)
+                if sum(map(len, places)) >= enough:
+                    break
     return np.concatenate(places)[np.argsort(-np.concatenate(sizes), kind="stable")]

@@ -10,7 +10,7 @@ from ..._typing import Array
 from ..core import ResultsBase
 from .conditional import wild_values
 
-#: A summary names at most this many.
+#: A summary names at most this many. To count the others could cost more than the fit.
 _NAMED = 5
 #: With fewer units than this, the jackknife has too few degrees of freedom to be offered.
 _FEWEST_UNITS = 5
@@ -21,12 +21,14 @@ def is_grouped(prepared: Prepared) -> bool:
     return prepared.facts.units < prepared.facts.nobs
 
 
-def wild_rows(results: ResultsBase) -> Array:
-    """Return the positions of the wild rows of a grouped fit, the wildest first."""
+def wild_rows(results: ResultsBase, enough: float = np.inf) -> Array:
+    """Return the positions of the wild rows of a grouped fit: all, or at least `enough`."""
     prepared, estimate = results._prepared, results._estimate
     if not is_grouped(prepared) or not estimate.converged or estimate.perfect:
         return np.zeros(0, dtype=int)
-    return results._remembered("wild", lambda: wild_values(prepared.problem, estimate.theta))
+    return results._remembered(
+        ("wild", enough), lambda: wild_values(prepared.problem, estimate.theta, enough)
+    )
 
 
 def _takes_row_tails(prepared: Prepared) -> bool:
@@ -43,10 +45,11 @@ def _takes_row_tails(prepared: Prepared) -> bool:
 def wild_row_notes(results: ResultsBase, inference: str) -> list[str]:
     """Name the wild rows, and offer the remedies that apply under this method of `inference`."""
     # The scores of an integrated model cost more than its fit.
-    if results._prepared.recipe.integrated or not len(rows := wild_rows(results)):
+    if results._prepared.recipe.integrated or not len(rows := wild_rows(results, _NAMED + 1)):
         return []
     prepared, one = results._prepared, len(rows) == 1
-    labels = listing(prepared.table.index[rows].tolist(), _NAMED)
+    labels = listing(prepared.table.index[rows[:_NAMED]].tolist())
+    labels += " and others" * (len(rows) > _NAMED)
     found = f"Row {labels} is" if one else f"Rows {labels} are"
     others = "the other rows" + (" of the same group" if prepared.facts.units > 1 else "")
     note = f"{found} far beyond chance, given {others}; see resid_conditional."
