@@ -38,7 +38,7 @@ Errors = Callable[[pd.DataFrame, int, np.random.Generator], np.ndarray]
 
 @dataclass
 class Case:
-    """A model, and errors about a mean of 0. The coefficients of x and arm are tested."""
+    """A model, and errors about a mean of 0; skewed errors move the intercept."""
 
     formula: str
     columns: dict[str, Any]
@@ -94,8 +94,10 @@ def normal_rows(rows: pd.DataFrame, count: int, rng: np.random.Generator) -> np.
 
 _MIXED = "y ~ x + arm + (1 | g)"
 _DESIGNS = {
+    "4 groups": groups_of(4, 8, 8),
     "6 groups": groups_of(6, 8, 8),
     "8 unequal groups": groups_of(8, 3, 7),
+    "10 groups, 2 treated": groups_of(10, 6, 6) | {"arm": (np.arange(60) < 12) * 1},
     "16 unequal groups": groups_of(16, 3, 7),
     "24 groups": groups_of(24, 8, 8),
 }
@@ -125,7 +127,8 @@ def run_case(key: tuple[str, str, str], seed: int, reps: int) -> pd.DataFrame:
     data = rows.assign(y=normal_rows(rows, 1, rng)[0] + case.errors(rows, 1, rng)[0])
     model = sme.EllipticalModel.from_formula(case.formula, data, family=case.family)
     prepared, start = model._prepared, model.fit()._estimate.theta
-    tested = np.array([prepared.names.index(name) for name in ("x", "arm")])
+    names = ["x", "arm"] if key[0] == "skewed" else ["Intercept", "x", "arm"]
+    tested = np.array([prepared.names.index(name) for name in names])
     limits: dict[str, list[np.ndarray]] = {name: [] for name in KEYS}
     for part in chunks(prepared.problem, reps):
         y = case.errors(rows, part.stop - part.start, rng)
@@ -141,7 +144,7 @@ def run_case(key: tuple[str, str, str], seed: int, reps: int) -> pd.DataFrame:
             method = METHODS[name](fit).for_study()
             with gathered(), progress(None, "", show=False):
                 kept.append(method.limits(method.parameters.take(tested), 0.05))
-    table = pd.DataFrame(index=pd.Index(["x", "arm"], name="coefficient"))
+    table = pd.DataFrame(index=pd.Index(names, name="coefficient"))
     for name, kept in limits.items():
         lower, upper = np.moveaxis(np.concatenate(kept), 2, 0)
         table[name] = ((lower <= 0) & (upper >= 0)).mean(axis=0)
@@ -151,7 +154,7 @@ def run_case(key: tuple[str, str, str], seed: int, reps: int) -> pd.DataFrame:
 
 
 def manual_table(results: pd.DataFrame) -> pd.DataFrame:
-    """Return the range over both coefficients, with lengths as multiples of Satterthwaite's."""
+    """Return the range over the coefficients, with lengths as multiples of Satterthwaite's."""
     table = pd.DataFrame({"Satterthwaite": results.satterthwaite})
     for name in KEYS[1:]:
         table[name] = results[name]

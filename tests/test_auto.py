@@ -68,14 +68,14 @@ def test_a_large_fit_with_errors_in_variables_does_not_trust_the_expected_inform
     close(*lengths, 0.1)
 
 
-def test_heavy_tails_by_unit_get_the_jackknife_with_half_of_its_excess():
+def test_heavy_tails_by_unit_get_the_jackknife_without_its_excess():
     """In balanced arms of 4 groups, its variance of their difference is 4/3 of the true one."""
     data = line(40).assign(g=np.arange(40) // 5, arm=np.arange(40) // 20)
-    model = formula("y ~ arm + (1 | g)", data, family=T4)
+    model = formula("y ~ arm + (1 | g)", data, family=sme.StudentT(1e6))
     found, own = (model.fit(inference=key).bias_reduced() for key in ("auto", "jackknife"))
     with pytest.warns(sme.EllipticalWarning, match="under 4"):
         lengths = [np.ptp(each.conf_int().loc["arm"].to_numpy()) for each in (found, own)]
-    close(lengths[0] / lengths[1], (4 / 3) ** -0.25, 1e-6)
+    close(lengths[0] / lengths[1], np.sqrt((1 + 1 / 8) / (4 / 3)), 1e-5)
     close(found.wald_test("arm = 0", scalar=True).pvalue, found.pvalues["arm"])
     close(found.bse, model.fit().bias_reduced().bse, 0)
 

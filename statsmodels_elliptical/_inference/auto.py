@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._errors import NoSolutionError
-from .._typing import Array, Mask
+from .._typing import Array
 from .choice import Plan, plan
 from .likelihood.calibration import Calibrated
 from .likelihood.profile import Profile, trusts_the_model
@@ -18,27 +18,11 @@ from .method import Fit, JointTest, Method, Test
 from .naming import named
 from .quantities import Linear, Quantities
 from .released_choice import plan_of_format_2
-from .resampling.jackknife import Jackknife
+from .resampling.tuned import TunedJackknife
 from .wald.balanced import Balanced
 from .wald.from_reduced_fit import Reduced
 from .wald.kenward_roger import KenwardRoger
 from .wald.plain import Wald
-
-
-class _ChosenJackknife(Jackknife):
-    """The jackknife with half of its known excess of variance removed.
-
-    In the study of wrong models, the whole excess gives up to 98% with a few groups, and none of
-    it gives 93% under wild rows.
-    """
-
-    #: Few degrees of freedom are for the summary to note, since no method would do better.
-    warns_of_few_df = False
-
-    def _changes(self) -> tuple[Array, Mask]:
-        changes, failed = super()._changes()
-        return self.leverages.deflate(changes, 0.5), failed
-
 
 _METHODS: dict[str, type[Method]] = {
     method.key: method
@@ -47,7 +31,7 @@ _METHODS: dict[str, type[Method]] = {
         Reduced,
         KenwardRoger,
         Balanced,
-        _ChosenJackknife,
+        TunedJackknife,
         Profile,
         RestrictedProfile,
         RStar,

@@ -174,15 +174,25 @@ class Jackknife(Wald):
     def spread(self) -> Uncertainty:
         return self.source.spread
 
+    def _form(self, gradients: Array) -> Leverages | Pooled:
+        """Return what describes the variance of these contrasts as a quadratic form."""
+        if self.pooled is None:
+            size = len(self.leverages.mean)
+            if size <= MOST_POOLED and gradients.shape[1] > size**2 + self.fit.space.size:
+                self.pooled = self.leverages.pooled()
+        return self.pooled or self.leverages
+
+    def _degrees(self, gradients: Array) -> Array:
+        return self._form(gradients).matched(gradients).df
+
     def degrees(self, gradients: Array) -> Array:
         if not np.array_equal(gradients, self._last[0]):  # a table asks three times
-            if self.pooled is None:
-                size = len(self.leverages.mean)
-                if size <= MOST_POOLED and gradients.shape[1] > size**2 + self.fit.space.size:
-                    self.pooled = self.leverages.pooled()
-            df = (self.pooled or self.leverages).df(gradients)
+            df = self._degrees(gradients)
             self._last = gradients, np.where(gradients.any(axis=2), df, np.inf)
         return self._last[1]
+
+    def _joint_df(self, normals: Array) -> float:
+        return self.leverages.wishart_df(normals)
 
     def df(self, quantities: Quantities) -> Array:
         df = super().df(quantities)
@@ -199,7 +209,7 @@ class Jackknife(Wald):
 
     def joint(self, normals: Array, values: Array) -> JointTest:
         """Refer Wald's statistic to Hotelling's law, as clubSandwich's HTZ test does."""
-        q, df = len(normals), self.leverages.wishart_df(normals)
+        q, df = len(normals), self._joint_df(normals)
         if q >= self.leverages.count or not df > q - 1:
             raise ValueError(
                 f"The {self._left_out} are too few for the jackknife to test {q} restrictions at "

@@ -29,10 +29,17 @@ _HELD = 1e-12
 _PIECE = 4_000_000
 
 
-def _matched(total: Array, mean: Array, variance: Array, count: int) -> Array:
-    """Return the df of a form with this mean and half-variance, to which Σ adds the `total`."""
+class Matched(NamedTuple):
+    """The (B, k) means of the variances of contrasts under the model, and Satterthwaite's df."""
+
+    total: Array
+    df: Array
+
+
+def _matched(total: Array, mean: Array, variance: Array, count: int) -> Matched:
+    """Match a form with this mean and half-variance, to which Σ adds up to the `total`."""
     with np.errstate(all="ignore"):
-        return total**2 / (variance + (total**2 - mean**2) / (count - 1))
+        return Matched(total, total**2 / (variance + (total**2 - mean**2) / (count - 1)))
 
 
 def _quadratic(vectors: Array, matrices: Array) -> Array:
@@ -70,8 +77,8 @@ class Pooled(NamedTuple):
     first: Array
     second: Array
 
-    def df(self, gradients: Array) -> Array:
-        """Return the (B, k) degrees of freedom of (B, k, p) contrasts."""
+    def matched(self, gradients: Array) -> Matched:
+        """Match the variances of (B, k, p) contrasts."""
         own = gradients @ self.frame.lift
         mean = _quadratic(own, self.first)
         squares = (own[..., None] * own[:, :, None]).reshape(*own.shape[:2], -1)
@@ -116,7 +123,7 @@ class Leverages:
         design = root.swapaxes(1, 2) @ slope.reshape(*slope.shape[:2], stack.block.rows.size)
         design = design.reshape(*design.shape[:2], *stack.block.rows.shape)
         shares = stack.shares() if isinstance(stack, CensoredStack) else np.ones((1, 1))
-        solved = stack.solve(design) * (stack.moments.d * shares)[:, None, None]
+        solved = stack.solve(design) * (stack.moments.d * shares * stack.counts)[:, None, None]
         return (
             self.clusters[stack.block.units],
             np.moveaxis(design, 3, 1),
@@ -188,19 +195,29 @@ class Leverages:
         extra = np.concatenate(moved, axis=1) @ self.frame.lift.swapaxes(1, 2)
         return steps + extra, np.concatenate(traces, axis=1)
 
-    def deflate(self, changes: Array, power: float) -> Array:
-        """Shrink (B, clusters, p) changes, so that their squares lose this power of their excess.
+    def deflation(self) -> Array:
+        """Return the (B, p, p) factor of a gradient that takes the excess out of its variance.
 
         Under the model, the jackknife's variance exceeds the true one by the factor I + Σ(M - H).
         """
         excess = sum(M.sum(axis=1) for M in self.pieces()) - self._summed
         values, vectors = np.linalg.eigh(np.nan_to_num(excess))
-        loss = vectors * ((1 + values[:, None]) ** (-power / 2) - 1) @ vectors.swapaxes(1, 2)
-        pulls = changes[:, :, self.mean] @ self.whiten
-        return changes + pulls @ loss @ self.frame.lift.swapaxes(1, 2)
+        loss = vectors * ((1 + values[:, None]) ** -0.5 - 1) @ vectors.swapaxes(1, 2)
+        factor = np.eye(self.metric.shape[1]) + np.zeros(self.metric.shape)
+        factor[:, :, self.mean] += self.frame.lift @ loss @ self.whiten.swapaxes(1, 2)
+        return factor
 
-    def df(self, gradients: Array) -> Array:
-        """Return the (B, k) degrees of freedom of (B, k, p) contrasts."""
+    def leading(self, count: int) -> Array:
+        """Return the (B, count, m, m) matrices M of greatest trace, or all if there are fewer."""
+        kept = np.empty((len(self.root), 0, *self.root.shape[1:]))
+        for M in self.pieces():
+            kept = np.concatenate([kept, M], axis=1)
+            best = np.argsort(-np.einsum("bgii->bg", kept), axis=1)[:, :count]
+            kept = kept[np.arange(len(kept))[:, None], best]
+        return kept
+
+    def matched(self, gradients: Array) -> Matched:
+        """Match the variances of (B, k, p) contrasts."""
         own, size = gradients @ self.frame.lift, len(self.mean)
         mean, variance = np.zeros((2, *own.shape[:2]))
         for part in np.array_split(np.arange(own.shape[1]), own.shape[1] // max(size, 1) + 1):

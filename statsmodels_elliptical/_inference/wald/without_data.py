@@ -6,6 +6,7 @@ from typing import Any
 from ..covariance import Uncertainty
 from ..resampling.jackknife import MOST_POOLED, Jackknife
 from ..resampling.leverages import Frame, Pooled
+from ..resampling.tuned import Law, TunedJackknife
 from .plain import Wald
 from .satterthwaite import Satterthwaite
 from .sensitivity import Sensitivity
@@ -23,6 +24,7 @@ def state_of(method: Wald) -> dict[str, Any]:
         "covariance": source.spread._asdict(),
         "sensitivity": method.sensitivity._asdict() if isinstance(method, Satterthwaite) else None,
         "pooled": pooled,
+        "law": method.law._asdict() if pooled and isinstance(method, TunedJackknife) else None,
     }
 
 
@@ -38,3 +40,5 @@ def resume(method: Wald, state: dict[str, Any]) -> None:
     if isinstance(method, Jackknife) and state["pooled"] is not None:
         frame, *sums = state["pooled"]
         method.pooled = Pooled(Frame(**frame), *sums)
+        if isinstance(method, TunedJackknife):
+            method.law = Law(**state["law"])
