@@ -75,7 +75,7 @@ class ModelBase(GenericLikelihoodModel):
         self.k_constant = self.data.k_constant = int(
             design is not None and design.basis.spans_constant
         )
-        k_mean = int((prepared.space.free & (np.array(prepared.roles) == "mean")).sum())
+        k_mean = int((prepared.space.free & prepared.of_mean).sum())
         self.k_extra = prepared.space.n_free - k_mean
         self.df_model = max(k_mean - self.k_constant * len(outcomes), 0)
         if not recipe.options.get("bare_names"):

@@ -11,7 +11,7 @@ import pandas as pd
 from .._engine.problem import Problem
 from .._errors import AbsentError
 from .._formula.data.table import Table
-from .._typing import Array, Index
+from .._typing import Array, Index, Mask
 from .groups.effects import Effects
 from .kinds.censored import CensoredLogRegression, CensoredRegression
 from .kinds.measurement import Measurement
@@ -102,6 +102,11 @@ class Prepared:
         return self.recipe.layout.blocks
 
     @property
+    def of_mean(self) -> Mask:
+        """Which parameters belong to the mean."""
+        return np.array(self.roles) == "mean"
+
+    @property
     def kinds(self) -> list[str]:
         """The range of each parameter, such as "positive"."""
         return self.recipe.layout.kinds
@@ -168,7 +173,7 @@ class Prepared:
         table, recipe = self.table, self.recipe
         sizes = np.sort(self.problem.dimensions())
         outcomes = self.observed[: len(recipe.outcomes)]
-        k_mean = int(((np.array(self.roles) == "mean") & self.space.free).sum()) // len(outcomes)
+        k_mean = int((self.of_mean & self.space.free).sum()) // len(outcomes)
         df_resid = df_inference = max(len(table) - k_mean, 1)
         if 1 < len(sizes) < len(table):
             df_inference = max(len(sizes) - self._between_columns(), 1)

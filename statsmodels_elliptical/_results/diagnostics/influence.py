@@ -191,7 +191,7 @@ class Influence:
         For the bias-reduced normal linear model it equals that of OLS.
         """
         estimate, space = self._results._estimate, self._prepared.space
-        mean = (np.array(self._prepared.roles) == "mean") & space.free
+        mean = self._prepared.of_mean & space.free
         # Working coordinates are well conditioned, but a fixed parameter is not one of them.
         rows = np.eye(space.size) if space.free.all() else space.basis[0]
         rows = rows[mean if mean.any() else space.free]

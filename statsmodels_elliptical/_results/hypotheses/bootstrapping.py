@@ -53,7 +53,7 @@ def bootstrap(prepared: Prepared, estimate: Estimate, alpha: float, reps: int, r
     percentiles = np.quantile(params, levels, axis=0, method="inverted_cdf")
     regular = np.isfinite(pivots).all(axis=0) & np.isfinite(own)
     if draws.at_boundary.any():  # the scale's pivots then have no stable law
-        regular &= np.array(prepared.roles) == "mean"
+        regular &= prepared.of_mean
     return np.where(prepared.space.free, np.where(regular, studentised, percentiles), np.nan).T
 
 

@@ -77,7 +77,7 @@ def locations(rows: Rows) -> tuple[Quantities, Array]:
     slopes = slopes.swapaxes(1, 2).reshape(values.size, -1)
     keys = np.column_stack([values.ravel(), slopes])
     _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    uses = np.tile(np.array(rows.prepared.roles) == "mean", (len(first), 1))
+    uses = np.tile(rows.prepared.of_mean, (len(first), 1))
     if rows.recipe.mean_design is not None:
         return Linear(slopes[first], uses), which.reshape(values.shape)
     means, (outcome_of, row_of) = rows.recipe.means(rows.table), np.divmod(first, values.shape[1])

@@ -302,5 +302,5 @@ class StandardCurve:
             gaps = (weights * heights).sum(axis=1) - levels[which]
             return Values(gaps, (weights[:, :, None] * slopes).sum(axis=1))
 
-        uses = np.tile(np.array(self.prepared.roles) == "mean", (len(near), 1))
+        uses = np.tile(self.prepared.of_mean, (len(near), 1))
         return Crossings(Implicit(function, equation, uses), back, span)

@@ -70,7 +70,7 @@ def _parameters(results: Hypotheses, names: list[str], alpha: float) -> dict[str
     limits, tests = results.conf_int(alpha), results._own_tests()
     if results.inference == "knapp-hartung" and between_studies(results) is not None:
         # Wald's interval for τ² is poor, and the method's note says where to find a better.
-        limits = np.where((np.array(results._prepared.roles) == "mean")[:, None], limits, np.nan)
+        limits = np.where(results._prepared.of_mean[:, None], limits, np.nan)
     tested, by_t = ~np.isnan(tests.pvalue), np.isfinite(tests.df)
     columns = {"coef": results.params, "std err": results.bse}
     if results.inference != "wald" and by_t.any():

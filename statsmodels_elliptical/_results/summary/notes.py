@@ -92,7 +92,7 @@ def _understated(results: Hypotheses) -> Iterator[str]:
         J, K = -Evaluation(prepared.problem, ml.theta).hessian(), ml.solution.information
         expected = uncertainty(prepared.space, ml.theta, K).errors[0]
         ratios = uncertainty(prepared.space, ml.theta, K, J).errors[0] / expected
-    ratios = np.nan_to_num(ratios) * (np.array(prepared.roles) == "mean")
+    ratios = np.nan_to_num(ratios) * prepared.of_mean
     if ratios.max() > _UNDERSTATED and results._inference.method != "jackknife":
         yield (
             f"The standard error of {results._names[ratios.argmax()]!r} is {ratios.max():.1f} "

@@ -41,7 +41,7 @@ class Adapter(ModelAbstract):
     def __init__(self, results: Predictive) -> None:
         prepared = results._prepared
         recipe, table = prepared.recipe, prepared.table
-        self._mean = np.flatnonzero(np.array(prepared.roles) == "mean")
+        self._mean = np.flatnonzero(prepared.of_mean)
         self._predictors = {shown(name): table.columns[name] for name in recipe.mean_columns()}
         factors = {shown(name) for name in factor_columns(prepared)}
         #: For each factor, its levels as they were in the data, by their text.
