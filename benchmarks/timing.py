@@ -24,8 +24,9 @@ import pandas as pd
 Timer = Callable[[], tuple[float, float]]
 #: A turn lasts at least this long, since a processor clock may tick only every few milliseconds.
 _TURN = 0.12
-#: Both sides take this many turns, or fewer once they have used this many seconds.
-_TURNS, _PATIENCE = 5, 3.0
+#: Both sides take this many turns, or fewer once they have used this many seconds. A shared
+#: machine can run at half speed for seconds on end, and each side needs a turn outside that.
+_TURNS, _PATIENCE = 25, 6.0
 STANDARD_ERRORS = "sqrt(diag(as.matrix(vcov(fit))))"
 
 
@@ -41,7 +42,8 @@ def turn(work: Callable[[], Any]) -> tuple[float, Any]:
 def best_turns(*timers: Timer) -> list[tuple[float, float]]:
     """Run timers alternately; return each one's best turn. The first turn is a warm-up too."""
     rounds: list[list[tuple[float, float]]] = []
-    while len(rounds) < _TURNS and sum(t for each in rounds for t, _ in each) < _PATIENCE:
+    began = time.monotonic()
+    while len(rounds) < _TURNS and time.monotonic() - began < _PATIENCE:
         rounds.append([timer() for timer in timers])
     if len(rounds) == 1:  # a slow peer must not leave the quick side without its warm-up
         rounds.append(
