@@ -71,7 +71,7 @@ class MeanEvaluation:
         """Return the (B, responses) mean of the squares of y - μ."""
         problem = self.problem
         if problem.layout[0] == 1:
-            total = np.sum([stack.sum_of_squares() for stack in self.stacks], axis=0)
+            total = sum((stack.sum_of_squares() for stack in self.stacks), np.zeros(1))
             return total[:, None] / problem.n_values
         squares = self.residuals().reshape(-1, *problem.layout) ** 2
         return np.nansum(squares, axis=2) / np.isfinite(squares).sum(axis=2)

@@ -76,6 +76,10 @@ class Solution:
     def __getitem__(self, members: Any) -> "Solution":
         return Solution(*(value[members] for value in vars(self).values()))
 
+    def copy(self) -> "Solution":
+        """Return a solution that shares no array with this one."""
+        return Solution(*[value.copy() for value in vars(self).values()])
+
     def __setitem__(self, members: Any, other: "Solution") -> None:
         for name, value in vars(self).items():
             value[members] = getattr(other, name)

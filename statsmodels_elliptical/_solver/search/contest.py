@@ -106,7 +106,7 @@ class Contest:
         """Begin with the climb from the first start."""
         count, highest = len(start), credible_loglike(problem, first)
         winner = np.full(count, "first start", dtype=object)
-        best, summit = first[np.arange(count)], first[np.arange(count)]
+        best, summit = first.copy(), first.copy()
         return cls(problem, settings, start, first, best, summit, highest, winner, winner.copy())
 
     def select(self, at: Array) -> "Contest":

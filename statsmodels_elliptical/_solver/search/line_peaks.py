@@ -1,4 +1,7 @@
-"""The peaks of the likelihood along a line that a correlation structure offers."""
+"""The peaks of the likelihood along the lines that a correlation structure offers."""
+
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -49,28 +52,35 @@ def _refitted(
     return theta, loglike
 
 
-def peaks(problem: Problem, theta: Array, scan: Scan, estimator: str) -> Array:
-    """Return (B, C, p) starts at the highest peaks along a line; NaN where there are fewer.
-
-    For an adjusted estimator they are those of the restricted likelihood, which is close to
-    its objective.
-    """
-    count, each = len(theta), scan.values.shape[1] + 1  # the last is θ itself
-    starts = np.repeat(theta[:, None], each, axis=1)
-    starts[:, :-1, scan.at] = scan.values
-    slopes, line = MeanEvaluation(problem, theta, 1), np.empty((count, each))
-    # One member takes the line as its batch, and many members take it point by point.
-    parts = [(0, c) for c in chunks(problem, each)] if count == 1 else np.ndindex(each)
-    for part in parts:
-        at = part if count == 1 else (slice(None), *part)
-        starts[at], line[at] = _refitted(problem, starts[at], slopes, estimator != "ml")
-    line = np.where(np.isfinite(line), line, -np.inf)
-    own, line, starts = line[:, -1:], line[:, :-1], starts[:, :-1]
-    padded = np.pad(line, [(0, 0), (1, 1)], constant_values=-np.inf)
+def _highest(starts: Array, line: Array, own: Array) -> Array:
+    """Choose among the starts of one line, given their (B, C) heights and the solution's `own`."""
+    padded = np.full((len(line), line.shape[1] + 2), -np.inf)
+    padded[:, 1:-1] = line
     peak = (line > padded[:, :-2]) & (line >= padded[:, 2:])
     top = line.max(axis=1, keepdims=True)
     peak = (peak & (line > top - _DEPTH)) | (line > top - _FLAT)
     peak &= line > own - _DEPTH_BELOW_BEST
-    starts[~peak] = np.nan
     order = np.argsort(np.where(peak, -line, np.inf), axis=1)[:, :_PEAKS]
-    return np.take_along_axis(starts, order[:, :, None], axis=1)
+    return np.where(peak[:, :, None], starts, np.nan)[np.arange(len(line))[:, None], order]
+
+
+def peaks(problem: Problem, theta: Array, scans: Sequence[Scan], estimator: str) -> list[Array]:
+    """Return (B, C, p) starts at the highest peaks along each line; NaN where there are fewer.
+
+    For an adjusted estimator they are those of the restricted likelihood, which is close to
+    its objective.
+    """
+    ends = np.cumsum([0, *(scan.values.shape[1] for scan in scans)])
+    lines = [slice(first, last) for first, last in pairwise(ends)]
+    count, each = len(theta), ends[-1] + 1  # the last is θ itself
+    starts = np.repeat(theta[:, None], each, axis=1)
+    for scan, line in zip(scans, lines, strict=True):
+        starts[:, line, scan.at] = scan.values
+    slopes, heights = MeanEvaluation(problem, theta, 1), np.empty((count, each))
+    # One member takes the points as its batch, and many members take them one by one.
+    parts = [(0, c) for c in chunks(problem, each)] if count == 1 else np.ndindex(each)
+    for part in parts:
+        at = part if count == 1 else (slice(None), *part)
+        starts[at], heights[at] = _refitted(problem, starts[at], slopes, estimator != "ml")
+    heights = np.where(np.isfinite(heights), heights, -np.inf)
+    return [_highest(starts[:, line], heights[:, line], heights[:, -1:]) for line in lines]

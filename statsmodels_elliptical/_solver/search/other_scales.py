@@ -41,7 +41,8 @@ def _needed(contest: Contest) -> Mask:
 
 def _along_lines(problem: Problem, theta: Array, estimator: str) -> list[_Departures]:
     lines = [line for line in problem.space.scans if not problem.space.pinned()[:, line.at].all()]
-    return [(peaks(problem, theta, line, estimator), line.at) for line in lines]
+    found = peaks(problem, theta, lines, estimator) if lines else []
+    return [(starts, line.at) for starts, line in zip(found, lines, strict=True)]
 
 
 def _up_ladders(ladders: Ladders, estimator: str) -> list[_Departures]:
