@@ -23,6 +23,8 @@ SMALL = 5
 _LARGE = 16
 #: Up to this many vectors, a general matrix product is the quickest way to their Gram matrix.
 _FEW_ROWS = 8
+#: For up to so many vectors of at least this length, one dot product for each pair is quicker yet.
+_FEWER_ROWS, _LONG = 6, 300
 #: A pivot below this share of its diagonal entry is rounding error.
 _SINGULAR = 1e-14
 
@@ -54,6 +56,10 @@ def apply(matrices: Array, vectors: Array) -> Array:
     """Multiply vectors by matrices."""
     if matrices.shape[-2] == 1:
         return matrices[..., 0, :] * vectors
+    size, units = vectors.shape[-2:]
+    if size >= _LARGE and vectors.ndim == 4 and matrices.shape[1:] == (1, size, size, units):
+        # Each unit's matrix takes all its vectors in one product.
+        return (_units_first(matrices[:, 0]) @ vectors.transpose(0, 3, 2, 1)).transpose(0, 3, 2, 1)
     if matrices.shape[-1] == 1:  # one matrix for all units, which BLAS can take at once
         return matrices[..., 0] @ vectors
     return np.einsum("...ijn,...jn->...in", matrices, vectors)
@@ -140,6 +146,19 @@ def inverse_root(matrices: Array) -> Array:
     return root
 
 
+def inverse_from(root: Array) -> Array:
+    """Return the inverses of the matrices that have this `inverse_root`."""
+    if root.shape[1] < 4 * _LARGE:
+        return product(transpose(root), root)
+    roots = _units_first(root)
+    lower = np.empty(roots.shape)
+    for at in np.ndindex(roots.shape[:2]):
+        lower[at] = lapack.dlauum(roots[at].T)[0].T
+    whole = lower + lower.swapaxes(2, 3)
+    np.einsum("bnii->bni", whole)[...] /= 2
+    return _units_last(whole)
+
+
 def _roots_in_turn(matrices: Array) -> Array:
     roots = np.empty(matrices.shape)
     for at in np.ndindex(matrices.shape[:2]):
@@ -211,6 +230,8 @@ def gram(stacks: Array, weights: Array, units: int) -> Array:
     flat = flatten(stacks)
     if stacks.shape[-1] == 1:
         weights = over_units(weights, units)
+    if weights.shape[1] == 1 and flat.shape[1] <= _FEWER_ROWS and flat.shape[2] >= _LONG:
+        return (flat[:, :, None, None] @ flat[:, None, :, :, None])[..., 0, 0] * weights[:, :, None]
     if weights.shape[1] == 1:
         # Given one array twice, NumPy calls a BLAS routine that is slow for few rows.
         other = flat.copy() if 1 < flat.shape[1] <= _FEW_ROWS else flat

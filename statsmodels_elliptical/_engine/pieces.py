@@ -176,10 +176,9 @@ class PieceStack(Stack):
 
     def _bend_weights(self, part: Part) -> Array:
         """Return the slope of the log-likelihood in the entries of one piece of Σ."""
-        turned = st.transpose(part.root)
-        w = st.apply(turned, part.z)[:, None]
+        w = st.apply(st.transpose(part.root), part.z)[:, None]
         weights = st.outer(w * st.per_unit(self.counted(self.v) / 2, 4), w, part.size)
         copies = self.counted(part.copies / 2)
         if part.root.shape[-1] == 1:  # the units share Σ
             weights, copies = weights.sum(axis=-1, keepdims=True), st.over_units(copies, self.n)
-        return weights - st.product(turned, part.root) * copies[:, None, None]
+        return weights - st.inverse_from(part.root) * copies[:, None, None]

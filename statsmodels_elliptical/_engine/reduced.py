@@ -132,7 +132,7 @@ class ReducedStack(PieceStack):
         """
         block, (inside, outside) = self.block, self.parts
         Q, root = block.scale.basis, inside.root / outside.root
-        M = st.product(st.transpose(root), root) - st.identity(inside.size)
+        M = st.inverse_from(root) - st.identity(inside.size)
         z = np.empty_like(block.y, shape=(len(self.u), *block.rows.shape))
         np.einsum("bk,bkmn->bmn", -self.theta[:, positions(self.at)], block.mean.design, out=z)
         z += block.y
