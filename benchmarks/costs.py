@@ -47,7 +47,8 @@ def wild_row_check() -> None:
                 moved = data.copy()
                 moved.loc[np.random.default_rng(0).choice(len(data), count), "y"] += 20
                 costs.append(np.median([_search_share(moved, family) for _ in range(15)]))
-            row(f"{name}, {label}", *(f"{cost:.0%}" for cost in costs))
+            work = f"{name.removeprefix('Random slope, ')}, {label}"
+            row(work, *(f"{cost:.0%}" for cost in costs))
 
 
 def _search_share(data: pd.DataFrame, family: Any) -> float:

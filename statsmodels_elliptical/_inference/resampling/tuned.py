@@ -23,7 +23,7 @@ _LEADING = 32
 #: With fewer clusters than this, that law rests too much on the estimate of Σ: with 4 groups it
 #: covered as little as 90%. All are then pooled, which leaves Satterthwaite's df.
 _FEWEST = 5
-#: Beyond so many degrees of freedom, the exact law moves a limit by under a thousandth.
+#: Beyond so many degrees of freedom, the exact law shortens an interval by under 1%.
 _PLENTY = 50
 #: The t law is made to agree with the exact one at this two-sided level.
 _LEVEL = 0.05
