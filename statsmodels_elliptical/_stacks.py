@@ -230,13 +230,15 @@ def gram(stacks: Array, weights: Array, units: int) -> Array:
     flat = flatten(stacks)
     if stacks.shape[-1] == 1:
         weights = over_units(weights, units)
-    if weights.shape[1] == 1 and flat.shape[1] <= _FEWER_ROWS and flat.shape[2] >= _LONG:
-        return (flat[:, :, None, None] @ flat[:, None, :, :, None])[..., 0, 0] * weights[:, :, None]
-    if weights.shape[1] == 1:
+    if weights.shape[1] != 1:
+        return flatten(stacks * per_unit(weights, stacks.ndim)) @ flat.swapaxes(1, 2)
+    if flat.shape[1] <= _FEWER_ROWS and flat.shape[2] >= _LONG:
+        products = (flat[:, :, None, None] @ flat[:, None, :, :, None])[..., 0, 0]
+    else:
         # Given one array twice, NumPy calls a BLAS routine that is slow for few rows.
         other = flat.copy() if 1 < flat.shape[1] <= _FEW_ROWS else flat
-        return flat @ other.swapaxes(1, 2) * weights[:, :, None]
-    return flatten(stacks * per_unit(weights, stacks.ndim)) @ flat.swapaxes(1, 2)
+        products = flat @ other.swapaxes(1, 2)
+    return products * weights[:, :, None]
 
 
 def total(stacks: Array, weights: Array, units: int) -> Array:

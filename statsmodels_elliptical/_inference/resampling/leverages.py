@@ -203,7 +203,7 @@ class Leverages:
         excess = sum(M.sum(axis=1) for M in self.pieces()) - self._summed
         values, vectors = np.linalg.eigh(np.nan_to_num(excess))
         loss = vectors * ((1 + values[:, None]) ** -0.5 - 1) @ vectors.swapaxes(1, 2)
-        factor = np.eye(self.metric.shape[1]) + np.zeros(self.metric.shape)
+        factor = np.tile(np.eye(self.metric.shape[1]), (len(self.metric), 1, 1))
         factor[:, :, self.mean] += self.frame.lift @ loss @ self.whiten.swapaxes(1, 2)
         return factor
 

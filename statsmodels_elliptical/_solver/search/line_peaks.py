@@ -54,14 +54,13 @@ def _refitted(
 
 def _highest(starts: Array, line: Array, own: Array) -> Array:
     """Choose among the starts of one line, given their (B, C) heights and the solution's `own`."""
-    padded = np.full((len(line), line.shape[1] + 2), -np.inf)
-    padded[:, 1:-1] = line
+    padded = np.pad(line, [(0, 0), (1, 1)], constant_values=-np.inf)
     peak = (line > padded[:, :-2]) & (line >= padded[:, 2:])
     top = line.max(axis=1, keepdims=True)
     peak = (peak & (line > top - _DEPTH)) | (line > top - _FLAT)
     peak &= line > own - _DEPTH_BELOW_BEST
     order = np.argsort(np.where(peak, -line, np.inf), axis=1)[:, :_PEAKS]
-    return np.where(peak[:, :, None], starts, np.nan)[np.arange(len(line))[:, None], order]
+    return np.take_along_axis(np.where(peak[:, :, None], starts, np.nan), order[:, :, None], axis=1)
 
 
 def peaks(problem: Problem, theta: Array, scans: Sequence[Scan], estimator: str) -> list[Array]:

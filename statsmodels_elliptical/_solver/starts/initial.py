@@ -100,8 +100,9 @@ def _with_scale(problem: Problem, theta: Array, free: Array) -> Array:
         squares = point.residuals().reshape(-1, *problem.layout) ** 2
         robust = _median(squares) / _NORMAL_MEDIAN
         variances = np.where(robust > _VANISHING * variances, robust, variances)
-    for block in problem.blocks if problem.layout[0] == 1 else ():
-        variances = np.maximum(variances, EPS**2 * block.peak.max(axis=2))
+    if problem.layout[0] == 1:
+        for block in problem.blocks:
+            variances = np.maximum(variances, EPS**2 * block.peak.max(axis=2))
     variances = np.where(variances > 0, variances, 1.0) / _typical_distance(problem, theta)
     for guess in guesses.scales:
         at = positions(guess.at)
