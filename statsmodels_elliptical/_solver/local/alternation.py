@@ -23,7 +23,7 @@ from ..._typing import Array
 from ..solution import Settings, Solution, Status
 from .boundary import is_outside, project
 
-# `benchmarks/constants.py` halves and doubles the constants of the extrapolation and the allowed
+# `benchmarks/constants/` halves and doubles the constants of the extrapolation and the allowed
 # loss. On 20 fits of six groups no estimate is lost, and the work changes by 4% at most.
 
 #: A round stops when it is this close to the solution of its linear model. In that benchmark, half

@@ -38,7 +38,7 @@ from .boundary import project
 from .faces import QuadraticModel, along, faces
 from .point import Point, measure
 
-# `benchmarks/constants.py` halves and doubles the constants of Newton steps, of patience and of
+# `benchmarks/constants/` halves and doubles the constants of Newton steps, of patience and of
 # damping. On 40 hard fits no maximum changes, and the work changes by 2% at most, except where a
 # comment says more.
 

@@ -19,7 +19,7 @@ from .point import Point
 from .steps import RUNNING, Run
 
 #: The longest step of bias reduction, in standard errors. A grows so fast away from the ML estimate
-#: that a long step can seem to gain, and leap over the root nearby. In `benchmarks/constants.py`,
+#: that a long step can seem to gain, and leap over the root nearby. In `benchmarks/constants/`,
 #: half or twice this takes up to 6% more work.
 _LONGEST_STEP = 1.5
 #: That limit grows by its first value after every so many passes, so that a far root is reached.

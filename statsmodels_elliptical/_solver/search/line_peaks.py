@@ -17,7 +17,7 @@ from ..._structures.space import Scan
 from ..._typing import Array
 from ..starts.initial import scale_factor
 
-# `benchmarks/constants.py` halves and doubles the number of peaks and the two depths. On three hard
+# `benchmarks/constants/` halves and doubles the number of peaks and the two depths. On three hard
 # ARMA fits no maximum is lost, and the work changes by 12% at most.
 
 #: The most peaks of one line that become starts.

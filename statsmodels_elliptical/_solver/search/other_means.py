@@ -30,7 +30,7 @@ from .contest import Contest, Proposer
 
 #: A larger problem is represented by a sample of this many rows, which bounds the cost.
 _SAMPLED_ROWS = 300
-#: The steps of reweighting that each exact fit is given. In `benchmarks/constants.py`, half as many
+#: The steps of reweighting that each exact fit is given. In `benchmarks/constants/`, half as many
 #: take 34% more work.
 _REWEIGHTINGS = 4
 #: The subsets that are tried. With three parameters and a third of the rows wild, the chance

@@ -19,7 +19,7 @@ from ..local.variants import Adjusted
 from ..solution import Settings, Solution, Status
 from ..starts.held_start import on_levels
 
-# `benchmarks/constants.py` halves and doubles the thresholds and the numbers of passes. On 120
+# `benchmarks/constants/` halves and doubles the thresholds and the numbers of passes. On 120
 # unbalanced fits no maximum is lost, and the work changes by 4% at most.
 
 #: The status of a run that has come back to the known solution.

@@ -19,7 +19,7 @@ from ..._engine.problem import Problem
 from ..._structures.guesses import ScaleGuess
 from ..._typing import Array, Index
 
-#: Neighbouring rungs of a ladder differ by about this factor. In `benchmarks/constants.py`, half of
+#: Neighbouring rungs of a ladder differ by about this factor. In `benchmarks/constants/`, half of
 #: it takes 22% more work and twice it saves only 9%.
 RUNG = 5.0
 #: A ladder has at most this many steps, which are wider if its range needs that.
