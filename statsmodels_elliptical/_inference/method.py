@@ -17,15 +17,12 @@ from .._engine.problem import Problem
 from .._errors import warn
 from .._families import Family, PowerExponential
 from .._laws.law import ResponseLaw
-from .._solver.estimators import adjust
+from .._solver.estimators import ADJUSTED_STEPS, adjust
 from .._solver.solution import Settings, Solution
 from .._structures.space import Space
 from .._typing import Array, Mask
 from .covariance import Uncertainty, default_uncertainty
 from .quantities import LinearQuantities, Quantities
-
-#: The most steps of an adjusted estimator that a method asks for, as in `bias_reduced`.
-_ADJUSTED_STEPS = 100
 
 
 class DataRemovedError(ValueError):
@@ -163,7 +160,7 @@ class Fit:
         return self._others[estimator]
 
     def _adjusted(self, estimator: str) -> "Fit":
-        solution = adjust(self.problem, self.ml, Settings(estimator, _ADJUSTED_STEPS))
+        solution = adjust(self.problem, self.ml, Settings(estimator, ADJUSTED_STEPS))
         found = solution.converged
         solution = solution[np.arange(len(found))]
         solution.theta[~found] = self.solution.theta[~found]

@@ -29,6 +29,8 @@ ESTIMATORS = {
     "median": "Median bias-reduced",
     "reml": "REML",
 }
+#: The most steps of an adjusted estimator: the documented default of `bias_reduced` and `reml`.
+ADJUSTED_STEPS = 100
 
 
 def on_boundary(problem: Problem, solution: Solution, shape: bool = True) -> Mask:

@@ -39,8 +39,6 @@ _FIELDS = [
 ]
 _LOCAL = "a local maximum: another start rose higher without converging"
 _PERFECT = "a perfect fit: its standard errors and likelihood mean nothing"
-#: The most steps of an adjusted estimator, as in `bias_reduced`.
-_ADJUSTED_STEPS = 100
 #: Subsets to a task where each has its intervals found alone, so that the bar moves.
 _ONE_BY_ONE = 8
 
@@ -109,7 +107,7 @@ class _Job:
             perfect = engine.is_perfect(problem, ml)
         found = {}
         for name in self.estimators:
-            solution = engine.adjust(problem, ml, Settings(name, _ADJUSTED_STEPS))
+            solution = engine.adjust(problem, ml, Settings(name, engine.ADJUSTED_STEPS))
             if name == "ml":  # as in a single fit, a perfect one keeps its coefficients
                 solution = replace(ml, status=np.where(perfect, Status.CONVERGED, ml.status))
             columns = self._columns(problem, traits, name, solution, ml)

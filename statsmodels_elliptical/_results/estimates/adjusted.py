@@ -9,7 +9,7 @@ from ..._errors import NoSolutionError, listing, warn
 from ..._families import Normal, StudentT
 from ..._inference.covariance import uncertainty
 from ..._recipes.prepared import Prepared
-from ..._solver.estimators import adjust, restrict
+from ..._solver.estimators import ADJUSTED_STEPS, adjust, restrict
 from ..._solver.search.maxima import first_start, maximise_under
 from ..._solver.solution import Settings, Solution, Status
 from ..._structures.correlation import CAR1
@@ -18,8 +18,6 @@ from ..record import Estimate
 from .expansion import Expansion
 from .failures import explain, explain_local
 
-#: The steps that an adjusted estimator takes at most, unless it is told otherwise.
-_STEPS = 100
 #: Those that mean reduction is given where REML is tried next. For one series of 60 rows, it takes
 #: about 20 where it has a root.
 _STEPS_BEFORE_REML = 25
@@ -50,7 +48,9 @@ def require_regular(prepared: Prepared, ml: Estimate) -> None:
         )
 
 
-def adjusted(prepared: Prepared, ml: Estimate, estimator: str, maxiter: int = _STEPS) -> Estimate:
+def adjusted(
+    prepared: Prepared, ml: Estimate, estimator: str, maxiter: int = ADJUSTED_STEPS
+) -> Estimate:
     """Compute an adjusted estimate from the ML fit; warn if it is poor, and raise if absent."""
     if estimator == "reml":
         return _restricted(prepared, ml, maxiter)
@@ -71,7 +71,7 @@ def _restricted(prepared: Prepared, ml: Estimate, maxiter: int) -> Estimate:
     solution, local = restrict(prepared.problem, ml.solution, Settings("reml", maxiter))
     expansion = Expansion(prepared, ml.solution)
     if not solution.converged[0]:
-        if maxiter < _STEPS and _works(expansion, "reml"):
+        if maxiter < ADJUSTED_STEPS and _works(expansion, "reml"):
             raise _no_solution(expansion, "reml", solution, maxiter)
         cause = explain(prepared, first_start(prepared.problem, 1), solution)
         advice = f" {_advice(expansion, 'reml')}" if ml.converged else ""
@@ -81,7 +81,7 @@ def _restricted(prepared: Prepared, ml: Estimate, maxiter: int) -> Estimate:
     return _accepted(expansion, "reml", solution, remark)
 
 
-def reduced(prepared: Prepared, ml: Estimate, maxiter: int = _STEPS) -> Estimate:
+def reduced(prepared: Prepared, ml: Estimate, maxiter: int = ADJUSTED_STEPS) -> Estimate:
     """Reduce the mean bias; where that fails the median bias, and where both fail use REML."""
     require_regular(prepared, ml)
     problem, expansion = prepared.problem, Expansion(prepared, ml.solution)
@@ -136,10 +136,10 @@ def _accepted(
 def _no_solution(
     expansion: Expansion, estimator: str, solution: Solution, maxiter: int, remark: str = ""
 ) -> NoSolutionError:
-    if maxiter < _STEPS and _works(expansion, estimator):
+    if maxiter < ADJUSTED_STEPS and _works(expansion, estimator):
         return NoSolutionError(
             f"For the {_NOUNS[estimator]} estimate, no solution was found in {maxiter} steps. "
-            f"Leave maxiter at its default of {_STEPS}."
+            f"Leave maxiter at its default of {ADJUSTED_STEPS}."
         )
     failure = _failure(expansion, estimator, solution)
     return NoSolutionError(f"{failure} {remark}{_advice(expansion, estimator)}")
@@ -176,7 +176,7 @@ def _works(expansion: Expansion, estimator: str) -> bool:
     problem, ml = expansion.prepared.problem, expansion.ml
     if estimator == "reml" and obstacle(problem, ml.theta):
         return False
-    solution = adjust(problem, ml, Settings(estimator, _STEPS))
+    solution = adjust(problem, ml, Settings(estimator, ADJUSTED_STEPS))
     return bool(solution.converged[0]) and expansion.doubt(estimator, solution) is None
 
 
@@ -186,7 +186,7 @@ def _works_with_heavy_tails(expansion: Expansion, estimator: str) -> bool:
         return False
     ml = maximise_under(family, prepared.problem, expansion.ml.theta, Settings())
     problem = replace(prepared.problem, family=family)
-    solution = adjust(problem, ml, Settings(estimator, _STEPS))
+    solution = adjust(problem, ml, Settings(estimator, ADJUSTED_STEPS))
     return bool(solution.converged[0]) and not Expansion(prepared, ml, problem).doubt(
         estimator, solution
     )

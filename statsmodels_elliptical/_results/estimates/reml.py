@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from ..._errors import AbsentError, check_count
+from ..._solver.estimators import ADJUSTED_STEPS
 from ..predictions.predictive import Predictive
 
 
@@ -11,9 +12,9 @@ class Restricted(Predictive):
 
     if TYPE_CHECKING:
 
-        def _adjusted(self, estimator: str, maxiter: int = 100) -> Any: ...
+        def _adjusted(self, estimator: str, maxiter: int = ...) -> Any: ...
 
-    def reml(self, maxiter: int = 100) -> Any:
+    def reml(self, maxiter: int = ADJUSTED_STEPS) -> Any:
         """Estimate the model by restricted maximum likelihood, as gls, lme and lmer do.
 
         REML allows for the degrees of freedom that the mean uses up. It serves normal
