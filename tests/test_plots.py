@@ -282,6 +282,20 @@ def test_the_mean_survival_of_unlike_rows_has_the_delta_methods_band():
     close(limits, stats.norm.cdf(probit(params)[:, None] + np.outer(half, [-1, 1])), 1e-4)
 
 
+@pytest.mark.parametrize("scale", ["~ 1", "~ arm"])
+def test_the_mean_survival_of_many_rows_does_not_depend_on_their_order(scale):
+    """Every other row of these data is in the same arm."""
+    rng, arm = np.random.default_rng(0), np.arange(1000) % 2
+    x, in_mean = rng.normal(size=1000), scale == "~ 1"
+    y = 0.3 * x + (2 * arm + rng.normal(size=1000) if in_mean else rng.normal(0, 1 + 4 * arm))
+    data = pd.DataFrame({"x": x, "arm": arm, "y": y})
+    fit = formula("y ~ x + arm" if in_mean else "y ~ x", data, scale=scale).fit()
+    t, heights = drawn(fit.plot_survival(by=False).axes[0], "fitted")[0].get_data()
+    spread = np.exp((fit.params.iloc[-1] if in_mean else fit.params.iloc[-2:] @ [arm**0, arm]) / 2)
+    exact = stats.norm.sf(t[:, None], fit.fittedvalues, spread).mean(axis=1)
+    close(heights, exact, 0, 0.003)
+
+
 def test_censored_rows_are_marked_in_every_panel():
     fit = motors(family=T4).fit()
     for figure in (fit.plot_fit(), fit.plot_diagnostics(reps=19)):

@@ -1,5 +1,6 @@
 """Fitted survival curves over the Kaplan-Meier curve."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 #: Times along a curve.
 _GRID = 150
-#: A level's curve is the mean of its rows' curves, or of an even selection of this many.
+#: A level's curve is the mean of its rows' curves, or of this many that represent them.
 _AVERAGED = 500
 #: The step of a numerical derivative, in standard errors.
 _STEP = 1e-4
@@ -43,6 +44,23 @@ def _times(results: Predictive, lower: Array, upper: Array) -> Array:
     # The curve can fall steeply near 0, which an even grid would cut across.
     early = np.geomspace(max(low, high * 1e-6) / 10, high, _GRID // 3)
     return np.unique(np.r_[early, np.linspace(0, high + margin, _GRID)[1:]])
+
+
+def _representatives(results: Predictive, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return at most `_AVERAGED` rows that span the fitted locations and scales evenly.
+
+    The rows are put in classes by their scale, sorted by location within each class, and taken at
+    even intervals. The order of the data, which may be periodic, therefore plays no part.
+    """
+    if len(rows) <= _AVERAGED:
+        return rows
+    location, scale = (
+        np.asarray(predict(results._prepared, results._estimate.theta, rows, which, "population"))
+        for which in ("linear", "scale")
+    )
+    classes = np.searchsorted(np.sort(scale), scale) * math.isqrt(_AVERAGED) // len(rows)
+    order = np.lexsort([scale, location, classes])
+    return rows.iloc[order[((np.arange(_AVERAGED) + 0.5) * len(rows) / _AVERAGED).astype(int)]]
 
 
 def _mean_curve(results: Predictive, theta: Array, rows: pd.DataFrame, times: Array) -> Array:
@@ -90,7 +108,7 @@ def _fitted(
         rows, at = rows.iloc[:1], times
         limits = results.get_prediction(rows, t=at, exact=False).conf_int(alpha=alpha)[0]
     else:
-        rows = rows.iloc[np.linspace(0, len(rows) - 1, min(len(rows), _AVERAGED)).astype(int)]
+        rows = _representatives(results, rows)
         at = times[np.linspace(0, len(times) - 1, _GRID // 2).astype(int)]
         limits = _mean_limits(results, rows, at, alpha)
     label = f"{100 * (1 - alpha):g}% confidence"
