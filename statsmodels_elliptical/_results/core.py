@@ -93,7 +93,7 @@ class ResultsBase(GenericLikelihoodModelResults):
         return self.df_resid_inference if self.use_t else np.inf
 
     def _remembered(self, key: Hashable, find: Callable[[], _Found]) -> _Found:
-        """Find something once. `use_t` can be changed in place, so it is part of the key."""
+        """Compute a value once and cache it. `use_t` can be set in place, so it joins the key."""
         if (key := (key, self.use_t)) not in self._cache:
             self._cache[key] = find()
         return self._cache[key]

@@ -25,7 +25,7 @@ from .hypotheses.variance_functions import is_sum_of_variances
 
 #: The alpha whose intervals are kept when the data are removed.
 KEPT_ALPHA = 0.05
-#: A restriction is redundant if the others leave less than this share of it.
+#: A restriction is redundant if less than this share of it lies outside the span of the others.
 _REDUNDANT = 1e-10
 
 
@@ -70,11 +70,14 @@ class Inferences(ResultsBase):
         return self._remembered("student", make)
 
     def _locates_by(self, method: Method) -> TypeGuard[Wald]:
-        """Tell whether this method for the mean is a sandwich that `_student` passes over."""
+        """Tell whether this method for the mean is a jackknife that `_student` does not use.
+
+        A prediction then takes its confidence limits from this method, and not from `_student`.
+        """
         return isinstance(method, Jackknife) and method is not self._student()
 
     def _needs_median(self, fit: Fit) -> bool:
-        """Tell whether this is a mean-reduced fit that `bias_reduced("auto")` would pass over."""
+        """Tell whether `bias_reduced("auto")` would replace this mean-reduced fit by the median."""
         if fit.estimator != "br":
             return False
         expansion = Expansion(self._prepared, self._ml.solution)
@@ -82,7 +85,7 @@ class Inferences(ResultsBase):
         return not sound and bool(fit.by("median").solution.converged[0])
 
     def _covariance_of(self, left: Array, right: Array | None = None) -> Array:
-        """Return the covariance of combinations; NaN only where one uses a parameter without."""
+        """Return the covariance of combinations; NaN if they use a parameter with no error."""
         right = left if right is None else right
         lacking = np.isnan(self.bse) & self._prepared.space.free
         spoilt = (np.where(side[..., lacking].any(axis=-1), np.nan, 0) for side in (left, right))

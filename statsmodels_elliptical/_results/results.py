@@ -106,11 +106,14 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
         return EllipticalResultsWrapper(results)
 
     def _warn_of_estimate(self, earlier: "EllipticalResults | None" = None) -> None:
-        """Warn of what a new estimate shows, unless the `earlier` one showed it too."""
+        """Give a subclass's warnings about this estimate, unless the `earlier` one gave them."""
 
     @property
     def edf(self) -> pd.Series:
-        """The effective degrees of freedom of each smooth, without the intercept."""
+        """The effective degrees of freedom of each smooth, without the intercept.
+
+        Each counts 1 for its line, even where ``s(x)`` and ``s(x, by=g)`` have one in common.
+        """
         return pd.Series([], dtype=float, name="edf")
 
     def _derived_tables(self) -> dict[str, pd.DataFrame]:

@@ -1,4 +1,4 @@
-"""The user's columns on the fitted rows, for those who need more than the designs."""
+"""The user's columns on the fitted rows, for plots and tools that need more than the designs."""
 
 import re
 from typing import Any

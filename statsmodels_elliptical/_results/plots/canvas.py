@@ -19,7 +19,12 @@ if TYPE_CHECKING:
 
 #: Keywords for one of matplotlib's drawing methods.
 Style = dict[str, Any]
-MARKED, POINTS, GUIDE = "#c1272d", "#333333", "#8c8c8c"
+#: The colour of a point that is singled out.
+MARKED = "#c1272d"
+#: The colour of ordinary points.
+POINTS = "#333333"
+#: The colour of reference lines.
+GUIDE = "#8c8c8c"
 #: The most levels that can be told apart by colour, and so be named in a legend.
 COLOURS = 20
 #: The characters that fit side by side under a panel. An upright name takes the room of two.
@@ -86,7 +91,7 @@ def title_of(results: ResultsBase) -> str:
 
 
 def colour(k: int) -> str:
-    """Return the colour of level k: matplotlib's ten, and then their pale twins."""
+    """Return the colour of level k: matplotlib's ten, and then their paler versions."""
     if k % COLOURS < 10:
         return f"C{k % COLOURS}"
     from matplotlib import colormaps, colors

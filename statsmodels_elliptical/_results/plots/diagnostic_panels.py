@@ -26,7 +26,7 @@ from ..hypotheses import bootstrapping
 from ..predictions.predictive import Predictive
 from .canvas import GUIDE, POINTS, colour, log_axis, panels, plain_text, title_of
 from .lettering import finish
-from .points import MANY, Points
+from .points import MANY_POINTS, Points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,16 +34,19 @@ if TYPE_CHECKING:
 
 #: A QQ plot of predicted effects needs this many groups.
 _FEWEST_GROUPS = 5
-#: At most this many effects get such a plot.
+#: At most this many effects get a QQ plot.
 _MOST_EFFECTS = 5
 #: Values that differ by less than this share of their size are one value, but for rounding.
 _CONSTANT = 1e-9
-#: The envelope is kept at no more than this many ranks, evenly spaced on the normal scale.
+#: The envelope is drawn at no more than this many ranks, evenly spaced on the normal scale. That is
+#: about one for each pixel across a panel.
 _RANKS = 400
-#: The quantiles of a family are interpolated between this many.
+#: In a QQ plot of many effects, the family's quantiles are interpolated between this many exact
+#: ones, on scales where they are nearly a straight line.
 _KNOTS = 25
-#: A refit for the envelope needs neither many digits nor a search for other maxima.
-_ROUGH = Settings(maxiter=100, tol=0.01, searches=False)
+#: A refit for the envelope needs neither many digits nor a search for other maxima. For the stack
+#: loss data, full fits take 36% more evaluations and move the envelope by 1e-6.
+_ENVELOPE_REFIT = Settings(maxiter=100, tol=0.01, searches=False)
 _MEDIAN = "fitted median"
 #: Maps problems and their (B, p) estimates to the (B, n) scores that a QQ plot sorts.
 Scores = Callable[[Problem, Array], Array]
@@ -80,8 +83,8 @@ def _envelope(results: Predictive, scores: Scores, ranks: Array, reps: int, rng:
     with progress(reps, "Envelope") as bar:
         for count, generator in replicate.seeded_chunks(problem, reps, rng):
             batch = law.draws(problem, theta, count, generator)
-            ml = maximise_replicates(batch, theta.repeat(count, axis=0), _ROUGH)
-            solution = adjust(batch, ml, replace(_ROUGH, estimator=name))
+            ml = maximise_replicates(batch, theta.repeat(count, axis=0), _ENVELOPE_REFIT)
+            solution = adjust(batch, ml, replace(_ENVELOPE_REFIT, estimator=name))
             if len(good := np.flatnonzero(solution.converged)):
                 values = scores(batch.select(good), solution.theta[good])
                 found.extend(np.sort(values, axis=1)[:, ranks])
@@ -185,7 +188,9 @@ def _effects_qq(axis: "Axes", name: str, values: Array, law: Family, q: int) -> 
     quartiles = (np.quantile(each, [0.25, 0.75]) for each in (expected, values))
     first, third = zip(*quartiles, strict=True)
     axis.axline(first, third, color=GUIDE, linewidth=0.8)
-    axis.scatter(expected, values, 18 if len(values) < MANY else 5, color=POINTS, linewidths=0)
+    axis.scatter(
+        expected, values, 18 if len(values) < MANY_POINTS else 5, color=POINTS, linewidths=0
+    )
     axis.set(title="QQ plot of predicted effects", ylabel=plain_text(name))
     axis.set_xlabel(f"{family_name(law)} quantile")
 
@@ -235,7 +240,7 @@ def diagnostics(results: Predictive, reps: int, rng: Seed) -> "Figure":
     _qq(third, results, points, reps, rng)
     if len(points.influence.weights) > 1:
         _units(fourth, points)
-    else:  # a series: what is left to see is how each residual follows the one before
+    else:  # one series has a single weight, so each residual is set against the one before
         series = np.reshape(results.resid_quantile, (count, -1))[:, 0]
         points.of_rows(fourth, series[:-1], series[1:], np.arange(1, count))
         fourth.set(title="Neighbours", xlabel="residual of the row before", ylabel="residual")

@@ -16,7 +16,7 @@ from ..reports.meta_analysis import study_weights
 from . import canvas, group_lines
 from .canvas import GUIDE, POINTS, Style, colour, plain_text, title_of
 from .lettering import finish
-from .points import MANY, Points
+from .points import MANY_POINTS, Points
 from .scene import LEVELS, Scene, predictors, typical
 
 if TYPE_CHECKING:
@@ -27,18 +27,18 @@ Others = Mapping[str, Predictive] | Sequence[Predictive] | Predictive | None
 #: A band may widen the panel by this share of the range of the data, on either side.
 _HEADROOM = 0.6
 #: With more curves than this, prediction bands would hide each other and are left out.
-_WIDE_BANDS = 3
+_MOST_PREDICTION_BANDS = 3
 #: The share of the space between two levels of x that the levels of `by` spread over.
 _DODGE = 0.6
 #: The most held predictors whose values stand above a panel.
 _NAMED_VALUES = 4
-#: The characters to a line there.
+#: The characters to a line of the title above a panel.
 _TITLE_LINE = 55
 #: The greatest area of all the studies' bubbles together, in units of a plain point's.
-_BUBBLES = 400
-#: The greatest area of one bubble.
+_TOTAL_BUBBLE_AREA = 400
+#: The greatest area of one bubble, in units of a plain point's.
 _LARGEST_BUBBLE = 14
-#: The least area of one bubble.
+#: The least area of one bubble, in units of a plain point's.
 _LEAST_BUBBLE = 0.3
 
 
@@ -97,7 +97,7 @@ def _curve(
 
 
 def _shifts(results: Predictive, scene: Scene) -> Array:
-    """Return how far each (outcomes, N) modelled value moves as the columns are held."""
+    """Return the (outcomes, N) shifts of the points when other predictors take typical values."""
     if not scene.moved:
         return np.zeros((len(results._prepared.response.outcomes), len(scene.data)))
     level = "group" if results._prepared.grouping.has_effects else "population"
@@ -110,7 +110,7 @@ def _shifts(results: Predictive, scene: Scene) -> Array:
 def _areas(results: Predictive) -> Array:
     """Return the area of each study's point, in proportion to its weight but always visible."""
     shares = study_weights(results)[0]
-    largest = np.clip(_BUBBLES / len(shares), 2, _LARGEST_BUBBLE)
+    largest = np.clip(_TOTAL_BUBBLE_AREA / len(shares), 2, _LARGEST_BUBBLE)
     return np.maximum(largest * shares / shares.max(), _LEAST_BUBBLE)
 
 
@@ -168,7 +168,7 @@ class _Panel:
         scene, (ink, dodge) = self.scene, self._style(level)
         label = scene.level_name(level) if scene.split else title_of(self.results)
         # The curve lies under the points, unless there are enough of them to hide it.
-        style: Style = {"linewidth": 2, "zorder": 2.5 if len(scene.data) < MANY else 4}
+        style: Style = {"linewidth": 2, "zorder": 2.5 if len(scene.data) < MANY_POINTS else 4}
         if not scene.continuous or len(curve.at) == 1:
             style |= {"marker": "_", "markersize": 1.6 * self._bar(), "markeredgewidth": 2}
             style |= {"zorder": 4, "linewidth": 1.5} if scene.split else {"linestyle": ""}
@@ -202,7 +202,7 @@ class _Panel:
             what += ", at a true predictor"
         solid = self.scene.continuous and len(curve.at) > 1
         pairs = (curve.prediction, 0.1, what), (curve.confidence, 0.25, "confidence")
-        crowded = self.scene.split and solid and len(self.scene.levels) > _WIDE_BANDS
+        crowded = self.scene.split and solid and len(self.scene.levels) > _MOST_PREDICTION_BANDS
         for limits, opacity, name in pairs[crowded:]:
             style: Style = {
                 "color": ink,

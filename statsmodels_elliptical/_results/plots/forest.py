@@ -21,16 +21,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: The height of each line, in inches.
-_ROW = 0.27
+_LINE_HEIGHT = 0.27
 #: The most studies that one figure can hold legibly.
 _MOST_STUDIES = 500
 #: The size of the text, in points.
 _FONT = 9
-#: The width of a digit in that text, in points.
+#: The width of a digit at the size `_FONT`, in points.
 _DIGIT = 5.4
 #: The columns of a study's own estimate.
 _OWN = ["estimate", "lower", "upper"]
-#: The columns of its fitted value.
+#: The columns of a study's fitted value.
 _FITTED = ["fitted", "fitted_lower", "fitted_upper"]
 Labels: TypeAlias = str | Sequence[object] | Mapping[Any, object] | pd.Series | None
 
@@ -134,7 +134,7 @@ def _diamond(axis: "Axes", y: float, interval: Array, height: float, **style: An
 
 
 def _set_range(axis: "Axes", values: Array, logged: bool) -> None:
-    """Fit the horizontal axis to the finite values, and mark no effect if it is near."""
+    """Fit the horizontal axis to the finite values, with the line of no effect if it is near."""
     values = values[np.isfinite(values) & (values > 0 if logged else True)]
     scaled = np.log(values) if logged else values
     ends = np.array([scaled.min(), scaled.max()])
@@ -202,7 +202,7 @@ def forest(
     at, counted = np.arange(len(kind)) + 0.5 * gaps.cumsum(), kind != "heading"
     texts = _interval_texts(rows[counted], kind[counted] == "pooled")
     width = 4.6 + (max(map(len, names)) + max(map(len, texts)) + 8) * _DIGIT / 72
-    figure, (axis,) = panels(1, ax, size=(width, 1.3 + _ROW * (at[-1] + 2)))
+    figure, (axis,) = panels(1, ax, size=(width, 1.3 + _LINE_HEIGHT * (at[-1] + 2)))
     _set_range(axis, np.vstack([rows, fitted]), exponentiate or prepared.response.logged)
 
     marked = Points(results).marked_rows[np.array(studies)[own]]

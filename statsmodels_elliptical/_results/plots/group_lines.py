@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: More curves than this hide each other and the data, so an even selection is drawn.
-_MOST = 100
-#: Points along each.
+_MOST_CURVES = 100
+#: The points along each curve.
 _GRID = 80
 
 
@@ -73,7 +73,7 @@ def draw(axis: "Axes", results: Predictive, scene: Scene, y: Array, dodge: Array
         return
     kept, numbers = _members(scene)
     total = numbers.max() + 1
-    chosen = np.unique(np.linspace(0, total - 1, min(total, _MOST)).round())
+    chosen = np.unique(np.linspace(0, total - 1, min(total, _MOST_CURVES)).round())
     members = [np.flatnonzero(numbers == number) for number in chosen]
     if scene.split:  # a group that has several levels of `by` has a curve for each
         members = [m[scene.codes[m] == k] for m in members for k in np.unique(scene.codes[m])]
@@ -96,6 +96,6 @@ def draw(axis: "Axes", results: Predictive, scene: Scene, y: Array, dodge: Array
         alike = scene.by is not None and level >= 0 and (scene.codes[rows] == level).all()
         ink, marker = colour(level) if alike else GUIDE, "_" if len(at) == 1 else ""
         axis.plot(at + alike * dodge[level], values, color=ink, marker=marker, **style)
-    which = "each group" if total <= _MOST else f"{len(chosen)} of {total:,} groups"
+    which = "each group" if total <= _MOST_CURVES else f"{len(chosen)} of {total:,} groups"
     label = f"predicted for {which}" if effects else f"rows of {which}"
     axis.plot([], [], color=POINTS if scene.by else GUIDE, label=label, **style)

@@ -14,7 +14,7 @@ from ..predictions.predictive import Predictive
 from . import canvas
 from .canvas import POINTS, Style, colour, plain_text
 from .lettering import legend_above
-from .points import MANY, Points
+from .points import MANY_POINTS, Points
 from .scene import Scene, levels_of, predictors
 
 if TYPE_CHECKING:
@@ -22,16 +22,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: With more groups than this, an even selection is drawn.
-_MOST = 64
-#: Points along a curve.
+_MOST_PANELS = 64
+#: The points along each curve.
 _GRID = 60
 #: The width and height of a panel in a crowded figure, in inches.
 _PANEL = (1.45, 1.25)
-#: The least and the greatest width of the figure.
+#: The least and the greatest width of the figure, in inches.
 _WIDTHS = (7.0, 12.0)
 #: The characters of small text to an inch.
 _PER_INCH = 14
 _NAMES = {"population": "population", "group": "the group's own curve"}
+#: How the curve of each level is drawn.
 _LINES: dict[str, Style] = {
     "population": {"linestyle": "--", "linewidth": 1, "alpha": 0.7},
     "group": {"linewidth": 1.4},
@@ -59,7 +60,7 @@ def _members(results: Predictive, scene: Scene, chosen: Any) -> tuple[dict[Any, 
     """Return the rows of each group to draw, and how many groups there are to choose from."""
     codes, levels = levels_of(results._prepared, scene.data[scene.groups[0]])
     if chosen is None:
-        places = np.linspace(0, len(levels) - 1, min(len(levels), _MOST)).round().astype(int)
+        places = np.linspace(0, len(levels) - 1, min(len(levels), _MOST_PANELS)).round().astype(int)
         return {levels[k]: np.flatnonzero(codes == k) for k in places}, len(levels)
     chosen = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
     if unknown := [label for label in chosen if label not in levels]:
@@ -68,8 +69,8 @@ def _members(results: Predictive, scene: Scene, chosen: Any) -> tuple[dict[Any, 
             f"fit. {suggestion(unknown[0], levels)}"
         )
     members = {label: np.flatnonzero(codes == levels.index(label)) for label in chosen}
-    if not 0 < len(members) <= _MOST:
-        raise ValueError(f"groups must name from 1 to {_MOST} groups, not {len(members)}.")
+    if not 0 < len(members) <= _MOST_PANELS:
+        raise ValueError(f"groups must name from 1 to {_MOST_PANELS} groups, not {len(members)}.")
     return members, len(members)
 
 
@@ -164,7 +165,7 @@ def groups(
     curves = _curves(results, scene, [rows for _, rows in series], at)
     y, points = prepared.to_original(prepared.observed[0]), Points(results)
     # Points are small in a large fit, though a panel holds few of them.
-    area = 2.5 if len(y) >= MANY > 10 * max(map(len, members.values())) else 1.0
+    area = 2.5 if len(y) >= MANY_POINTS > 10 * max(map(len, members.values())) else 1.0
 
     figure, axes, inches = _grid(len(members))
     for (k, rows), (along, values) in zip(series, curves, strict=True):

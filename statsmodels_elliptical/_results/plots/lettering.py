@@ -14,13 +14,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+#: The size of the text, in points.
 _FONT = 9
 #: The characters to a line of a legend.
 _LINE = 26
 #: The inches that a legend beside the panels needs.
 _LEGEND_WIDTH = 1.9
-#: Distances in points at which a name is tried, in each of twelve directions.
+#: The distances from its point at which a name is tried, in typographic points.
 _REACHES = (9, 18, 30, 45, 65)
+#: The twelve directions in which a name is tried, beginning with right, left, above and below.
 _DIRECTIONS = np.exp(2j * np.pi / 12 * np.array([0, 6, 3, 9, 1, 11, 5, 7, 2, 10, 4, 8]))
 #: The radius in points of a ringed marker, which a name must clear.
 _CLEARANCE = 6.5
@@ -139,7 +141,10 @@ def _place(axis: "Axes", names: Sequence[Name]) -> None:
 
 
 def finish(axes: Sequence["Axes"], names: Sequence[Name] = (), *, own: bool = True) -> None:
-    """Add the legend and the names, once all else is drawn; the figure is our `own` or not."""
+    """Add the legend and the names, once all else is drawn.
+
+    Our `own` figure is widened for the legend. In the user's axes it goes above the data.
+    """
     if entries := _entries(axes):
         if own:
             _legend_beside(axes, entries)

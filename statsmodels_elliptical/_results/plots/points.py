@@ -15,23 +15,26 @@ from .lettering import Name
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: A distant unit is marked if it has less than this share of a median unit's weight.
+#: A distant unit is marked if it has less than this share of a median unit's weight. Under t(4)
+#: that is a row beyond 3.1 scales, which is 1 in 28 by chance.
 _DOWNWEIGHTED = 1 / 3
-#: Among the many rows of a grouped fit, that would mark 1 in 28 by chance under t(4). So there the
-#: share is this.
+#: A row of a grouped fit is marked below this share, since such fits have many rows. Under t(4)
+#: that is a row beyond 4.8 scales, which is 1 in 118 by chance.
 _DOWNWEIGHTED_IN_GROUP = 1 / 6
 #: At most this many points with one mark are named, beginning with the most extreme.
 _NAMED = 5
 #: From this many points on, they are drawn translucent.
 _CROWDED = 100
-#: Beyond this many, they are drawn small.
-MANY = 500
-#: Beyond this many, they are drawn as an image.
+#: From this many points on, they are drawn small.
+MANY_POINTS = 500
+#: With more points than this, they are drawn as an image, which keeps a PDF small.
 _RASTERISED = 5000
 #: The marker of each kind of censored row points to where its value lies.
 _CENSORED = {"right": "^", "left": "v", "interval": "s"}
 
+#: The mark of a downweighted or wild point.
 _RING: Style = {"edgecolors": MARKED, "linewidths": 1.2}
+#: The mark of a point with high leverage.
 _DIAMOND: Style = {"edgecolors": "#1f5fa8", "linewidths": 1.0, "marker": "D"}
 
 
@@ -100,7 +103,7 @@ class Points:
             self._of_rows += [mark] * (noun == "row")
 
     def _owners(self, mark: _Mark, rows: Array) -> Array:
-        """Return what a mark would have to choose for each of these rows to bear it."""
+        """Return these rows if the mark is one of rows, and their groups if it is one of groups."""
         return rows if mark.noun == "row" else self._prepared.unit_of_rows[rows]
 
     def of_rows(
@@ -130,7 +133,7 @@ class Points:
 
     @property
     def _size(self) -> int:
-        return 18 if self._prepared.facts.nobs < MANY else 5
+        return 18 if self._prepared.facts.nobs < MANY_POINTS else 5
 
     @property
     def _style(self) -> Style:
@@ -160,7 +163,7 @@ class Points:
     def _mark(
         self, axis: "Axes", x: Array, y: Array, owners: Array, mark: _Mark, areas: float | Array
     ) -> None:
-        """Mark the points whose `owners` were chosen, and name one point of each of the first."""
+        """Mark the points whose `owners` were chosen, and name the most extreme of those owners."""
         seen = np.isfinite(x) & np.isfinite(y)
         if not (own := seen & np.isin(owners, mark.chosen)).any():
             return

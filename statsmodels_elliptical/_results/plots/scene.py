@@ -17,9 +17,9 @@ from .canvas import COLOURS, plain_text
 
 #: A factor with at most this many levels gets a curve for each without being asked.
 LEVELS = 8
-#: Points along a curve.
+#: The points along a curve.
 _GRID = 200
-#: A log axis is chosen only for values that span this ratio, as five doublings do.
+#: A log axis is chosen only for values that span this ratio, as five twofold dilutions do.
 _LOG_SPAN = 16
 #: A dilution series has no more steps than a plate has columns.
 _DILUTIONS = 24
@@ -89,7 +89,7 @@ class Scene:
     held : list of str
         The other columns of the mean that vary, and are held at typical values.
     moved : list of str
-        Those of them for which the points are adjusted.
+        The held columns for which the points are adjusted.
     """
 
     def __init__(

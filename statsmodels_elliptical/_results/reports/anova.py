@@ -76,8 +76,8 @@ def _hypotheses(prepared: Prepared, predictor: Predictor, type_two: bool) -> dic
     terms = sorted((t for t in design.terms if t.factors), key=lambda t: len(t.factors))
     fitted = [term for term in terms if free[design.info.term_slices[term]].any()]
     for term in terms:
-        # The types agree for a term that no other contains. lmerTest then states both in
-        # the rows of type 3, unless it is the only term.
+        # Types 2 and 3 agree for a term that no other contains. lmerTest then uses the rows of
+        # type 3 for both, unless the term is the only one.
         contained = any(_contains(design, other, term) for other in fitted)
         whole = bool(free[design.info.term_slices[term]].all())
         if whole and ((contained and type_two) or len(fitted) == 1):
@@ -184,7 +184,7 @@ def _with_mean_apart(design: Design, standard: Array) -> tuple[Array, Spans]:
 
 
 def _without_fixed(design: Design, standard: Array, free: Array) -> Array:
-    """Leave a term that has a fixed coefficient as it is coded, and those out of the others."""
+    """Drop the fixed coefficients from the recoding; a term that has one keeps its own coding."""
     standard = standard * free
     for span in design.info.term_slices.values():
         if not free[span].all():

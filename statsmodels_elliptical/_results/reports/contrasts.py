@@ -17,7 +17,8 @@ KINDS = ("pairwise", "control", "consecutive", "poly")
 _DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
 #: Weights cancel if their sum is below this share of their size.
 _ROUNDING = 1e-12
-#: If it is larger, but below this share, they were probably meant to cancel.
+#: Weights whose sum is below this share of their size were probably meant to cancel, as when a
+#: third is written as 0.33.
 _NEARLY_CANCELLED = 0.01
 
 
@@ -63,7 +64,7 @@ def contrasts(cells: pd.DataFrame, contrast: Any, control: Any, sign: str) -> Co
 
 
 def _polynomials(count: int) -> Array:
-    """Return the orthogonal polynomials of equally spaced levels, in the least whole numbers."""
+    """Return the orthogonal polynomials of equally spaced levels, as the smallest integers."""
     centred = np.array([2 * k - count + 1 for k in range(count)], dtype=object)
     rows = [centred**0]
     for degree in range(1, min(count - 1, len(_DEGREES)) + 1):

@@ -27,14 +27,14 @@ from .standard_curve import StandardCurve
 
 
 def _unwrapped(left: Tree, right: Tree) -> tuple[Tree, Tree]:
-    """Take off whatever is done to both sides of a formula alike."""
+    """Remove any function or arithmetic that is applied to both sides of a formula alike."""
     if left[0] != right[0] or len(left) != len(right) or left[0] == "name":
         return left, right
     different = [(a, b) for a, b in zip(left[1:], right[1:], strict=True) if a != b]
     if len(different) > 1:
         return left, right
     a, b = different[0]
-    if a[0] in ("+", "-", "*", "/"):  # a later link of a chain
+    if a[0] in ("+", "-", "*", "/"):  # an operator with its operand, within a sum or a product
         return _unwrapped(a[1], b[1]) if a[0] == b[0] else (left, right)
     return _unwrapped(a, b)
 
@@ -53,7 +53,10 @@ def _is_rescaling(left: Tree) -> bool:
 
 
 def _inner_curve(prepared: Prepared) -> Tree | None:
-    """Return the part of a written mean on which the effect is measured, in its rule's slots."""
+    """Return the part of a nonlinear mean on which the effect is measured.
+
+    The tree refers to its inputs by position, as that of the mean's `CompiledRule` does.
+    """
     if (written := prepared.equations.written_mean) is None:
         return None
     whole, slotted = written

@@ -124,12 +124,12 @@ class DesignVariables:
 
     @property
     def names(self) -> list[str]:
-        """All that a request may name."""
+        """The names of all the variables that a request may use."""
         sources = [name for column, _ in self.computed.values() for name in column.columns]
         return [*self.design.columns, *self.classifications, *sources]
 
     def only_term_of(self, name: str) -> str:
-        """Return the one term through which alone a column enters, or else the column."""
+        """Return the term of classes, if a column enters through that alone, or else the column."""
         if name not in self.design.columns:
             terms = [k for k, (column, _) in self.computed.items() if name in column.columns]
             alone = len(terms) == 1 and len(self.computed[terms[0]][0].columns) == 1
@@ -179,7 +179,7 @@ class GridVariables:
     reads : dict
         The variables that each factor depends on.
     names : list of str
-        All of those.
+        The variables that any factor depends on.
     """
 
     def __init__(
@@ -217,7 +217,7 @@ class GridVariables:
         return name in self._named or self._variables.is_discrete(name)
 
     def _follows(self, label: str, sources: Collection[str]) -> bool:
-        """Tell whether a term with classes takes them from its columns' values in the grid."""
+        """Tell whether a term's classes are computed from its columns' values in the grid."""
         if not any(map(self._is_set, sources)):
             return False
         averaged = [n for n in sources if not self._is_set(n) and self._variables.levels(n) is None]

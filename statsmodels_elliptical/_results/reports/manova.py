@@ -15,7 +15,7 @@ from .predictors import Predictor
 
 
 def is_classical(results: Hypotheses) -> bool:
-    """Tell whether this is the normal linear model, fitted to whole rows and taken on trust."""
+    """Tell whether this is the normal linear model, with complete rows and its own covariance."""
     prepared = results._prepared
     return (
         prepared.law.family == Normal()

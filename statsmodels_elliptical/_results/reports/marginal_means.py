@@ -28,7 +28,7 @@ Contrast: TypeAlias = str | Mapping[Any, Any] | None
 _COLUMNS = ["estimate", "se", "df", "lower", "upper", "pvalue"]
 #: A sum below this share of its terms has cancelled.
 _CANCELLED = 1e-13
-#: The same for slopes, which are numerical differences and so are less exact.
+#: A sum of slopes has cancelled below this share, since numerical differences are less exact.
 _CANCELLED_SLOPE = 1e-8
 #: Degrees of freedom that agree to so many decimals share one costly critical value.
 _DF_DIGITS = 6
@@ -145,7 +145,7 @@ def marginal_means(
     values = {variable_named(name, designs, "at="): value for name, value in (at or {}).items()}
 
     def variable(keyword: str, name: Any) -> str:
-        """Take a column without values to mean its term, as age does pd.cut(age, ...)."""
+        """Return the variable meant: unless `at` gives its values, age means pd.cut(age, ...)."""
         found = variable_named(name, designs, keyword)
         terms = {each.only_term_of(found) for each in designs if found in each.names}
         return found if found in values or len(terms) > 1 else terms.pop()

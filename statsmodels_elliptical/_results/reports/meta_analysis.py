@@ -12,6 +12,7 @@ from ..._families import Normal
 from ..._inference.method import critical_values
 from ..._recipes.known.known_errors import common_effect, moderators
 from ..._recipes.prepared import Prepared
+from ..._solver.solution import Settings
 from ..._typing import EPS, Array
 from ..core import ResultsBase
 from ..estimates import fitting
@@ -19,9 +20,6 @@ from ..estimates.adjusted import adjusted
 from ..hypotheses.interval_methods import Hypotheses
 from ..predictions.censored_rows import has_censored_rows
 from ..predictions.predictive import Predictive
-
-#: A subgroup is fitted to this many standard errors, as `fit` does by default.
-_TOL = 1e-8
 
 
 def _sampling_covariance(prepared: Prepared, caller: str) -> sparse.csr_array:
@@ -258,7 +256,7 @@ def _alone(results: Predictive, rows: Array) -> Predictive:
         if not clusters.any():
             raise ValueError("All of them are in one cluster.")
         inference = replace(inference, clusters=clusters)
-    ml = fitting.fit(part, None, "scoring", None, _TOL, {})
+    ml = fitting.fit(part, None, "scoring", None, Settings().tol, {})
     if not ml.converged:
         raise NoSolutionError(ml.message)
     estimate = ml if results.estimator == "ml" else adjusted(part, ml, results.estimator)

@@ -20,16 +20,19 @@ ADJUSTMENTS = ("tukey", "dunnett", "holm", "bonferroni")
 _NORMAL_DF = 1e6
 #: Below this p-value Tukey's integral has no relative accuracy left, and Šidák's bound is close.
 _FAR_TAIL = 1e-10
-#: The normal deviates at which the law of the largest statistic is tabulated.
+#: The normal deviates at which the law of the largest statistic is tabulated. With a quarter as
+#: many, the relative error of a p-value grows by 1e-4 at most.
 _DEVIATES = np.linspace(-8, 16, 2401)
-#: Its integral takes 2**15 quasi-random points, or 2**14 for more than so many comparisons.
-#: A p-value near 0.05 is then good to 1e-5 for five comparisons, and to 2e-4 for sixty.
-_MANY = 30
-#: Statistics whose correlation is this close to 1 are the same.
+#: The table takes 2**15 quasi-random points, or 2**14 for more than this many comparisons. A
+#: p-value's relative error is then 2e-4 for five comparisons and 2e-3 for sixty, where the larger
+#: number would more than double the time.
+_MANY_COMPARISONS = 30
+#: Two statistics whose correlation is this close to 1 count as one.
 _SAME = 1e-9
-#: The nodes of the integral over the estimated scale.
-_NODES = 600
-#: The probability that they leave out.
+#: The nodes of the integral over the estimated scale, which cost no noticeable time. Half as many
+#: are as accurate, and 30 treble the error for sixty comparisons.
+_SCALE_NODES = 600
+#: The share of a p-value that the integral over the estimated scale leaves out at each end.
 _NEGLECTED = 1e-8
 
 
@@ -122,7 +125,7 @@ class Dunnett(Largest):
         df = min(df, _NORMAL_DF)
         least = max(own * _NEGLECTED, np.finfo(float).tiny ** min(df / 2, 1))
         ends = special.gammaincinv(df / 2, least), special.gammainccinv(df / 2, _NEGLECTED)
-        squares = np.geomspace(*ends, _NODES)
+        squares = np.geomspace(*ends, _SCALE_NODES)
         limits = -special.stdtrit(df, own / self._sides) * np.sqrt(2 * squares / df)
         weights = special.softmax(df / 2 * np.log(squares) - squares + special.log_ndtr(-limits))
         return own * float(weights @ np.interp(limits, _DEVIATES, self._ratios))
@@ -132,12 +135,13 @@ def _largest_over_own(correlation: Array, sides: int) -> Array:
     """Return the tail of the largest normal statistic over that of one, at `_DEVIATES`.
 
     The former is the sum over i of the chance that Z_i is the largest and is beyond the limit.
-    Each Z_j is ρ Z_i plus a rest that is independent of Z_i, so Z_i is the largest when it passes
-    a threshold that the rests set. Only the rests are simulated, and the far tail stays accurate.
+    Each Z_j is ρ Z_i plus a residual that is independent of Z_i, so Z_i is the largest when it
+    passes a threshold that those residuals set. Only the residuals are simulated, and Z_i is
+    integrated exactly, which keeps the far tail accurate.
     """
     from scipy.stats import qmc
 
-    count, power = len(correlation), 14 if len(correlation) > _MANY else 15
+    count, power = len(correlation), 14 if len(correlation) > _MANY_COMPARISONS else 15
     variances, axes = np.linalg.eigh(correlation)
     uniform = qmc.Sobol(count, rng=0).random_base2(power) + 2.0**-31
     draws = (axes * np.sqrt(variances.clip(0)))[:, ::-1] @ special.ndtri(uniform).T
@@ -145,13 +149,13 @@ def _largest_over_own(correlation: Array, sides: int) -> Array:
     for i in range(count):
         heartbeat()
         rho = np.delete(correlation[i], i)[:, None]
-        rests = np.delete(draws, i, axis=0) - rho * draws[i]
-        passed = rests / (1 - rho)
+        residuals = np.delete(draws, i, axis=0) - rho * draws[i]
+        thresholds = residuals / (1 - rho)
         if sides == 2:
-            passed = np.maximum(passed, -rests / (1 + rho))
-        chances = np.sort(sides * special.ndtr(-passed.max(axis=0, initial=-np.inf)))
+            thresholds = np.maximum(thresholds, -residuals / (1 + rho))
+        chances = np.sort(sides * special.ndtr(-thresholds.max(axis=0, initial=-np.inf)))
         below = np.searchsorted(chances, own)
         tails += np.r_[0, np.cumsum(chances)][below] + own * (len(chances) - below)
     tails /= 2**power
-    # The whole is known to be 1, which removes the error of the large p-values.
+    # At the lowest deviate the tail must be 1. Removing its error there corrects large p-values.
     return (tails - (tails[0] - 1) * (tails / tails[0]) ** 2) / own

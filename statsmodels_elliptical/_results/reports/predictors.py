@@ -35,7 +35,7 @@ class Predictor(NamedTuple):
 
 
 def linear_predictors(prepared: Prepared, caller: str) -> list[Predictor]:
-    """List them, and refuse a model that has none."""
+    """Return the linear formulas in a model's mean, and refuse a model that has none."""
     if prepared.equations.mean_design is None:
         owners = [
             ("parameter", key.removeprefix("parameter "), design)

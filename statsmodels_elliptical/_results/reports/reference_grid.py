@@ -24,12 +24,14 @@ from .grid_variables import DesignVariables, GridVariables
 _MOST_ENTRIES = 50_000_000
 #: The step of a slope's differences, as a share of the covariate's range.
 _STEP = 1e-6
-#: A column of the design jumps if it moves by more than this share of its range in one step.
+#: A column of the design jumps if it moves by more than this share of its range in one step. A
+#: smooth column moves by about `_STEP`, and a jump by about 1; this is their geometric mean.
 _JUMP = 1e-3
 #: A term has a corner if its slopes on the two sides differ by more than this share of its slopes
-#: over `_WIDE` steps.
+#: over `_WIDE` steps. This is the geometric mean of 1, for a corner, and 1/`_WIDE`.
 _CORNER = 1e-2
-#: The number of those steps. The slopes of a smooth curve differ by about its reciprocal, or less.
+#: The number of steps that make a wide one. The two slopes of a smooth curve differ by about the
+#: reciprocal of this, or less, as a share of its slope over a wide step.
 _WIDE = 1e4
 #: A change in a column below this share of its size is rounding error.
 _ROUNDING = 1e-12

@@ -20,23 +20,28 @@ from ..._typing import Array
 from ..inferences import Inferences
 from ..predictions.rows import Rows
 
-#: The points at which the curve is tabulated within the data, and beyond each end of them as
-#: multiples of their range. The last are so remote that even a slow curve is on its plateau.
-_INSIDE = 120
+#: The points at which the curve is tabulated within the data. They only check that it is monotone
+#: and bracket its roots, so a tenth as many, or ten times as many, give the same answers.
+_POINTS_WITHIN_DATA = 120
+#: The distances beyond each end of the data at which the curve is tabulated, as multiples of their
+#: range. The last are so remote that even a slow curve is on its plateau.
 _BEYOND = np.r_[np.geomspace(0.01, 1e3, 60), np.geomspace(1e4, 1e100, 33)]
-#: The further points in the step within which a log-symmetric curve falls to 0.
-_EDGE = 1000
+#: Where a log-symmetric curve falls to 0 between two points of the table, so many points are added
+#: between them, so that small readings can still be bracketed.
+_POINTS_NEAR_ZERO = 1000
 #: A change below this share of the curve's range within the data is rounding error.
 _FLAT = 1e-10
 #: The error of a root, as a share of its bracket.
 _ROOT_ACCURACY = 1e-11
-#: What stands for an infinite height within a bracket.
+#: An infinite height within a bracket is replaced by this, whose square is still finite.
 _HUGE = 1e150
-#: The brackets that are tried about a root, as shares of the predictor's range.
+#: At another θ, a root is sought between these distances on either side of the estimate's root.
+#: They are shares of the predictor's range.
 _BRACKETS = np.array([0.02, 0.2, 1, 4, 30])
-#: The step for a numerical slope, as a share of that range.
+#: The step of a numerical slope, as a share of the predictor's range.
 _STEP = 1e-6
-#: A place whose standard error is below this share of that range is set by fixed parameters.
+#: A dose whose standard error is below this share of the predictor's range depends on fixed
+#: parameters alone, and gets no limits.
 _FIXED = 1e-11
 
 
@@ -59,7 +64,7 @@ def roots(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
 
 
 class Crossings(NamedTuple):
-    """Places on a curve as quantities, with the map from those back to the predictor.
+    """Values of the predictor as functions of θ, with the map back to the predictor's scale.
 
     The quantities of a dose are logarithms, so that no limit is negative. `span` is the range
     of the data on their scale.
@@ -149,7 +154,7 @@ class StandardCurve:
         return self.prepared.response.logged
 
     def heights(self, values: Array) -> Array:
-        """Undo that logarithm."""
+        """Return the curve's heights, given its `values`."""
         return np.exp(values) if self.logged else values
 
     def _mean(self, table: Table) -> RowFunction:
@@ -176,7 +181,7 @@ class StandardCurve:
         return self.rows(x, self.theta).location()[0][0]
 
     def _extension(self, x: Array, last: Array, direction: float) -> tuple[Array, bool]:
-        """Follow a path outward from the `last` point and value, while the curve keeps on.
+        """Follow a path outward from the `last` point and value, while the curve stays monotone.
 
         Return the (2, N) points and values, and whether they are the whole path.
         """
@@ -186,7 +191,9 @@ class StandardCurve:
             return np.empty((2, 0)), False
         if self.logged and np.isnan(values).any():  # a curve that falls to 0 passes every reading
             end = np.isnan(values).argmax()
-            x = np.r_[x[:end], np.linspace(x[end - 1] if end else last[0], x[end], _EDGE)[1:]]
+            x = np.r_[
+                x[:end], np.linspace(x[end - 1] if end else last[0], x[end], _POINTS_NEAR_ZERO)[1:]
+            ]
             values = self(x)
         steps = np.diff(values, prepend=last[1]) * direction * self.sign
         kept = np.logical_and.accumulate(np.isfinite(values) & (steps >= -self._noise))
@@ -194,9 +201,9 @@ class StandardCurve:
 
     def _tabulate(self) -> None:
         low, high, positive = self._data[0], self._data[-1], self._data[self._data > 0]
-        x = np.linspace(low, high, _INSIDE)
+        x = np.linspace(low, high, _POINTS_WITHIN_DATA)
         if low >= 0 and len(positive):
-            x = np.union1d(x, np.geomspace(positive[0], high, _INSIDE))
+            x = np.union1d(x, np.geomspace(positive[0], high, _POINTS_WITHIN_DATA))
         if low == 0:
             x = np.union1d(x, positive[:1] / (1 + _BEYOND))
         values = self(x)
@@ -217,7 +224,7 @@ class StandardCurve:
         self.grid, self.values = np.hstack([curve, more])
 
     def stretches(self) -> list[Array]:
-        """Cut the grid into runs, of which the last but one covers the data."""
+        """Split the grid: up to 0, from 0 to the data, within the data, and beyond them."""
         low, high = self._data[[0, -1]]
         grid, below = self.grid, self.grid[self.grid < low]
         within = grid[(low <= grid) & (grid <= high)]
@@ -290,12 +297,12 @@ class StandardCurve:
         def function(theta: Array, which: Array) -> Values:
             heights, slopes = self._along(theta, np.tile(anchors, (len(theta), 1)), 1)
             target = (levels[which] + (shares[which] * heights).sum(axis=1))[:, None]
-            ladder = forth(near[which])[:, None] + offsets
-            signs = np.sign(self._along(theta, back(ladder))[0] - target)
-            # Of the rungs that hold a root, the one nearest to the estimate's.
+            ends = forth(near[which])[:, None] + offsets
+            signs = np.sign(self._along(theta, back(ends))[0] - target)
+            # Of the brackets that hold a root, take the one nearest to the estimate's root.
             remoteness = np.abs(np.arange(len(offsets) - 1) - (len(_BRACKETS) - 1))
-            rung = np.where(signs[:, 1:] * signs[:, :-1] <= 0, remoteness, np.inf).argmin(axis=1)
-            low, high = (np.take_along_axis(ladder, rung[:, None] + k, axis=1) for k in (0, 1))
+            bracket = np.where(signs[:, 1:] * signs[:, :-1] <= 0, remoteness, np.inf).argmin(axis=1)
+            low, high = (np.take_along_axis(ends, bracket[:, None] + k, axis=1) for k in (0, 1))
             place = roots(lambda u: self._along(theta, back(u))[0] - target, low, high)
             around = place + span * _STEP * np.array([-1, 0, 1])
             values, gradient = self._along(theta, back(around), 1)

@@ -24,7 +24,8 @@ from ..._recipes.groups.smooths import SmoothGrouping
 from ..._recipes.prepared import Prepared
 from ..._typing import Array
 
-#: The step of the differences of the covariance, in standard errors. The df then err by as much.
+#: The step of the forward differences of the covariance, in standard errors. The relative error of
+#: the degrees of freedom is about as large.
 _STEP = 1e-4
 
 
@@ -57,12 +58,13 @@ class CurveCoefficients:
             products, scores = _normal_equations(problem, without, np.concatenate([X, *Z]))
             roots = np.sqrt(theta[0, at])[self._owners]
             scaled = roots[:, None] * products[k:, k:] * roots
-            # V is this between two roots of D, which may be singular.
+            # V is D^½ (I + D^½ Z'R⁻¹Z D^½)⁻¹ D^½, a form that holds even if D is singular.
             self._shares = invert_information(np.eye(len(roots)) + scaled[None])[0]
         self._k, self._V = k, roots[:, None] * self._shares * roots
         self._effects, self._slopes = self._V @ scores[k:], -self._V @ products[k:, :k]
-        #: X'Σ⁻¹X, and the slopes of the effects in β over the roots of their variances.
+        #: X'Σ⁻¹X.
         self._information = products[:k, :k] + products[:k, k:] @ self._slopes
+        #: Minus the slopes in β of the effects, each divided by its standard deviation.
         self._standard_slopes = self._shares @ (roots[:, None] * products[k:, :k])
         self._splines = block_diag(*(term.design.splines for term in self._terms))
         #: The number of extended parameters that belong to the mean.
@@ -103,7 +105,7 @@ class CurveCoefficients:
     def edf(self) -> Array:
         """Each curve's share of the trace of the hat matrix, of which its line has 1."""
         slopes, G = self._standard_slopes, self._of_mean[: self._k, : self._k]
-        # What the data leave of each effect's variance is what the penalty takes from its df.
+        # An effect's df is 1 less the ratio of its variance given the data to its prior variance.
         left = np.diag(self._shares) + ((slopes @ G) * slopes).sum(axis=1)
         return 1 + np.bincount(self._owners, 1 - left)
 

@@ -60,7 +60,8 @@ def _squared_steps(stack: Stack, G: Array, leverage: Array) -> Array:
         return ((scores @ G) * scores).sum(axis=1) / (1 - leverage) ** 2
     X = np.broadcast_to(stack.mean.slope.values[0], (len(G), *stack.block.rows.shape))
     K = np.einsum("imn,jmn->nij", X, stack.solve(X[None])[0])
-    # The family's and the censoring's share of the information is what the leverage shows.
+    # This K is that of normal errors. Heavy tails and censoring scale it by a factor, which the
+    # unit's leverage, tr GK, determines.
     K *= (leverage / np.einsum("ij,nji->n", G, K))[:, None, None]
     solved = np.linalg.solve(np.eye(len(G)) - K @ G, scores[:, :, None])[:, :, 0]
     return ((solved @ G) * solved).sum(axis=1)

@@ -109,5 +109,5 @@ class GivenCurves(EllipticalResults):
 
 
 def _restored(whole: Any) -> GivenCurves:
-    """Unpickle them. Results come back from a pickle inside their wrapper."""
+    """Rebuild the results given the curves from the whole model's, which unpickle in a wrapper."""
     return getattr(whole, "_results", whole)._given_curves

@@ -51,7 +51,8 @@ GIVEN_CURVES = (
     "plot_funnel",
     "to_marginaleffects",
 )
-#: A curve is close to its limit when it uses this share of its penalised degrees of freedom.
+#: A curve is close to its limit when it uses this share of its penalised degrees of freedom. With
+#: 10 knots, that warns of none of 20 curves with one sine wave, and of all 20 with three.
 _CLOSE_TO_LIMIT = 0.9
 
 
@@ -84,7 +85,7 @@ class SmoothResults(EllipticalResults):
 
     @property
     def _curves_for_intervals(self) -> dict[str, Any]:
-        """The same at the fit that t intervals are centred on, with their degrees of freedom."""
+        """The extended parameters of the fit that t intervals are centred on, with their df."""
         if self._kept_curves is not None:
             kept = self._kept_curves["intervals"]
             return kept | {"df": self._df} if self._is_plain else kept

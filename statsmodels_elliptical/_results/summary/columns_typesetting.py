@@ -15,7 +15,7 @@ _GAP = 3
 #: About so many characters fit across a page of LaTeX's article class.
 _PAGE = 66
 #: A line of notes is at least this long, however narrow the table is.
-_NOTES = 60
+_LEAST_NOTE_WIDTH = 60
 #: A hyphen that stands for a minus sign in a number, or in its exponent.
 _MINUS = re.compile(r"(?<![\w.])-(?=[\d.]|inf)|(?<=\de)-")
 
@@ -101,7 +101,7 @@ class SummaryTable:
             for name, *cells in part:
                 lines += named_line(name, "".join(map(str.rjust, cells, widths)), total)
         lines = [re.sub(r"\s", " ", line).rstrip() for line in [*lines, "=" * total]]
-        width = min(max(total, _NOTES), TERMINAL)
+        width = min(max(total, _LEAST_NOTE_WIDTH), TERMINAL)
         return "\n".join(
             [*lines, textwrap.fill(" ".join(self._notes), width, break_on_hyphens=False)]
         )

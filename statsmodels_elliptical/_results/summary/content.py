@@ -87,7 +87,7 @@ def _parameters(results: Hypotheses, names: list[str], alpha: float) -> dict[str
     """Return a table for each part of the model, under its heading."""
     limits, tests = results.conf_int(alpha), results._own_tests()
     if results.inference == "knapp-hartung" and between_studies(results) is not None:
-        # Wald's interval for τ² is poor, and the method's note says where to find a better.
+        # Wald's interval for τ² is poor, and the method's note says where to find a better one.
         limits = np.where(results._prepared.of_mean[:, None], limits, np.nan)
     tested, by_t = ~np.isnan(tests.pvalue), np.isfinite(tests.df)
     columns = {"coef": results.params, "std err": results.bse}
@@ -136,7 +136,7 @@ def components(results: Hypotheses) -> dict[str, pd.DataFrame]:
         return {}
     table = random_effects_table(results._prepared, results.params)
     table.index = [f"{group}: {name}" if name else group for group, name in table.index]
-    if "scale" in table:  # and the root of a scale is no standard deviation
+    if "scale" in table:  # under heavy tails, the root of a scale is no standard deviation
         return {"Sources of variation": table.rename(columns={"sd": "root of scale"})}
     return {"Sources of variation": table.rename(columns={"sd": "std dev"})}
 

@@ -47,9 +47,9 @@ _LATEX = str.maketrans(
         "\n": " ",
     }
 )
-#: A text summary is as wide as statsmodels' own.
+#: The usual width of a text summary, which is that of statsmodels' own.
 _WIDTH = 78
-#: It may grow to a terminal's width if it needs that.
+#: The width of a terminal, to which a text summary may grow if it needs the room.
 TERMINAL = 80
 #: The spaces between two facts on one line.
 _GUTTER = 4
@@ -148,7 +148,7 @@ class Grid(NamedTuple):
         return not self.headed and len(self.rows[0]) == 4
 
     def html(self) -> str:
-        """Set it as an HTML table."""
+        """Return the table as HTML."""
         lines = ['<table class="simpletable">']
         lines += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
         return "\n".join([*lines, *self.html_rows(), "</table>"])
@@ -170,11 +170,11 @@ class Grid(NamedTuple):
                 yield r"\midrule"
 
     def csv(self) -> str:
-        """Set it as comma-separated values."""
+        """Return the table as comma-separated values."""
         return csv_text([[self.title], *self.rows] if self.title else self.rows)
 
 
-def _inert(cell: str) -> str:
+def _not_a_formula(cell: str) -> str:
     """Put an apostrophe before text that a spreadsheet would evaluate; numbers stay as they are."""
     try:
         float(cell)
@@ -186,17 +186,17 @@ def _inert(cell: str) -> str:
 def csv_text(rows: Iterable[Sequence[str]]) -> str:
     """Return comma-separated values in which no cell is a formula."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(map(_not_a_formula, row) for row in rows)
     return text.getvalue().removesuffix("\n")
 
 
 def _headings(grid: Grid) -> list[str]:
-    """Return the headings but the first, alike whether the tests are by t or by z."""
+    """Return the headings after the first, with t renamed z so that such tables can line up."""
     return [{"t": "z", "P>|t|": "P>|z|"}.get(name, name) for name in grid.rows[0][1:]]
 
 
 def _spaced(grid: Grid, headings: list[str]) -> Grid:
-    """Put each column of a table under its own among more headings, with blanks between."""
+    """Widen a table to these headings, leaving blank the columns that it lacks."""
     place = {name: k for k, name in enumerate(_headings(grid), 1)}
     rows = [[row[0], *(row[place[h]] if h in place else "" for h in headings)] for row in grid.rows]
     return grid._replace(rows=rows)

@@ -78,7 +78,7 @@ class Adapter(ModelAbstract):
         self.df_resid = results._df or np.inf
 
     def find_predictors(self) -> list[str] | None:
-        return list(self._predictors) or None  # it cannot select from an empty list
+        return list(self._predictors) or None  # marginaleffects fails on an empty list
 
     def get_df(self) -> int:
         return self.model.df_resid_inference

@@ -60,7 +60,7 @@ class OtherTools(Predictive):
 
 
 def _stargazer_entries(wrapper: Any) -> dict[str, Any]:
-    """Return what Stargazer prints of a fit. It stars a NaN, and leaves a None alone."""
+    """Return what Stargazer prints of a fit. It would give stars to a NaN, so that becomes None."""
 
     def blank_if_nan(values: Any) -> pd.Series:
         return pd.Series([None if np.isnan(v) else v for v in values], names, dtype=object)
