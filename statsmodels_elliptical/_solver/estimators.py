@@ -34,7 +34,7 @@ ADJUSTED_STEPS = 100
 
 
 def on_boundary(problem: Problem, solution: Solution, shape: bool = True) -> Mask:
-    """Tell which solutions lie on the boundary; without `shape`, that one aside."""
+    """Tell which solutions lie on the boundary. A shape's bounds count only if `shape` is true."""
     normals = active_normals(problem.space, solution.theta, natural_units(solution.information))
     return normals[:, :, shape | ~problem.space.is_shape].any(axis=(1, 2))
 
@@ -76,6 +76,7 @@ def _correct(problem: Problem, ml: Solution) -> Solution:
 
 
 def _cautiously(problem: Problem, start: Array, settings: Settings) -> Solution:
+    """Climb in steps of at most two thirds of the usual length, and allow half as many again."""
     return climb(
         problem, start, replace(settings, cautious=True, maxiter=3 * settings.maxiter // 2)
     )
@@ -92,7 +93,10 @@ _AFRESH = Proposer(
 
 
 def _simulate_adjustment(problem: Problem, best: Solution, settings: Settings) -> None:
-    """Move roots of the working model's adjustment to those of the one simulated there."""
+    """Solve again from the roots in `best`, with an adjustment that is simulated at each.
+
+    Those roots were found with the adjustment of the working model, which is approximate.
+    """
     if len(members := np.flatnonzero(best.converged)):
         start = best.theta[members]
         true = with_excess(problem.select(members), start, settings.estimator)
@@ -102,7 +106,10 @@ def _simulate_adjustment(problem: Problem, best: Solution, settings: Settings) -
 def _reduce(
     problem: Problem, start: Array, settings: Settings, *proposers: Proposer
 ) -> tuple[Solution, Mask]:
-    """Solve U + A = 0 with any shape held; also tell where a failed run rose higher."""
+    """Solve U + A = 0 with any shape held.
+
+    Also mark the members for which another run, which did not converge, reached a higher objective.
+    """
     held = problem.holding_shape(start)
     own = start[:, : held.space.size]
     contest = Contest.of(held, settings, own, climb(held, own, settings))
@@ -119,7 +126,7 @@ def _reduce(
 def restrict(problem: Problem, ml: Solution, settings: Settings) -> tuple[Solution, Mask]:
     """Maximise the restricted likelihood, and tell where the maximum is only a local one.
 
-    It can have a maximum where the likelihood has none, so a failed ML fit is no obstacle.
+    It can have a maximum where the likelihood has none, so the ML fit need not have converged.
     """
     start = ml.theta if ml.converged.all() else first_start(problem, len(ml.theta))
     start = np.where(ml.converged[:, None], ml.theta, start)
@@ -130,7 +137,7 @@ def restrict(problem: Problem, ml: Solution, settings: Settings) -> tuple[Soluti
 
 
 def adjust(problem: Problem, ml: Solution, settings: Settings) -> Solution:
-    """Compute `settings.estimator`, for the members whose ML fit gives it what it needs."""
+    """Compute `settings.estimator`, for the members whose ML fit it can start from."""
     if settings.estimator == "ml":
         return ml
     result = Solution.empty(len(ml.theta), problem.space.size, Status.NO_ML)

@@ -31,13 +31,13 @@ class Solution:
     Attributes
     ----------
     theta, loglike, information : ndarray
-        The working parameters, and the log-likelihood and K there.
+        The working parameters, and the log-likelihood and the expected information there.
     status, iterations : ndarray
         A `Status`, and the number of steps tried.
     step : ndarray
         The length of the last scoring step, in standard errors.
     noise : ndarray
-        The rounding error of the log-likelihood.
+        The error of the log-likelihood, from rounding and from any approximation.
     penalty : ndarray
         What REML adds to the log-likelihood; 0 for the other estimators.
     """
@@ -92,19 +92,27 @@ class Settings:
     Attributes
     ----------
     estimator : {"ml", "br", "median", "reml"}
+    maxiter : int
+        The most steps from one start. Its default, like that of `tol`, is the one of ``fit``.
     tol : float
         The scoring step, in standard errors, below which a member has converged.
     searches : bool
         Whether other starts are tried than the one that is given.
     settle : callable or None
-        Applied to each trial point, to solve at once for the parameters `undamped`.
+        A function that adjusts each trial point before it is evaluated, as by solving exactly for
+        the parameters that enter linearly.
+    undamped : tuple of int
+        The positions of the parameters that `settle` solves for, whose steps need no damping.
     newton : bool
-        Whether to take, and stop on, Newton steps throughout, as a rounded cusp needs.
+        Whether every step is Newton's, and convergence is judged by that step instead of the
+        scoring step. A density whose cusp has been rounded off needs this.
     stops_if_singular : bool
-        Whether a singular information ends the run, as it should after a close start.
+        Whether a singular information ends the run. From a start near the truth, it means that
+        the estimate is diverging.
     cautious : bool
         Whether to follow the scoring direction in short steps until very near the end.
-        U + A is no gradient, so the gain can mislead where the model is far from linear.
+        U + A is not the gradient of any function, so the usual test of a step can mislead where
+        the model is far from linear.
     """
 
     estimator: str = "ml"

@@ -17,7 +17,7 @@ def doubts(
     if not len(good := np.flatnonzero(solution.converged & ml.converged)):
         return {}
     problem, found = batch.problem.select(part.start + good), dict[int, list[str | None]]()
-    # The other checks need a subset's own model, so it is built only where one could object.
+    # Some checks need a subset's own model, which is built only where one of them could fail.
     suspect = np.full(len(good), batch.prepared.recipe.grouping.correlation is not None)
     if estimator == "ml":
         with np.errstate(all="ignore"):

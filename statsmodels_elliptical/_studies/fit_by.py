@@ -18,6 +18,7 @@ from .._inference.resampling.replicate import Estimates
 from .._models.model import EllipticalModel
 from .._recipes import arguments
 from .._solver import estimators as engine
+from .._solver.local.climb import is_perfect
 from .._solver.search.maxima import first_start, maximise
 from .._solver.solution import Settings, Solution, Status
 from .._typing import Array
@@ -39,8 +40,9 @@ _FIELDS = [
 ]
 _LOCAL = "a local maximum: another start rose higher without converging"
 _PERFECT = "a perfect fit: its standard errors and likelihood mean nothing"
-#: Subsets to a task where each has its intervals found alone, so that the bar moves.
-_ONE_BY_ONE = 8
+#: Where intervals are found for one subset at a time, a task has at most this many subsets, so
+#: that the progress bar keeps moving.
+_SUBSETS_PER_TASK = 8
 
 
 class _Outcome(NamedTuple):
@@ -62,8 +64,8 @@ class _Job:
     simulation: dict[str, Any]
 
     def _infer(self, fit: Fit) -> tuple[Array, Array, str]:
-        """Return one subset's standard errors and limits, and what the method has to say."""
-        method = METHODS[self.inference](fit)  # if it does not apply, it applies to no subset
+        """Return one subset's standard errors and limits, and the method's remarks and warnings."""
+        method = METHODS[self.inference](fit)  # a refusal would hold for all, so it is raised
         with gathered() as warned:
             try:
                 limits, errors = method.parameter_limits(self.alpha)[0], method.spread.errors[0]
@@ -80,7 +82,7 @@ class _Job:
         lower, upper = wald_limits(found.params, found.errors, traits.kinds, critical)
         message = np.array([REASONS[code] for code in found.status], dtype=object)
         options = Options(df=df, **self.simulation)
-        # One at a time, since a method's choices and its seed follow from its own data.
+        # One subset at a time, since a method's choices and its seed depend on that subset's data.
         for k in np.flatnonzero(solution.converged & ml.converged & (self.inference != "wald")):
             at = np.array([k])
             own, fits = problem.select(at), (solution[at], ml[at])
@@ -104,7 +106,7 @@ class _Job:
         contest = maximise(problem, first_start(problem, count), Settings())
         ml, local = contest.best, contest.local
         with np.errstate(all="ignore"):
-            perfect = engine.is_perfect(problem, ml)
+            perfect = is_perfect(problem, ml)
         found = {}
         for name in self.estimators:
             solution = engine.adjust(problem, ml, Settings(name, engine.ADJUSTED_STEPS))
@@ -119,9 +121,10 @@ class _Job:
     def parts(self, batch: Batch) -> list[slice]:
         """Cut a batch into tasks."""
         count, parts = len(batch.members), chunks(batch.problem, len(batch.members))
-        if self.inference == "wald" or parts[0].stop <= _ONE_BY_ONE:
+        if self.inference == "wald" or parts[0].stop <= _SUBSETS_PER_TASK:
             return parts
-        return [slice(k, min(k + _ONE_BY_ONE, count)) for k in range(0, count, _ONE_BY_ONE)]
+        firsts = range(0, count, _SUBSETS_PER_TASK)
+        return [slice(first, min(first + _SUBSETS_PER_TASK, count)) for first in firsts]
 
 
 def _frame(batch: Batch, part: slice, name: str, outcome: _Outcome) -> pd.DataFrame:

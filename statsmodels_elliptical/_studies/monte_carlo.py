@@ -28,12 +28,12 @@ from .._solver.estimators import evaluated
 from .._typing import Array, Seed
 from .runner import REASONS, estimator_names, run
 
-#: Scores that agree to this share are equal but for rounding error.
-_EXACTLY = 1e-12
+#: A score or p-value within this share of its critical value equals it but for rounding error.
+_TIE = 1e-12
 #: The kinds of parameter whose range ends at 0.
 _ONE_SIDED = ("positive", "proportion")
-#: A warning says so if more than this share of the replications failed. Fewer cannot move a power
-#: by more than the usual width of its Monte Carlo interval.
+#: `power` warns if more than this share of the replications failed, as it documents. Fewer cannot
+#: move a power by more than the usual width of its Monte Carlo interval.
 _MANY_FAILURES = 0.05
 #: What a study asks of a method, given the (p,) true working parameters. The answer is (B, p).
 _Question = Callable[[Method, Array], Array]
@@ -54,10 +54,10 @@ class MonteCarloResults:
         The method of inference whose coverage is measured.
     """
 
-    #: The arguments that draw the same data sets again, for tests other than Wald's. Those can
-    #: cost more than the study itself, so they wait until `power` asks for them.
+    #: The arguments that draw the same data sets again. Tests other than Wald's can cost more than
+    #: the study itself, so they are run only when `power` asks for them.
     _arguments: dict[str, Any] | None = None
-    #: The p-values against 0 that an earlier release kept, which have no signs.
+    #: Unsigned p-values against 0, which only a study pickled by an earlier release has.
     _pvalues: dict[str, Array] | None = None
 
     def __init__(
@@ -84,7 +84,7 @@ class MonteCarloResults:
         return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_found" in state:  # the first release had Wald's inference alone, and held nothing
+        if "_found" in state:  # the first release: only Wald's inference, and no fixed parameters
             outcome = _Outcome(state.pop("_found"), {}, state.pop("_ratios"), None)
             free = np.ones(len(state["_kinds"]), dtype=bool)
             state |= {"_outcome": outcome, "_free": free, "method": "Wald"}
@@ -97,7 +97,7 @@ class MonteCarloResults:
         if self._outcome.inference not in (None, "wald"):
             scores, z = self._outcome.scores[name][good], critical_values(alpha)
             # A calibrated p-value can equal alpha exactly, and the test then rejects.
-            high, low = scores >= z * (1 - _EXACTLY), scores <= -z * (1 - _EXACTLY)
+            high, low = scores >= z * (1 - _TIE), scores <= -z * (1 - _TIE)
             holds = ~np.isnan(scores) & ~high & ~low
         else:
             critical = critical_value(alpha, self._df if use_t else None)
@@ -228,7 +228,7 @@ class MonteCarloResults:
         direction, frames = DIRECTIONS[alternative], {}
         kept = None if direction or null else self._pvalues
         for name, signed in (kept or self._signed_pvalues(float(null), use_t)).items():
-            rejected = np.abs(signed) <= alpha * (2 if direction else 1) * (1 + _EXACTLY)
+            rejected = np.abs(signed) <= alpha * (2 if direction else 1) * (1 + _TIE)
             if direction:
                 rejected &= np.copysign(1, signed) == direction
             power, failed = rejected.mean(axis=0), np.isnan(signed).sum(axis=0)
@@ -243,7 +243,10 @@ class MonteCarloResults:
         return pd.concat(frames, names=["estimator", "parameter"])
 
     def _is_tested(self, name: str, failed: Array) -> Array:
-        """Mark the parameters that have a test; one that no successful fit tested has none."""
+        """Mark the parameters that have a test.
+
+        One whose test failed in every replication, although some fits succeeded, has none.
+        """
         status = self._outcome.estimates[name].status
         never = (failed == len(status)) & (status == 0).any()
         return self._free & ~np.isin(self._kinds, _ONE_SIDED) & ~never
@@ -259,7 +262,11 @@ class MonteCarloResults:
 
 
 class _Outcome(NamedTuple):
-    """Replications by estimator: estimates, and any (B, p) scores and ratios at the truth."""
+    """The results of some replications.
+
+    `estimates` and `scores` are by estimator. A score is a test of the true value, as a normal
+    deviate, and `ratios` are the likelihood ratio statistics for the true values. Both are (B, p).
+    """
 
     estimates: dict[str, Estimates]
     scores: dict[str, Array]
@@ -347,7 +354,7 @@ def _replications(
     truth, problem = evaluated(prepared.problem, theta), prepared.problem
     spread = uncertainty(prepared.space, theta, truth.information)
     fit = Fit(prepared.space, problem, traits_of(prepared), "ml", truth, truth, spread, options)
-    method = METHODS[inference or "wald"](fit)  # which refuses now, if it does not apply
+    method = METHODS[inference or "wald"](fit)  # an unsuitable method raises before any work
     chunks = replicate.seeded_chunks(problem, reps, rng)
     study = _Study(fit, estimators, profile, inference, question)
     outcomes = run(study, chunks, [count for count, _ in chunks], n_jobs, progress)
@@ -427,7 +434,7 @@ def monte_carlo(
         "inference": inference,
         "test_reps": test_reps,
     }
-    again = arguments | {"rng": copy.deepcopy(rng)}  # before the study moves a generator on
+    again = arguments | {"rng": copy.deepcopy(rng)}  # copied before the study draws from it
     outcome, method = _replications(_scores_at_truth, profile, **arguments)
     params = pd.Series(prepared.space.reported(theta)[0], prepared.names)
     results = MonteCarloResults(params, outcome, prepared, method)

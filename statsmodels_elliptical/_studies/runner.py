@@ -8,8 +8,9 @@ from .._progress import progress
 from .._solver.estimators import ESTIMATORS
 from .._solver.solution import Status
 
-#: A backend that returns all its results at once gets this many tasks a worker at a time.
-_ROUND = 4
+#: A backend that returns all its results at once is given this many tasks for each worker at a
+#: time, so that the progress bar moves in between.
+_TASKS_PER_WORKER = 4
 #: Why a member of a batch has no estimate.
 REASONS = {
     Status.CONVERGED: "",
@@ -48,7 +49,7 @@ def _outcomes(
     if joblib.parallel.get_active_backend()[0].supports_return_generator:
         yield from joblib.Parallel(n_jobs, return_as="generator")(calls)
         return
-    step = _ROUND * joblib.effective_n_jobs(n_jobs)
+    step = _TASKS_PER_WORKER * joblib.effective_n_jobs(n_jobs)
     with joblib.Parallel(n_jobs) as parallel:
         for first in range(0, len(calls), step):
             yield from parallel(calls[first : first + step])

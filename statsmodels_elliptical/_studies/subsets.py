@@ -23,8 +23,8 @@ from .._recipes.traits import traits_of
 from .._structures.guesses import Guesses
 from .._typing import Array
 
-#: Of the different warnings that building the subsets gives, this many are passed on.
-_WARNINGS = 3
+#: The most distinct warnings from building the subsets that are shown to the user.
+_MOST_WARNINGS = 3
 _TOO_FEW = "more parameters than data"
 
 
@@ -74,7 +74,7 @@ class Subsets:
     labels : Index
         The values of the `by` columns, one entry for each subset.
     sizes : ndarray
-        The number of rows of each, which for a subset that was read counts complete rows.
+        The number of rows of each subset. Once a subset has been read, only complete rows count.
     failures : dict
         Why the model of a subset could not be built, by its number.
     """
@@ -101,7 +101,7 @@ class Subsets:
             )
         self._chosen = np.zeros(len(source.frame), dtype=bool)
         self._chosen[keys.positions] = True
-        # A subset alone holds the rows that subset= leaves out too, as gaps in its series.
+        # Each subset also gets the rows that subset= leaves out, since they mark gaps in a series.
         keyed = source.table(by)
         codes, labels = keyed.codes(by)
         self._owner = np.full(len(source.frame), -1)
@@ -109,6 +109,7 @@ class Subsets:
         self._rows = _split(self._owner, len(self.labels))
         self.sizes = np.bincount(self._owner[self._chosen], minlength=len(self.labels))
         self.failures: dict[int, str] = {}
+        # This subclass stops where the model would be built, and returns the parsed arguments.
         reader: Any = type(model.__name__, (model,), {"_build": staticmethod(_Arguments)})
         kind, options, self._scope, self._missing, _ = reader.from_formula(
             formula, source.frame, **keywords
@@ -151,7 +152,7 @@ class Subsets:
                 except ValueError as error:
                     self.failures[member] = str(error)
                 bar.advance()
-        for message in list(distinct)[:_WARNINGS]:
+        for message in list(distinct)[:_MOST_WARNINGS]:
             warn(message, distinct[message])
         return built
 
@@ -177,7 +178,10 @@ class Subsets:
         return batches
 
     def _gathered(self, recipe: Regression, table: Table) -> Iterator[Batch]:
-        """Cut batches straight from the whole model, which learns nothing from its rows."""
+        """Cut batches from the model of the whole frame, which is quicker than building each.
+
+        That is valid only for a `rowwise` recipe, which learns no levels or knots from the data.
+        """
         prepared = Prepared.learn(recipe, table)
         problem, y, traits = prepared.problem, prepared.observed[0], traits_of(prepared)
         members = _split(self._owner[table.positions], len(self.labels))
@@ -190,7 +194,7 @@ class Subsets:
             rows = np.array([members[k] for k in chosen])
             self._look_for_totals(chosen, prepared.to_original(y[rows]))
             guesses = problem.guesses
-            if guesses.searched:  # a search takes its cues from each subset's own values
+            if guesses.searched:  # starts are searched for over each subset's own range
                 guesses = Guesses.join([recipe.problem(table.take(own)).guesses for own in rows])
             blocks = (recipe.batch_block(table, y, rows),)
             batch = replace(problem, blocks=blocks, guesses=guesses, layout=(1, size))
@@ -199,7 +203,10 @@ class Subsets:
             yield Batch(batch, prepared, chosen, size, own_traits, partial(_part, prepared, rows))
 
     def _look_for_totals(self, members: Array, y: Array) -> None:
-        """Read alone, for its warning, a few subsets in which a response is the others' sum."""
+        """Warn of subsets in which one response is the sum of the others, like a row of totals.
+
+        Reading a subset by itself gives that warning, so the first few suspects are read again.
+        """
         suspects = np.isclose(2 * np.abs(y).max(axis=1), np.abs(y.sum(axis=1)), EXACT_TOTAL, 0)
-        for member in members[suspects][:_WARNINGS]:
+        for member in members[suspects][:_MOST_WARNINGS]:
             self._alone(member)

@@ -51,7 +51,7 @@ def require_regular(prepared: Prepared, ml: Estimate) -> None:
 def adjusted(
     prepared: Prepared, ml: Estimate, estimator: str, maxiter: int = ADJUSTED_STEPS
 ) -> Estimate:
-    """Compute an adjusted estimate from the ML fit; warn if it is poor, and raise if absent."""
+    """Compute an adjusted estimate from the ML fit; warn if it is poor, and raise if none."""
     if estimator == "reml":
         return _restricted(prepared, ml, maxiter)
     require_regular(prepared, ml)
@@ -63,7 +63,7 @@ def adjusted(
 
 
 def _restricted(prepared: Prepared, ml: Estimate, maxiter: int) -> Estimate:
-    """Compute the REML estimate, which needs of ML only the value of an estimated shape."""
+    """Compute the REML estimate, which needs a converged ML fit only for an estimated shape."""
     if ml.perfect or prepared.space.is_shape.any():
         if reason := obstacle(prepared.problem, ml.theta):
             raise ValueError(reason)
@@ -86,7 +86,8 @@ def reduced(prepared: Prepared, ml: Estimate, maxiter: int = ADJUSTED_STEPS) -> 
     require_regular(prepared, ml)
     problem, expansion = prepared.problem, Expansion(prepared, ml.solution)
     settings = Settings("br", maxiter)
-    # A nugget often leaves neither reduction a root, and under propagation that is slow to learn.
+    # With a nugget, often neither reduction has a root, and finding that out by expectation
+    # propagation is slow. Such models try mean reduction briefly, and then go straight to REML.
     correlated = prepared.grouping.correlation is not None
     slow = correlated and prepared.law.quick_to_refit(problem, ml.theta) is None
     if reml_next := slow and not obstacle(problem, ml.theta):
@@ -193,7 +194,7 @@ def _works_with_heavy_tails(expansion: Expansion, estimator: str) -> bool:
 
 
 def _advice(expansion: Expansion, failed: str) -> str:
-    """Offer only what has been tried on these data, and works."""
+    """Name the alternatives to a failed estimator, trying each on these data first."""
     options = [call for name, call in _CALLS.items() if name != failed and _works(expansion, name)]
     if failed == "br" and _CALLS["median"] in options:
         options[0] = f"bias_reduced('auto'), which here is {options[0]}"

@@ -1,4 +1,4 @@
-"""The options of `fit` for inference, among them the labels of clusters."""
+"""Checking the options of `fit` that concern inference, and matching cluster labels to rows."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,7 +26,7 @@ def _cluster_labels(model: Model, groups: Any, keyword: str) -> pd.Series:
         index = frame.index if whole else pd.RangeIndex(table.source_rows)
         return Source(pd.DataFrame(index=index)).aligned("groups", groups).iloc[table.positions]
     if isinstance(groups, pd.Series) and len(groups) == table.source_rows:
-        fitted = groups.iloc[table.positions]  # labels that repeat cannot be looked up
+        fitted = groups.iloc[table.positions]  # by position, since the index may repeat
         unlabelled = (
             isinstance(groups.index, pd.RangeIndex) and not table.index.isin(groups.index).all()
         )
@@ -65,7 +65,7 @@ def prepare_inference(
     method: str,
     inference_kwds: Mapping[str, Any] | None,
 ) -> tuple[Model, Inference]:
-    """Check the options; return them with the model on its labelled rows."""
+    """Check the options; return them and the model, less any rows that have no cluster."""
     cov_type = {"nonrobust": "expected", "hc0": "HC0"}.get(cov_type, cov_type)
     if cov_type == "jackknife" or (method == "jackknife" and cov_type != "expected"):
         raise ValueError(

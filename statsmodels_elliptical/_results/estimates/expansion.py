@@ -30,9 +30,10 @@ _HARMLESS = 0.1
 
 
 class Expansion:
-    """The neighbourhoods of a batch of ML estimates, as the bias formula sees them.
+    """Checks of how nearly quadratic the log-likelihood is about a batch of ML estimates.
 
-    `prepared` is the model of any member, and `problem` is by default its own.
+    `prepared` is the model of any one member, and supplies the parameters' names and roles.
+    `problem` is that of the whole batch; by default it is `prepared.problem`.
     """
 
     def __init__(self, prepared: Prepared, ml: Solution, problem: Problem | None = None) -> None:
@@ -56,7 +57,7 @@ class Expansion:
 
     @cached_property
     def skewness(self) -> Array:
-        """The (B, p) skewness of each estimate, as a share of the most that is harmless."""
+        """The (B, p) gap between each estimate's mean and median, over the gap that is allowed."""
         with np.errstate(all="ignore"):
             shift = median_shift(self._point, free_inverse(self.space, self._point.information()))
         variances = {k for at in self.space.variances + self.space.matrices for k in at}
@@ -68,7 +69,11 @@ class Expansion:
         return self.prepared.names[int(self.skewness[member].argmax())]
 
     def _can_be_skewed(self) -> bool:
-        """Tell whether the model has a parameter that its units or a curve can distort."""
+        """Tell whether the model has a parameter whose skewness can spoil the bias formula.
+
+        Those are the parameters of a nonlinear model, of a latent variable, and of a correlation
+        that depends on the unit of time or distance.
+        """
         prepared = self.prepared
         pairs = zip(prepared.roles, prepared.kinds, strict=True)
         ranged = any(role == "correlation" and kind != "correlation" for role, kind in pairs)

@@ -61,7 +61,7 @@ def _curve_advice(prepared: Prepared) -> str:
 
 
 def _first_fault(point: Evaluation, need_likelihood: bool) -> tuple[str, int] | None:
-    """Return what is not finite, and in which entry of the long vector."""
+    """Return what is not finite, and the first response at fault, counting down each column."""
     problem = point.problem
 
     def by_unit(values: Array, rows: Array) -> Array:
@@ -110,7 +110,8 @@ def _flat_names(prepared: Prepared, K: Array) -> list[str]:
 def refuse_unidentified(prepared: Prepared, start: Array) -> None:
     """Raise if the information is singular everywhere, and not just where a fit ended."""
     rng = np.random.default_rng(0)
-    # The smallest moves keep a location within a range of data that is far from 0.
+    # The information is examined at 15 random points about the start. Three of them are very close,
+    # since a larger relative change would take a location such as a date out of the data's range.
     spread = np.r_[np.geomspace(0.01, 1, 12), 1e-4, 1e-7, 1e-10][:, None]
     points = np.where(start == 0, 0.1 * np.maximum(spread, 0.01), start) * np.exp(
         spread * rng.normal(size=(len(spread), start.shape[1]))
@@ -189,7 +190,7 @@ def cautions(prepared: Prepared, theta: Array) -> list[str]:
 
 
 def explain_corner(prepared: Prepared, solution: Solution) -> tuple[str, bool]:
-    """Say that a maximum lies on a corner, if it does, and tell whether it is not unique."""
+    """Say that a maximum lies on a corner, if it does, and tell whether it is one of many."""
     problem, theta = prepared.problem, solution.theta
     if not has_kinks(problem):
         return "", False

@@ -40,6 +40,11 @@ from .failures import (
 )
 
 _OPTIMISERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
+#: Least squares coefficients are refined if one is this many times smaller than the terms that add
+#: up to it, and so has lost two digits.
+_CANCELLATION = 100
+#: Refinement is left out beyond this many rows, to bound its memory in extended precision.
+_MOST_REFINED_ROWS = 10_000
 
 
 class _Scaled(LikelihoodModel):
@@ -65,7 +70,11 @@ class _Scaled(LikelihoodModel):
         return np.nan_to_num(Evaluation(self.problem, self.theta(params), 1).score()[0] @ self.map)
 
     def hessian(self, params: Array) -> Array:
-        """Return the observed Hessian, made negative definite: Newton has no safeguard."""
+        """Return the observed Hessian, made negative definite.
+
+        statsmodels' Newton method has no line search. So the curvature is kept to at least half of
+        the information, and no step is over twice as long as a scoring step.
+        """
         point = Evaluation(self.problem, self.theta(params))
         K, H = np.nan_to_num(point.information()), np.nan_to_num(point.hessian())
         return -self.map.T @ algebra.make_positive(-H, K, self.units, 0.5)[0] @ self.map
@@ -74,7 +83,7 @@ class _Scaled(LikelihoodModel):
 def _optimise(
     problem: Problem, start: Array, method: str, maxiter: int | None, options: Mapping[str, Any]
 ) -> tuple[Array, bool]:
-    """Run a statsmodels optimiser; return where it ended, and whether it was content."""
+    """Run a statsmodels optimiser; return where it ended, and whether it reported convergence."""
     with np.errstate(all="ignore"):
         scaled = _Scaled(problem, start)
         found = scaled.fit(
@@ -95,9 +104,10 @@ def _optimise(
 
 
 def _refinement(prepared: Prepared, solution: Solution) -> Array | float:
-    """Win back the digits that least squares coefficients lose by cancellation in Tφ.
+    """Return a correction to least squares coefficients that have lost digits.
 
-    This is one step of iterative refinement, with residuals in extended precision.
+    They can lose them by cancellation, in the map from working coordinates to the reported
+    parameters. This is one step of iterative refinement, with residuals in extended precision.
     """
     space, theta = prepared.space, solution.theta
     design = prepared.equations.mean_design
@@ -109,9 +119,8 @@ def _refinement(prepared: Prepared, solution: Solution) -> Array | float:
     ):
         return 0.0
     params = space.reported(theta)[0]
-    if (np.abs(space.basis[0]) @ np.abs(theta[0]) < 100 * np.abs(params)).all() or len(
-        prepared.table
-    ) > 10_000:
+    accurate = np.abs(space.basis[0]) @ np.abs(theta[0]) < _CANCELLATION * np.abs(params)
+    if accurate.all() or len(prepared.table) > _MOST_REFINED_ROWS:
         return 0.0
     residuals = prepared.observed[0] - params[:-1].astype(np.longdouble) @ design.raw(
         prepared.table
@@ -132,7 +141,11 @@ def _perfect(prepared: Prepared, solution: Solution) -> Estimate:
 
 
 def _checked_start(prepared: Prepared, given: Array | None, method: str) -> Array:
-    """Return the user's start or the automatic one, refusing what the solver would not notice."""
+    """Return the user's start or the automatic one.
+
+    The user's is always checked. The automatic one is checked here only where the solver would not
+    report it as invalid: under another optimiser, or outside the bounds.
+    """
     problem, space = prepared.problem, prepared.space
     start = maxima.first_start(problem, 1) if given is None else on_levels(problem, given)
     if space.fixed and np.isnan(start).all():
@@ -174,15 +187,18 @@ def fit(
     settings = Settings(tol=tol) if maxiter is None else Settings(maxiter=maxiter, tol=tol)
     begin = start = _checked_start(prepared, start, method)
     if method != "scoring":
-        begin, content = _optimise(problem, start, method, maxiter, options)
-        settings = Settings(maxiter=300 if content or maxiter is None else 0, tol=tol)
-        remark = "" if content else f" The optimiser {method!r} did not converge by itself."
+        begin, finished = _optimise(problem, start, method, maxiter, options)
+        # Scoring polishes the optimiser's result, unless the user's maxiter has cut it short.
+        polish = finished or maxiter is None
+        settings = Settings(tol=tol) if polish else Settings(maxiter=0, tol=tol)
+        remark = "" if finished else f" The optimiser {method!r} did not converge by itself."
     settings = replace(settings, searches=settings.maxiter > 0)
     with progress(None, "Fitting", "step"):
         contest = maxima.maximise(problem, begin, settings)
     solution, local = contest.best, contest.local
     if not solution.converged[0] and contest.first.iterations[0] == maxiter:
-        solution = contest.first  # a few steps were asked for, and no start needed fewer
+        # No start converged within the user's maxiter, so report the run from the first start.
+        solution = contest.first
     if solution.converged[0]:
         if local[0]:
             warn(doubt := explain_local(prepared))

@@ -1,1 +1,1 @@
-"""Steps from one start: the plain path, boundaries, corners and linearised curves."""
+"""Solving from one start: the basic steps, boundaries, corners and linearised curves."""

@@ -1,9 +1,9 @@
 """Keeping to the parameter space: bounds, linear inequalities, and semidefinite matrices.
 
 A step that would leave the space is replaced by the point inside it that is nearest in
-the step's own metric. That point maximises the step's quadratic model over the space,
-so the solver's fixed points are exactly the constrained solutions, and a variance of 0
-or a correlation of 1 is reached in finitely many steps and can be left again.
+the metric of the step's curvature G⁻¹. That point maximises the step's quadratic model
+over the space, so the solver's fixed points are exactly the constrained solutions. A variance
+of 0 or a correlation of 1 is reached in finitely many steps, and can be left again.
 
 The nearest point is Π(y), where Π clips values and eigenvalues, and y solves
 Π(y) - target = G (Π(y) - y). This is solved by Newton's method, which converges
@@ -20,12 +20,16 @@ from ..._structures.space import Space, as_matrix, diagonal_of, matrix_size
 from ..._typing import Array, Index, Mask
 from .cone import clip, eigen, extreme_eigenvalues, pairs
 
+#: The nearest point is found to this relative accuracy, which is a few hundred rounding errors.
+_PROJECTION_TOL = 1e-13
 #: An eigenvalue counts as zero below this many standard errors, or this share of the largest.
-_ZERO = 1e-11
-#: A constraint with less than this share of its slope in the free parameters binds only
-#: because the user holds the others.
+#: It is a hundred times the error that a projection leaves.
+_ZERO_EIGENVALUE = 1e-11
+#: If the free parameters have less than this share of a constraint's gradient, that is rounding
+#: error, and the constraint binds only because the user holds the other parameters.
 _IMPLIED = 1e-9
-#: A point this close to the limit of an inequality is at that limit.
+#: A linear inequality, scaled so that its limit is 1, binds within this distance of the limit.
+#: That allows for half of the digits to be lost in its sum.
 _TOUCHING = 1e-7
 #: The most Newton steps in the search for the nearest point.
 _NEWTON_STEPS = 30
@@ -50,7 +54,7 @@ def is_outside(space: Space, theta: Array, units: Array) -> Mask:
         outside |= (space.room(theta) < -_TOUCHING).any(axis=1)
     for at in space.matrices:
         least, most = extreme_eigenvalues(_scaled_entries(theta, _row_units(units, at), at))
-        outside |= least < -1e-14 * most
+        outside |= least < -1e-14 * most  # beyond the rounding error of the eigenvalues
     return outside
 
 
@@ -83,18 +87,19 @@ def _solve_projection(
         nearest[at] = x
         correction[at] = own_correction = x - y
         gap = x - goal - times(G, own_correction)
-        moving = np.flatnonzero((np.abs(gap) > 1e-13 * (size + np.abs(y))).any(axis=1))
+        moving = np.flatnonzero((np.abs(gap) > _PROJECTION_TOL * (size + np.abs(y))).any(axis=1))
         if not len(moving):
             break
         if len(moving) < len(at):
             each = at, y, goal, size, G, gap, slope, lower, upper
             at, y, goal, size, G, gap, slope, lower, upper = (a.take(moving, 0) for a in each)
+        # G is singular along held directions, so it gets a ridge just above its rounding error.
         jacobian = slope + (G + 1e-12 * eye) @ (eye - slope)
         try:
             step = np.linalg.solve(jacobian, gap[:, :, None])
         except np.linalg.LinAlgError:
             step = np.linalg.pinv(jacobian) @ gap[:, :, None]
-        y = np.fmax(np.fmin(y - step[:, :, 0], 1e100), -1e100)
+        y = np.fmax(np.fmin(y - step[:, :, 0], 1e100), -1e100)  # finite, and never NaN
     return nearest, correction
 
 
@@ -136,10 +141,10 @@ def project(space: Space, target: Array, G: Array, units: Array) -> Array:
 
 
 def _null_vectors(theta: Array, units: Array, at: Index, slack: float = 0.0) -> tuple[Array, Array]:
-    """Return a matrix's null vectors, with zero columns for the others, and its inverse."""
+    """Return a matrix's null vectors, padded with zero columns, and its pseudo-inverse."""
     rows = _row_units(units, at)
     values, vectors = eigen(_scaled_entries(theta, rows, at))
-    null = values <= slack + _ZERO * np.maximum(values[:, -1:], 1)
+    null = values <= slack + _ZERO_EIGENVALUE * np.maximum(values[:, -1:], 1)
     vectors = vectors / rows[:, :, None]
     inverse = (vectors / np.where(null, np.inf, values)[:, None]) @ vectors.swapaxes(1, 2)
     return vectors * null[:, None], inverse
@@ -148,10 +153,11 @@ def _null_vectors(theta: Array, units: Array, at: Index, slack: float = 0.0) -> 
 def active_normals(space: Space, theta: Array, units: Array, slack: float = 0.0) -> Array:
     """Return (B, k, p) normals of the constraints; zeros for those that do not bind.
 
-    A constraint within `slack` standard errors counts as binding. The matrices' come last.
+    A constraint within `slack` standard errors counts as binding. The normals of the bounds come
+    first, then those of the inequalities, and last those of the semidefinite matrices.
     """
     on_bound = np.minimum(theta - space.lower, space.upper - theta) <= slack * units
-    on_bound &= space.free  # what the user holds at a bound is no estimate on the boundary
+    on_bound &= space.free  # a parameter that the user holds at a bound does not count
     bounded = np.flatnonzero(on_bound.any(axis=0))
     normals = [on_bound[:, bounded, None] * np.eye(space.size)[bounded]]
     if space.inequalities is not None:
@@ -171,7 +177,7 @@ def active_normals(space: Space, theta: Array, units: Array, slack: float = 0.0)
 
 
 def boundary_curvature(space: Space, theta: Array, units: Array, multipliers: Array) -> Array:
-    """Return the (B, p, p) curvature that the singular matrices add to the likelihood on them.
+    """Return the (B, p, p) curvature that the likelihood gains from keeping matrices singular.
 
     To stay singular, a matrix D that moves by Δ must also move by ΔD⁺Δ in its null space. That
     is weighted by the (B, k) Lagrange `multipliers`, one for each of the `active_normals`.

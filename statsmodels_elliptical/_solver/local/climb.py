@@ -1,4 +1,9 @@
-"""One run from each start, with the care that a family with a sharp peak needs."""
+"""One run of the solver from each start, and checks of where it ended.
+
+A density with a sharp peak, such as Laplace's, has a score that jumps or is very steep at a zero
+residual, and the plain solver cannot converge there. The peak is then rounded off, and sharpened
+again in stages, each of which starts from the solution of the last.
+"""
 
 from dataclasses import replace
 
@@ -29,10 +34,12 @@ def _round_off_cusp(problem: Problem, start: Array, settings: Settings) -> Solut
     result = Solution.empty(len(start), problem.space.size, Status.INVALID_START)
     theta, drift, members = start.copy(), np.zeros(start.shape), np.arange(len(start))
     steps = _STAGE_STEPS * min(settings.maxiter, _DIRECT_STEPS)
+    # The peak is rounded over a width of 1, 0.1, ..., 1e-9 scales. Each stage is solved to a tenth
+    # of the next width.
     for width in 10.0 ** -np.arange(10):
         family = problem.family.smoothed(width) or problem.family
         part, tol = replace(problem.select(members), family=family), max(width / 100, settings.tol)
-        # Close to the end, the path is linear in the width.
+        # At small widths the solution is linear in the width, so it moves a tenth as far as before.
         ahead = np.clip((theta + drift / 10)[members], part.space.lower, part.space.upper)
         found = solve(part, ahead, replace(settings, newton=width < 1, tol=tol, maxiter=steps))
         found.iterations += result.iterations[members]
@@ -68,7 +75,7 @@ def penalised(problem: Problem, solution: Solution, settings: Settings) -> Solut
 
 
 def climb(problem: Problem, start: Array, settings: Settings) -> Solution:
-    """Solve from (B, p) starts. A solution that the data do not determine has not converged."""
+    """Solve from (B, p) starts, and mark as singular what the data do not determine."""
     run = solve if problem.family.smoothed(1.0) is None else _climb_sharp
     solution = run(problem, on_levels(problem, start), settings)
     singular = is_singular(augmented(problem.space, solution.information))
@@ -91,5 +98,6 @@ def is_perfect(problem: Problem, solution: Solution) -> Array:
     if perfect.any():
         residuals = Evaluation(problem, solution.theta, 0).residuals()
         size = np.max([block.peak.max(axis=(1, 2)) for block in problem.blocks], axis=0)
+        # The residuals must be below 1e-13 of the responses, which is rounding error.
         perfect &= np.nanmax(np.nan_to_num(residuals) ** 2, axis=1) <= 1e-26 * size
     return perfect

@@ -12,7 +12,7 @@ from ..._typing import Array
 
 #: The axis of the cone of 2 × 2 matrices: the identity, scaled to length 1.
 _AXIS = np.array([1.0, 0.0, 1.0]) / np.sqrt(2)
-#: The projection at right angles to that axis.
+#: The projection onto the plane at right angles to the cone's axis.
 _ACROSS = np.eye(3) - np.outer(_AXIS, _AXIS)
 
 
@@ -54,8 +54,9 @@ def _clip_circular(y: Array) -> tuple[Array, Array]:
     radius = np.sqrt(np.einsum("bi,bi->b", radial, radial)) + 1e-300
     radial /= radius[:, None]
     ratio = np.minimum(np.maximum(0.5 + 0.5 * height / radius, 0), 1)[:, None]
-    # The projections on the two eigenvectors. The slope is 1 along the first, 0 along the
-    # second and `ratio` across both, which inside the cone and opposite it are all the same.
+    # `upper` and `lower` point along the projectors onto the two eigenvectors. If the eigenvalues
+    # differ in sign, the derivative is 1 along `upper`, 0 along `lower` and `ratio` at right angles
+    # to both. Otherwise it is `ratio`, which is then 1 or 0, in every direction.
     upper, lower = _AXIS + radial, _AXIS - radial
     between = (np.abs(height) < radius)[:, None] / 2
     slope = (between * (1 - ratio) * upper)[:, None] * upper[:, :, None]

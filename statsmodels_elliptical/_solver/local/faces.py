@@ -1,9 +1,11 @@
 """Newton's method along the face of the boundary on which a run lies.
 
-The Hessian is often indefinite across such a face, although no step will go that way. And the
-face of singular matrices is curved, which does affect the steps along it. Scoring allows for
-neither: on 150 unbalanced fits with a random slope the slowest took 178 steps, against 16 with
-this method. The quadratic model is restricted to the face, and the face's curvature is added.
+A face is the part of the boundary on which certain constraints bind, such as the covariance
+matrices of rank 1. Plain Newton steps fail there in two ways. The Hessian is often indefinite
+across the face, although no step will go that way. And a face of singular matrices is curved,
+which changes the best step along it. So the quadratic model is restricted to the face, and the
+face's curvature is added. On 150 unbalanced fits with a random slope the slowest took 16 steps
+with this method, against 178 with scoring.
 """
 
 from typing import NamedTuple
@@ -41,8 +43,9 @@ def faces(space: Space, point: Point, target: Array) -> tuple[Array, Array]:
 def along(
     space: Space, point: Point, normals: Array, model: QuadraticModel, damped: Mask
 ) -> QuadraticModel:
-    """Return the model on a face. Across it, the model is nearly level and has the curvature K.
+    """Restrict a quadratic model to the face that has these normals.
 
+    Across the face, the new model has almost no slope, and its curvature is the information K.
     A `damped` member keeps the whole slope, so that a short enough step is sure to gain.
     """
     theta, K, units, free = point.theta, point.K, point.units, confined(space, point.G)

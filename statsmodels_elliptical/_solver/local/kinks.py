@@ -53,19 +53,20 @@ class Switches(NamedTuple):
     normals: Array
 
     def only(self, chosen: Array) -> "Switches":
-        """Keep a (B, A) choice of them, with zeros for `NO_SWITCH`."""
+        """Keep the switches at the (B, A) positions `chosen`, with zeros for `NO_SWITCH`."""
         at, real = (np.arange(len(chosen))[:, None], chosen), chosen != NO_SWITCH
         values, normals = self.values[at], self.normals[at]
         return Switches(np.where(real, values, 0), np.where(real[:, :, None], normals, 0))
 
     def held_in(self, problem: Problem, theta: Array) -> Problem:
-        """Return the problem in which their tangents at θ are held at 0."""
+        """Return the problem in which the switches, linearised at θ, are held at 0."""
         return holding(problem, self.normals, (self.normals * theta[:, None]).sum(2) - self.values)
 
     def distances(self, theta: Array, K: Array) -> Array:
-        """Return how far from 0 they are beyond rounding error, in `natural_units`.
+        """Return how far the switches are from 0, beyond rounding error, in `natural_units`.
 
-        Standard errors would not do: in a flat valley they reach over many creases.
+        Those are the standard errors if all other parameters were known. Ordinary ones would not
+        do, since in a flat valley they reach over many creases.
         """
         rounding = 4 * EPS * np.abs(self.normals * theta[:, None]).sum(axis=2)
         errors = np.linalg.norm(self.normals * natural_units(K)[:, None], axis=2)
@@ -99,7 +100,10 @@ def all_switches(problem: Problem, theta: Array) -> Switches:
 
 
 def _catch(problem: Problem, theta: Array, K: Array, active: Array, within: Array) -> Mask:
-    """Add to (B, p) `active` the nearest crease `within` a distance; tell who gained one."""
+    """Add to `active` each member's nearest crease, if `within` a distance; mark those members.
+
+    `active` is (B, p), and lists the switches that each member holds at 0.
+    """
     switches = all_switches(problem, theta)
     G = free_inverse(problem.space, K)
     left = free_inverse(switches.only(active).held_in(problem, theta).space, K)
@@ -131,7 +135,7 @@ def sides(problem: Problem, theta: Array, K: Array, normals: Array) -> tuple[Arr
 def _release(problem: Problem, found: Solution, active: Array, estimator: str) -> Mask:
     """Stop holding a crease beside which the likelihood rises; tell for which members.
 
-    The information is not defined on a crease, so the others get the mean of its sides.
+    The information is not defined on a crease, so `found` gets the mean of its values beside it.
     """
     normals = all_switches(problem, found.theta).only(active).normals
     moves, points = sides(problem, found.theta, found.information, normals)
@@ -150,7 +154,7 @@ def _release(problem: Problem, found: Solution, active: Array, estimator: str) -
 def _round(
     problem: Problem, theta: Array, active: Array, settings: Settings
 ) -> tuple[Solution, Mask]:
-    """Take a few steps along the `active` creases and revise those; tell who is unfinished."""
+    """Take a few steps along the `active` creases, update that list, and mark the unfinished."""
     held = all_switches(problem, theta).only(active).held_in(problem, theta)
     found = variants.solve(held, on_levels(held, theta), settings)
     again = found.status == Status.ITERATION_LIMIT

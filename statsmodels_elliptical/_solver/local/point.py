@@ -23,8 +23,21 @@ _FEWEST_MEMBERS = 200
 class Point(Node):
     """What one evaluation tells the solver.
 
-    `curvature` is minus the known slope of F. K is the `information`, augmented along the
-    held directions, and G is its whole inverse.
+    Attributes
+    ----------
+    F, A : ndarray
+        The adjusted score U + A, and the adjustment alone.
+    information, K, G : ndarray
+        The expected information; the same, `augmented` along the held directions so that it can
+        be inverted; and the inverse of K.
+    curvature : ndarray
+        Minus the derivative of F, as far as it is known. Most of A's derivative is left out.
+    units : ndarray
+        Each parameter's standard error if the others were known.
+    resolution : ndarray
+        The largest squared rounding error of a whitened residual.
+    approximation_error : ndarray
+        The error of a log-likelihood that is approximated, as by quadrature; otherwise 0.
     """
 
     theta: Array
@@ -55,7 +68,7 @@ def _adjustment(estimator: str, point: Evaluation, K: Array, G: Array) -> Array:
 def information_and_adjustment(
     problem: Problem, theta: Array, estimator: str
 ) -> tuple[Array, Array]:
-    """Return what `measure` does for K and A, sparing the likelihood and its derivatives."""
+    """Return the information and A, without computing the likelihood or its derivatives."""
     point = Evaluation(problem, theta)
     information = point.information()
     K = augmented(problem.space, information)
@@ -77,8 +90,9 @@ def measure(problem: Problem, theta: Array, estimator: str) -> Point:
     A = _adjustment(estimator, point, K, G)
     curvature = -totals.hessian
     if (s := problem.guesses.overall_scale) is not None:
-        # F is far from linear in an overall scale s, but GF is nearly so: Newton's method
-        # is applied to that. K falls as 1/s for the mean and 1/s² for s, and A as 1/s.
+        # F is far from linear in an overall scale s, but the scoring step GF is nearly linear, so
+        # Newton's method is applied to GF. The extra terms follow from the dependence on s:
+        # K falls as 1/s for the mean and as 1/s² for s, and A falls as 1/s.
         bend = U + A
         bend[:, s] += U[:, s]
         curvature[:, :, s] -= bend / theta[:, s, None]
