@@ -1,4 +1,7 @@
-"""The method "auto": each quantity goes to the method chosen for it, or to one that answers."""
+"""The method "auto", which passes each quantity to the method that `choice.py` selects for it.
+
+Where that method gives no answer, others are tried in turn, and the summary says which stood in.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -49,7 +52,7 @@ _Question = Callable[[Method, Quantities, Array], Array]
 
 
 def _origin(method: Method) -> str:
-    """Return how a note that begins "Tests and intervals for the mean" goes on."""
+    """Return the rest of a sentence that begins "Tests and intervals for the mean"."""
     if isinstance(method, Wald | Studentised):
         return method.origin
     return f"come from the likelihood ratio, by {method.name.replace('calibrated', 'calibration')}"
@@ -62,7 +65,8 @@ class Auto(Method):
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
-        if not trusts_the_model(fit):  # a sandwich is too small with few units; t makes up for it
+        if not trusts_the_model(fit):
+            # A sandwich covariance is too small with few units, so t is used in place of z.
             fit = replace(fit, options=replace(fit.options, df=fit.traits.df))
         else:
             fit = replace(fit, options=replace(fit.options, cov_type="expected"))
@@ -100,7 +104,7 @@ class Auto(Method):
 
     @property
     def for_mean(self) -> Method:
-        """The method for the mean. One that starts from an adjusted fit needs it to exist."""
+        """The method for the mean, or `plan.curved` if the adjusted fit that it needs failed."""
         method = self._method(self.plan.mean)
         if not isinstance(method, Reduced | KenwardRoger) or self.fit.data is None:
             return method
@@ -147,12 +151,14 @@ class Auto(Method):
             method.warn_of_remarks()
 
     def _methods_for(self, quantities: Quantities) -> list[Method]:
-        """Return the method for each quantity."""
+        """Return the method for each quantity, by whether it involves the mean, Σ or both."""
         mean = self.fit.traits.of_mean
         of_mean, of_scale = quantities.uses @ mean, quantities.uses @ ~mean
         curved = of_mean & of_scale
         if not quantities.is_linear:
-            # Only the jackknife protects a function of the mean against a wrong family.
+            # A nonlinear function also goes to `plan.curved`, with two exceptions. One of the mean
+            # stays with the jackknife, which alone protects it against a wrong family. One of Σ
+            # stays with a method that is made for Σ alone.
             curved |= ~np.where(of_scale, self.for_rest.of_scale_only, self._mean_is_protected)
         methods = [self.for_mean, self.for_rest, self._method(self.plan.curved)]
         return [methods[k] for k in np.where(curved, 2, of_scale)]
@@ -245,5 +251,7 @@ class Auto(Method):
 
 
 class _AutoInStudy(Auto):
+    """Makes the same choices, with each method in its cheaper form for Monte Carlo studies."""
+
     def _make(self, key: str) -> Method:
         return super()._make(key).for_study()

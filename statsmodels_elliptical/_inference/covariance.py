@@ -16,7 +16,8 @@ from .._structures.scales import triangle
 from .._structures.space import Space, matrix_size
 from .._typing import Array
 
-#: An eigenvalue of a covariance, in natural units, is negative only if it is further below 0.
+#: A covariance is indefinite if it has an eigenvalue below minus this, in natural units. A negative
+#: eigenvalue that is nearer to 0 is rounding error.
 _NEGATIVE = 1e-8
 
 
@@ -70,10 +71,12 @@ def uncertainty(
             before, after = (
                 diagonal(space.basis @ M @ space.basis.swapaxes(1, 2)) for M in (free, G)
             )
+            # A parameter is on the boundary if the constraints leave it no variance but rounding.
             pinned = after < 1e-10 * before
-            # No parameter of an inequality that binds is free to move alone.
+            # Where an inequality binds, none of the parameters in it can move alone.
             if space.inequalities is not None:
                 pinned |= normals.any(axis=1) & space.inequalities.any(axis=1)
+            # Nor can a covariance within a singular matrix of random effects.
             for at in space.matrices:
                 singular = np.count_nonzero(normals[:, :, at], axis=(1, 2)) > 0
                 cross = [
@@ -81,7 +84,8 @@ def uncertainty(
                 ]
                 pinned[:, cross] |= singular[:, None]
         if observed is not None:
-            # The inverse within the range of G, which is the face that the estimate is on.
+            # Invert the observed information within the range of G, that is, in the directions
+            # that the binding constraints leave free.
             scaling = units[:, :, None] * units[:, None]
             inner = G / scaling
             G = np.linalg.solve(np.eye(space.size) + inner @ (excess * scaling), inner) * scaling
@@ -110,8 +114,8 @@ def default_uncertainty(problem: Problem, solution: Solution) -> Uncertainty:
         usable &= np.linalg.eigvalsh(scaled)[:, 0] > -_NEGATIVE
         if usable.all():
             return spread
-        # Away from the maximum, or at a cusp, J can be indefinite. The expected information,
-        # which costs a quadrature, then stands in for it.
+        # Away from the maximum, or at a cusp, the observed information J can be indefinite. The
+        # expected information, which costs a quadrature, then stands in for it.
         mixed = np.where(usable[:, None, None], J, point.information())
         return uncertainty(space, theta, K, mixed)._replace(observed=False)
 

@@ -1,4 +1,4 @@
-"""What a message calls the quantities that it is about."""
+"""Naming quantities in warnings and notes."""
 
 import numpy as np
 
@@ -6,9 +6,6 @@ from .._errors import listing
 from .._typing import Mask
 from .method import Fit
 from .quantities import Quantities
-
-#: The most parameters that are listed for a function of several.
-_LISTED = 4
 
 
 def named(fit: Fit, quantities: Quantities, marked: Mask) -> str:
@@ -18,5 +15,5 @@ def named(fit: Fit, quantities: Quantities, marked: Mask) -> str:
     parts = [listing(names[uses[alone].any(axis=0)].tolist())] * bool(alone.any())
     if count := int((~alone).sum()):
         functions = "a function" if count == 1 else f"{count:,} functions"
-        parts.append(f"{functions} of {listing(names[uses[~alone].any(axis=0)].tolist(), _LISTED)}")
+        parts.append(f"{functions} of {listing(names[uses[~alone].any(axis=0)].tolist(), 4)}")
     return " and ".join(parts)

@@ -11,9 +11,10 @@ from .._engine.algebra import inner
 from .._structures.space import Space
 from .._typing import Array
 
-#: A sum below this share of its terms is rounding error.
+#: A sum is rounding error if it is below this share of the summed sizes of its terms.
 _ROUNDING = 1e-12
-#: The step, in standard errors, at which central differences of a gradient are most exact.
+#: The step of central differences of a gradient, in standard errors. Their truncation error is
+#: about its square.
 _STEP = 1e-4
 
 
@@ -33,14 +34,14 @@ class Quantities(ABC):
     Attributes
     ----------
     kinds : ndarray
-        (k,) ranges, as those of parameters are named. A Wald interval keeps within it.
+        (k,) names of their ranges, such as "positive". A Wald interval keeps within the range.
     uses : ndarray
         (k, p): which parameters, as reported, each quantity depends on.
     edges : ndarray
         (k, 2): the least and the greatest value that each is known to keep within.
     """
 
-    #: Whether each is held at a value on a plane, and not on a curved surface.
+    #: Whether each is linear in the working parameters, so that holding it is a linear constraint.
     is_linear: ClassVar[bool] = False
 
     def __init__(self, uses: Array, kinds: Sequence[str] | Array | None = None) -> None:
@@ -67,7 +68,10 @@ class Quantities(ABC):
         return (hessian + hessian.swapaxes(1, 2)) / 2
 
     def surfaces(self, which: Array, values: Array) -> tuple["Quantities", Array, Array]:
-        """Return the quantities, numbers and values that are best held to hold these."""
+        """Restate the constraints that quantities `which` equal `values`, in their cheapest form.
+
+        The result is quantities, their numbers and their values, which define the same surfaces.
+        """
         return self, which, values
 
     def of_fits(self, theta: Array) -> tuple[Array, Array]:
@@ -157,7 +161,7 @@ class Smooth(Quantities):
             jacobian = space.jacobian(theta)
             if hessian is not None:
                 hessian = jacobian.swapaxes(1, 2) @ hessian @ jacobian
-                k = np.flatnonzero(space.is_shape)  # which is 1/η
+                k = np.flatnonzero(space.is_shape)  # a shape is reported as 1/η
                 slope = gradient[:, k]
                 hessian[:, k, k] += np.where(slope == 0, 0, 2 * slope / theta[:, k] ** 3)
             return Values(value, (gradient[:, None] @ jacobian)[:, 0], hessian)
@@ -174,9 +178,11 @@ class Smooth(Quantities):
 
 
 class Implicit(Smooth):
-    """Quantities that are roots of equations, which are far cheaper to hold than to solve.
+    """Quantities that are defined as the roots of equations.
 
-    `equation` takes what `function` does, and (M,) values of the quantities at which it is 0.
+    To hold one at a value, it is far cheaper to constrain its equation than to solve it at every
+    step. `equation` takes the arguments of `function` and (M,) values, and is 0 where the
+    quantities have those values.
     """
 
     def __init__(

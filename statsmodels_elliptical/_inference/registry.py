@@ -66,9 +66,9 @@ def simulation_options(key: str, keywords: Mapping[str, Any] | None) -> dict[str
 
 
 def student(method: Method) -> Wald:
-    """Return the t method that goes with this one, for intervals that hold a new error too."""
-    # Among many independent rows a new error outweighs that of the mean, and only the model
-    # can describe it. So the sandwiches of "auto" give way to its method for the scale.
+    """Return the t method that makes prediction intervals on behalf of this one."""
+    # With many independent rows, a new row's error outweighs the error of the mean, and only the
+    # model can describe it. So "auto" uses its method for the scale here, and not the jackknife.
     by_rows = isinstance(method.for_mean, Jackknife) and not method.fit.traits.grouped
     method = method.for_rest if by_rows else method.for_mean
     if isinstance(method, Wald):

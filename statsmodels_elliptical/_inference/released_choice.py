@@ -1,6 +1,7 @@
 """What "auto" chose for the results that were saved in format 2, which does not record it.
 
-This is part of the saved format, and must never change.
+This is part of the saved format, and must never change. Its thresholds are therefore written out,
+and not shared with `choice.py`.
 """
 
 import numpy as np

@@ -22,8 +22,8 @@ def is_balanced(fit: Fit) -> bool:
     """Tell whether a normal mixed model has estimates of its mean that do not depend on Σ.
 
     That is so if each ∂Σ/∂θ times Σ⁻¹ maps the columns of the design into their own span, which
-    one irregular combination of the columns is enough to show. The responses play no part.
-    Crossed effects do not count, since their means have no exact test.
+    is checked on one combination of the columns, with irrational weights so that nothing cancels.
+    The responses play no part. Crossed effects do not count, since their means have no exact test.
     """
     traits = fit.traits
     plain = traits.linear_mean and traits.law.allows("kenward-roger")
@@ -68,12 +68,12 @@ class Balanced(KenwardRoger):
         )
         data = replace(fit.problem, space=space)
         relaxed = replace(fit, space=space, data=data, estimator="ml", ml=fit.solution).by("reml")
-        # A mean square of 0 leaves no such fit.
+        # If a mean square is 0, the fit without bounds does not exist.
         return relaxed if relaxed.solution.converged.all() or len(fit.ml.theta) > 1 else fit
 
     @cached_property
     def source(self) -> Fit:
-        """That covariance, with the same mean and the valid variances that predictions need."""
+        """The covariance without bounds, with the usual REML estimates, which predictions need."""
         return replace(super().source, solution=self.fit.by("reml").solution)
 
     @property

@@ -40,7 +40,7 @@ class Reduced(Satterthwaite):
         return np.where(of_scale, max(self.fit.traits.replicates - 1, 1), df)
 
     def _level_of_share(self, gradients: Array, alpha: float) -> Array:
-        """Keep the level, since the F law already holds the degrees of freedom of the model."""
+        """Leave alpha as it is, since the F law already allows for the model's df."""
         return np.full(len(gradients), alpha)
 
     def notes(self) -> list[str]:

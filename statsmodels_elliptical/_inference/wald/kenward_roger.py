@@ -25,7 +25,8 @@ from .plain import f_test
 from .satterthwaite import Satterthwaite, sensitivity_of
 from .sensitivity import Sensitivity
 
-#: A₁ is q A₂ to within this share where the F test is exact.
+#: The F test is exact if Kenward and Roger's A₁ equals q A₂. This relative difference between them
+#: is put down to the error of the numerical derivatives.
 _EXACT = 1e-7
 
 

@@ -1,4 +1,4 @@
-"""What the t methods share: each takes the model's own Σ, and all its responses, on trust."""
+"""The base of the t methods that take their standard errors and df from the model's Σ."""
 
 from dataclasses import replace
 from typing import ClassVar

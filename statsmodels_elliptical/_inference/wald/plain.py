@@ -45,7 +45,7 @@ class Wald(Method):
 
     @property
     def origin(self) -> str:
-        """How a note that begins "Tests and intervals for the mean" goes on."""
+        """The rest of a sentence that begins "Tests and intervals for the mean"."""
         return "are Wald's"
 
     @cached_property
@@ -83,7 +83,7 @@ class Wald(Method):
         return free_inverse(self.fit.space, self.source.solution.information)
 
     def _covariance_for(self, uses: Array) -> Array:
-        """Return the (B, p, p) covariance for functions of the (p,) marked variances."""
+        """Return the (B, p, p) covariance for functions of the variances that `uses` marks."""
         on_boundary = (self.source.spread.pinned @ uses)[:, None, None]
         return np.where(on_boundary, self._unconstrained, self.scale_covariance)
 
@@ -137,7 +137,7 @@ class Wald(Method):
         return covariance
 
     def _level_of_share(self, gradients: Array, alpha: float) -> Array:
-        """Return the (B,) smaller alphas that allow for a covariance measured on few units."""
+        """Return (B,) alphas, lowered as from z to t, since the covariance is itself estimated."""
         df = np.fmin.reduce(self.degrees(gradients), axis=1, initial=np.inf)
         return two_sided(critical_values(alpha, df))
 

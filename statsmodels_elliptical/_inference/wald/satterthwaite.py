@@ -71,6 +71,6 @@ def _pooled(df: Array) -> float:
     """Return the df of the F law whose mean is that of a mean of squared t statistics."""
     if df.min() >= df.max() * (1 - _EQUAL):
         return float(df.mean())
-    if df.min() <= 2:  # the mean is infinite, as it is for F from 2 df down
+    if df.min() <= 2:  # the mean is infinite, as that of F is with 2 df or fewer
         return 2.0
     return float(2 + 1 / np.mean(1 / (df - 2)))

@@ -27,11 +27,11 @@ from ..covariance import uncertainty
 #: The step of the differences, in standard errors. Their truncation error is below its
 #: square, and their rounding error about 1e-12.
 _STEP = 1e-4
-#: A change in K below this, in its own units, is rounding error.
+#: A change in K is rounding error if it is below this, in natural units.
 _UNMOVED = 1e-11
-#: An eigenvalue within this share of the largest is zero.
+#: A negative eigenvalue of W is rounding error if it is within this share of W's largest variance.
 _ZERO = 1e-9
-#: The estimator whose equations stand in for one that solves none of its own.
+#: Bias correction solves no equations, so those of bias reduction stand in for it.
 _EQUATIONS = {"bc": "br"}
 
 
@@ -116,7 +116,7 @@ def _differences(
 ) -> Array:
     """Return the (B, j, p + 1, p) slopes of `_equations` in the j `moved` parameters.
 
-    Where the model is invalid on one side, as it is beside a bound, the other side serves.
+    Where the model is invalid on one side, as it is beside a bound, the difference is one-sided.
     """
     count, size = theta.shape
     steps = _STEP * natural_units(centre[:, :-1])[:, moved]
@@ -136,7 +136,7 @@ def _differences(
 
 
 def _face_curvature(space: Space, theta: Array, K: Array, F: Array) -> Array:
-    """Return what keeping the rank of a singular matrix adds to the slope of F.
+    """Return the term in the slope of F = U + A that comes from keeping a matrix singular.
 
     This makes W what it is for the Cholesky factor that lme4 works with.
     """
@@ -150,7 +150,7 @@ def _face_curvature(space: Space, theta: Array, K: Array, F: Array) -> Array:
 def _covariance_of_scale(G: Array, excess: Array, units: Array, scale: Mask) -> Array:
     """Invert K + `excess` within the range of G, and keep the block of the parameters of Σ.
 
-    An estimate that is no maximum can make it indefinite. The block of G then serves.
+    The result can be indefinite if the estimate is not a maximum. G's own block is then returned.
     """
     scaling = units[:, :, None] * units[:, None]
     inner = np.nan_to_num(G / scaling, posinf=0, neginf=0)

@@ -10,7 +10,8 @@ from scipy import special
 
 from ..._typing import Array
 
-#: The least share of a ratio's variance that either side has, which keeps its df finite.
+#: The numerator and the denominator each get at least this share of a ratio's variance, which
+#: keeps their degrees of freedom finite.
 _LEAST = 1e-6
 
 
@@ -43,7 +44,7 @@ def share_limits(sums: Array, normal: Array, covariance: Array, alpha: Array) ->
     normal, covariance : ndarray
         Their (B, 2, 2) covariance if the effects were normal, and by the method of inference.
     alpha : ndarray
-        (B,) one less the levels.
+        (B,): 1 minus the level of each interval.
     """
     with np.errstate(all="ignore"):
         # The better determined of the two goes in the denominator.
@@ -68,8 +69,8 @@ def _ratio_limits(sums: Array, normal: Array, covariance: Array, alpha: Array) -
     def product(left: Array, right: Array) -> Array:
         return np.einsum("bi,bij,bj->b", left, covariance, right)
 
-    # Heavy tails move both by a common factor, which leaves the ratio alone. So the df share out
-    # the variance of the ratio, by what each has beyond their covariance.
+    # Heavy tails move the numerator and the denominator by a common factor, which cancels in the
+    # ratio. So each one's df come from the part of its variance that exceeds their covariance.
     variance = product(top - bottom, top - bottom)
     of_bottom = np.clip(product(bottom - top, bottom) / variance, _LEAST, 1 - _LEAST)
     df_top, df_bottom = 2 / (variance * (1 - of_bottom)), 2 / (variance * of_bottom)

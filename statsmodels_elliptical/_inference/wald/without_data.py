@@ -23,7 +23,7 @@ def state_of(method: Wald) -> dict[str, Any]:
         if (own := method.model_part) is not None:
             part = own._asdict() | {"sensitivity": own.sensitivity and own.sensitivity._asdict()}
     law = method.law if isinstance(method, TunedJackknife) else None
-    if law is not None and bounded:  # the exact law is not used with a bound
+    if law is not None and bounded:  # with `Bounded` sums, the exact law is not used
         law = law._replace(leading=law.leading[:, :0])
     return {
         "estimator": source.estimator,

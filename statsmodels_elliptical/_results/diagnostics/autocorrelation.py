@@ -22,9 +22,9 @@ from ..._recipes.prepared import Prepared
 from ..._structures.jet import positions
 from ..._typing import Array, Seed
 
-#: The most lags, or classes of distance, that are shown.
+#: The most lags, or classes of distance, that the plot shows.
 _LAGS = 12
-#: A lag with fewer pairs of rows than this says too little to be shown.
+#: A lag with fewer pairs of rows is not shown, since chance alone gives correlations beyond ±0.6.
 _FEWEST_PAIRS = 10
 
 
@@ -57,6 +57,7 @@ def _in_space(groups: Array, places: Array, label: str) -> Neighbours:
         return Neighbours(distances, [], label)
     # The classes are narrow at short distances, where the correlation changes fastest.
     ends = np.unique(np.quantile(distances, np.linspace(0, 1, _LAGS + 1)[1:] ** 2 / 2))
+    # The margin keeps distances that are equal but for rounding in one class.
     classes = np.searchsorted(ends * (1 + 1e-9), distances)
     chosen = [np.flatnonzero(classes == k) for k in range(len(ends))]
     chosen = [at for at in chosen if len(at) >= _FEWEST_PAIRS]
@@ -173,5 +174,5 @@ def autocorrelations(
             simulated.append(_correlations(residuals(batch), pairs))
             bar.advance(count)
         observed = _correlations(residuals(problem), pairs)[0]
-    # This definition leaves 5% outside on average, however few data sets there are.
+    # Weibull's definition of a quantile leaves 5% outside on average, even with few data sets.
     return observed, np.quantile(np.vstack(simulated), [0.025, 0.975], axis=0, method="weibull")

@@ -89,7 +89,7 @@ class Influence:
 
     @property
     def _sizes(self) -> Array:
-        """The q of each thing that the family weighs."""
+        """The dimension q of each unit, or 1 for each row if rows are weighted singly."""
         prepared = self._prepared
         rows = np.ones(len(prepared.table), dtype=int)
         return prepared.law.weighed(rows, prepared.problem.dimensions())

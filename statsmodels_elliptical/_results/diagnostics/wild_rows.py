@@ -8,9 +8,10 @@ from ..._recipes.prepared import Prepared
 from ..._typing import Array
 from ..core import ResultsBase
 
-#: A summary names at most this many. To count the others could cost more than the fit.
+#: A summary names at most this many rows. To count the others could cost more than the fit.
 _NAMED = 5
-#: With fewer units than this, the jackknife has too few degrees of freedom to be offered.
+#: With fewer units than this, the jackknife is not offered, since it would have under the 4
+#: degrees of freedom that a reliable test needs.
 _FEWEST_UNITS = 5
 
 

@@ -13,7 +13,7 @@ from ..record import Estimate
 
 
 def require_fit(estimate: Estimate, purpose: str) -> None:
-    """Refuse to build on a fit that did not converge or has no scale."""
+    """Refuse to build on a fit that did not converge, or that fits the data exactly."""
     if estimate.perfect or not estimate.converged:
         raise ValueError(f"{purpose} needs a converged fit with a scale. {estimate.message}")
 

@@ -9,7 +9,7 @@ from ..._recipes.prepared import Prepared
 
 
 def _warn_of_latent_terms(models: Mapping[Any, Prepared]) -> None:
-    """Warn if a term that left the formula has left the model of the true predictors with it."""
+    """Warn if the models differ by a term that also enters the mean of the true predictors."""
     terms = [t for model in models.values() if (t := model.inputs.latent_mean_terms) is not None]
     if terms and (differing := sorted(set.union(*terms) - set.intersection(*terms))):
         warn(

@@ -23,9 +23,11 @@ from ..estimates.adjusted import require_regular
 from ..inferences import Inferences
 from .variance_functions import VarianceFunction
 
-#: The number of points at which a function is checked to be monotone between two limits.
+#: The number of points at which a function is checked to be monotone between two limits. A turn
+#: can be missed only if it lies within 0.5% of the interval from an end or from another turn.
 _GRID = 201
-#: The number at which it is checked to depend on one linear combination alone.
+#: The number of random points at which a function's gradients are compared, to see whether it
+#: depends on one linear combination alone. For a smooth function two are almost surely enough.
 _PROBES = 6
 #: Gradients whose directions differ by less than this are parallel.
 _PARALLEL = 1e-10
@@ -54,8 +56,8 @@ class Derived:
         return Values(np.array(np.broadcast_to(value.ravel(), count)), gradient, hessian)
 
 
-def _bias_and_spread(results: Inferences) -> tuple[Array, Array]:
-    """Return this estimator's own second-order bias, and G, with any shape held."""
+def _bias_and_covariance(results: Inferences) -> tuple[Array, Array]:
+    """Return this estimator's second-order bias and the inverse information, at a fixed shape."""
     prepared, estimate = results._prepared, results._estimate
     held = prepared.problem.holding_shape(estimate.theta)
     size = held.space.size
@@ -110,7 +112,8 @@ def _mapped_limits(
         return ends
     pivot = used[index[used] == 1][0]
     others = index[used[used != pivot]] @ results.params[used[used != pivot]]
-    # Infinite limits are approached through the hyperbolic sine, so that poles are seen.
+    # The grid is even in arcsinh, so that it has points near 0, where a pole can lie, even if a
+    # limit is infinite.
     first, last = np.arcsinh(np.clip(ends, -1e100, 1e100))
     inside = np.sinh(np.linspace(first, last, _GRID))
     points = np.tile(results.params, (_GRID, 1))
@@ -162,7 +165,7 @@ def _one(results: Inferences, text: str, alpha: float, method: Method) -> pd.Ser
         raise ValueError(f"{text!r}, or its derivative, is not finite at the estimate.")
     error = float(np.sqrt(results._covariance_of(slope[None])[0, 0]))
     try:
-        shift, G = _bias_and_spread(results)
+        shift, G = _bias_and_covariance(results)
         assert hessian is not None
         bias = float(slope @ shift + (hessian[0] * G).sum() / 2)
     except (NoSolutionError, ValueError) as cause:
@@ -175,7 +178,7 @@ def _one(results: Inferences, text: str, alpha: float, method: Method) -> pd.Ser
         lower, upper = _limits(results, function, view, method, alpha)
         if view.sums is not None and len(view.sums.rows) == 1 and isinstance(method.for_rest, Wald):
             total, own = method.for_rest.estimates(view.quantities())
-            error = abs((view.at(total)[1] * own).item())  # the one that the limits rest on
+            error = abs((view.at(total)[1] * own).item())  # the error that the limits use
     fields = {"estimate": estimate, "se": error, "lower": lower, "upper": upper}
     return pd.Series(fields | {"bias": bias, "bias_corrected": estimate - bias}, name=text)
 

@@ -21,7 +21,7 @@ _BOOTSTRAP_REPS = 1999
 
 @contextmanager
 def _offering_wald() -> Iterator[None]:
-    """Tell the caller of a method that takes ``method=`` of the value that needs no data."""
+    """If the data have been removed, suggest ``method='wald'``, which does not need them."""
     try:
         yield
     except DataRemovedError:

@@ -75,7 +75,7 @@ class _Terms(WaldTestResults):
 
 
 def _note_on_levels(terms: Sequence[str]) -> str:
-    """Say so if a term is tested where another, with which it interacts, is 0."""
+    """Return a note on the terms that are part of an interaction, or "" if there are none."""
     factors = {name: set(syntax.split(name, ":")) for name in terms}
     inner = [name for name, own in factors.items() if any(own < each for each in factors.values())]
     if not inner:
@@ -157,7 +157,7 @@ class LinearTests(Inferences):
         return used.any(axis=1) & ~(used @ self._prepared.space.free)
 
     def _finite(self) -> "LinearTests":
-        """Return a stand-in in which an infinite df cannot spoil other combinations."""
+        """Return a copy with 0 for an infinite parameter, such as t's df, since 0 × inf is NaN."""
         twin = self._twin()
         twin.params = np.where(np.isinf(self.params), 0, self.params)
         return twin

@@ -18,7 +18,8 @@ from ..._recipes.prepared import Prepared
 from ..._structures.space import as_matrix, diagonal_of
 from ..._typing import Array, Index
 
-#: The number of points at which the gradient is taken.
+#: The number of random points at which the gradient is taken. Telling a rank of 1 or 2 from a
+#: higher one needs at least three.
 _PROBES = 8
 #: A singular value, an eigenvalue or a sum below this share of the largest is rounding error.
 _ROUNDING = 1e-9
@@ -41,7 +42,7 @@ def is_sum_of_variances(row: Array, matrices: list[Index]) -> bool:
 
 
 class _Formula:
-    """A tree as a function of some named values, with its gradient."""
+    """A part of an expression's syntax tree, as a function of named values, with its gradient."""
 
     def __init__(self, expression: Expression, tree: Tree, names: list[str]) -> None:
         part = copy.copy(expression)
@@ -153,7 +154,7 @@ class VarianceFunction:
             self.is_correlation = bool(np.allclose(values * roots / points[:, covariance], 1))
 
     def _spanning_sums(self, gradients: Array, count: int) -> Sums | None:
-        """Find sums of variances that span the gradients, each with a variance to itself."""
+        """Find sums of variances that span the gradients, each with a variance of its own."""
         sizes = np.abs(gradients).max(axis=0)
         sizes[sizes == 0] = 1
         scaled = gradients / sizes

@@ -28,11 +28,12 @@ from .interpolation import many_limits
 from .released import remade
 from .rows import Rows
 
-#: The relative step of central differences, at which their two kinds of error are both 1e-10.
+#: The relative step of central differences. Their truncation and rounding errors are then both
+#: about 1e-10.
 _STEP = 1e-5
-#: Two ways to compute one scale agree to this share.
+#: Two computations of one scale agree if they differ by less than this share, which is rounding.
 _SAME = 1e-10
-#: The step of differences in the share of the scale that random effects have.
+#: The step of differences in the random effects' share of the scale, which runs from 0 to 1.
 _SHARE_STEP = 1e-4
 
 
@@ -158,7 +159,7 @@ def _moments(rows: Rows, errors: Array) -> Callable[[Array, Array], _Moments]:
                 added[:, j] = prepared.equations.random_scales(
                     table, np.eye(1, len(errors), int(j))
                 )
-        # That is the scale of the random effects unless they are inside a nonlinear mean.
+        # The random effects add a scale that is linear in θ, unless they are inside a curve.
         if np.allclose(added @ rows.theta[0], rows.scales[1][0], _SAME, 0):
             return partial(_exact_moments, *structures, added)
     return partial(_differenced_moments, rows, _STEP * np.nan_to_num(errors))
@@ -223,7 +224,7 @@ class DistributionPrediction(ABC):
             np.tile(np.arange(responses), len(points)),
         )
         self._sizes = np.tile(rows.dimensions, len(points) * self._shape[1])
-        # Nothing is uncertain about surviving to time 0.
+        # Only finite points are open to inference: survival to time 0, a log of -inf, is certain.
         self._open = np.flatnonzero(np.isfinite(self._points))
         uses = np.broadcast_to(~spread.pinned[0], (len(self._open), spread.pinned.shape[1]))
         self._quantities = Smooth(self._at_open, uses)
@@ -232,7 +233,7 @@ class DistributionPrediction(ABC):
             centre[self._open], error[self._open] = (
                 each[0] for each in method.estimates(self._quantities)
             )
-        self._estimates = self._carried(centre).reshape(self._shape)
+        self._estimates = self._reported(centre).reshape(self._shape)
         self._errors = np.where(error == 0, 0, error * self._slope(centre)).reshape(self._shape)
         self.predicted = self.predicted_mean = _label(rows, given, self._estimates)
         self.se = self.se_mean = _label(rows, given, self._errors)
@@ -248,6 +249,7 @@ class DistributionPrediction(ABC):
         vars(self).update(vars(again))
 
     def _at_open(self, theta: Array, which: Array) -> Values:
+        """Evaluate the quantities whose points are finite. Old pickles name this method."""
         return self._at(theta, self._open[which])
 
     def _through_law(
@@ -257,9 +259,10 @@ class DistributionPrediction(ABC):
         which: Array,
         found: _Moments,
     ) -> Values:
-        """Evaluate a function of the responses' law, which moves with a shape and with a share.
+        """Evaluate a function of the responses' marginal law, with its gradient in θ.
 
-        The function is given a law, and the members that have it.
+        That law depends on θ through an estimated shape, and through the random effects' share of
+        the scale. The function is given a law, and the members of the batch that have it.
         """
         law, sizes, (_, scale, shared) = self._rows.prepared.law, self._sizes[which], found
 
@@ -283,12 +286,12 @@ class DistributionPrediction(ABC):
         """Evaluate the quantities that inference is made on."""
 
     @abstractmethod
-    def _carried(self, values: Array) -> Array:
+    def _reported(self, values: Array) -> Array:
         """Carry values of the quantities over to what is reported."""
 
     @abstractmethod
     def _slope(self, values: Array) -> Array:
-        """Return the size of the slope of `_carried`."""
+        """Return the absolute value of the derivative of `_reported`."""
 
     def _limits(self, alpha: float) -> list[Array]:
         check_probability("alpha", alpha)
@@ -300,7 +303,7 @@ class DistributionPrediction(ABC):
                 lambda some: self._method.limits(some, alpha)[0],
                 self._exact,
             ).T
-        return [self._carried(limit).reshape(self._shape) for limit in limits[:: self._direction]]
+        return [self._reported(limit).reshape(self._shape) for limit in limits[:: self._direction]]
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Return limits of shape (N, 2), with axes between for several points or responses."""
@@ -356,13 +359,13 @@ class QuantilePrediction(DistributionPrediction):
         gradient = mean.gradient + scale.gradient * (c / sigma / 2)[:, None]
         return Values(mean.value + c * sigma, gradient + sigma[:, None] * slopes)
 
-    def _carried(self, values: Array) -> Array:
+    def _reported(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
             return self._rows.prepared.to_original(values)
 
     def _slope(self, values: Array) -> Array:
         return (
-            self._carried(values) if self._rows.prepared.response.logged else np.ones(len(values))
+            self._reported(values) if self._rows.prepared.response.logged else np.ones(len(values))
         )
 
 
@@ -379,7 +382,7 @@ class SurvivalPrediction(DistributionPrediction):
         super().__init__(rows, method, t, _modelled_times(rows, t), exact)
 
     @property
-    def _moving(self) -> bool:
+    def _law_depends_on_theta(self) -> bool:
         law = self._rows.prepared.law
         return law.family.estimates_shape or law.depends_on_shares
 
@@ -388,7 +391,7 @@ class SurvivalPrediction(DistributionPrediction):
         sigma = np.sqrt(scale.value)
         z = (self._points[which] - mean.value) / sigma
         gradient = -(mean.gradient + scale.gradient * (z / sigma / 2)[:, None]) / sigma[:, None]
-        if not self._moving:
+        if not self._law_depends_on_theta:
             return Values(z, gradient)
         step = _STEP * (1 + np.abs(z))
 
@@ -400,11 +403,11 @@ class SurvivalPrediction(DistributionPrediction):
         slopes = self._through_law(slope, theta, which, found).value
         return Values(scores.value, scores.gradient + gradient * slopes[:, None])
 
-    def _carried(self, values: Array) -> Array:
-        family = Normal() if self._moving else self._rows.family
+    def _reported(self, values: Array) -> Array:
+        family = Normal() if self._law_depends_on_theta else self._rows.family
         return Coordinate(family, self._sizes).survival(values)
 
     def _slope(self, values: Array) -> Array:
         size = np.abs(np.where(np.isinf(values), 0, values))
         step = _STEP * (1 + size)
-        return (self._carried(size - step) - self._carried(size + step)) / (2 * step)
+        return (self._reported(size - step) - self._reported(size + step)) / (2 * step)

@@ -79,7 +79,7 @@ def _from_array(prepared: Prepared, values: Any) -> dict[str, Any] | None:
     fits = array.shape[-1:] == (len(design.names),)
     has_ones = fits and bool(np.isin(array[..., constant], [0, 1] if not flat else [1]).all())
     if prepared.options.get("bare_names"):
-        only = None  # a model that was built from a design is given designs
+        only = None  # a model built from a design matrix reads an array as one too
     if flat and only and design.names != [only]:
         if not has_ones or not constant:
             if fits and len(design.names) > 1 and not constant:

@@ -69,9 +69,9 @@ def predict(
 
 
 def locations(rows: Rows) -> tuple[Quantities, Array]:
-    """Return the distinct locations of some rows as quantities, and which is each row's.
+    """Return the distinct locations of some rows as quantities, and an index into them.
 
-    The second has shape (outcomes, N).
+    The index has shape (outcomes, N), and gives the quantity of each row.
     """
     values, slopes = rows.location(1)
     slopes = slopes.swapaxes(1, 2).reshape(values.size, -1)
@@ -169,7 +169,8 @@ class Prediction:
         self._own = self._at(results._estimate.theta, results._spread.working[0])
         rows, error = self._own.rows, np.sqrt(self._own.variance)
         if rows.effects is not None:
-            # The effects' own uncertainty, at the quantile where the normal's is 1.
+            # Add the uncertainty of the effects, measured by their 84% quantile, which for a
+            # normal law is one standard deviation.
             deviate = rows.quantile(special.ndtr(1), error=False)
             error = np.hypot(error, deviate * np.sqrt(rows.scales[1]))
         location = rows.prepared.to_original(self._own.centre)
@@ -215,7 +216,8 @@ class Prediction:
             limits = spread.limits(method, alpha, obs)
         else:
             limits = self._by_t.limits(results._student(), alpha, obs)
-            # Where τ² is near 0, a new study adds too little to hide the gap between two methods.
+            # Where τ² is near 0, this t interval for a new study can be shorter than the
+            # likelihood's interval for the mean, so it is widened to contain that.
             if costly and rows.prepared.known.has_known_variances and rows.prepared.has_data:
                 lower, upper = self._by_likelihood(alpha)
                 limits = np.array([np.fmin(limits[0], lower), np.fmax(limits[1], upper)])

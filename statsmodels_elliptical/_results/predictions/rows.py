@@ -90,7 +90,7 @@ class Rows:
 
     @cached_property
     def conditional(self) -> Conditional | None:
-        """What each row's group says about it, at group level."""
+        """At group level, each row's predicted effects and how much of its scale they explain."""
         return (
             None
             if self.effects is None or not len(self.table)
