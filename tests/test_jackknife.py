@@ -134,6 +134,18 @@ def test_one_step_is_close_to_refitting(monkeypatch):
     assert not stepped.equals(exact)
 
 
+def test_an_outlier_of_little_leverage_is_refitted_whatever_it_costs(monkeypatch):
+    """One step would follow only a small part of its effect on a model for the scale."""
+    x, y = np.random.default_rng(0).normal(size=(2, 100))
+    x[0], y[0] = 0, 20
+
+    def error(refitted):
+        monkeypatch.setattr(deletion, "affordable", lambda *_: refitted)
+        return jackknife("y ~ 1", {"x": x, "y": y}, scale="~ x").bse.iloc[1]
+
+    close(error(0), error(100), 0.02)
+
+
 def test_a_held_coefficient_is_an_offset():
     data = line(60)
     held = jackknife("y ~ x + z + (1 | g)", data, fixed={"x": 1.5}, family=T4)
@@ -192,4 +204,4 @@ def test_every_model_is_served_or_told_why_not(name):
         assert reloaded(fit, remove_data=True).summary().as_text() == text
     errors = fit.bse.dropna().drop(["df", "shape"], errors="ignore")  # a shape's is on 1/shape
     changes = fit.get_influence(exact=True).dfbeta[errors.index]
-    close(errors, np.sqrt((changes**2).sum()), 0.1 if len(changes) > deletion.FEW else 1e-5)
+    close(errors, np.sqrt((changes**2).sum()), 0.1 if len(changes) > deletion.FEW_UNITS else 1e-5)

@@ -47,7 +47,7 @@ def test_least_squares_takes_that_part_of_the_error_from_the_model(
     text, groups, refitted, monkeypatch
 ):
     monkeypatch.setattr(deletion, "affordable", lambda *_: refitted)
-    monkeypatch.setattr(deletion, "_CHECKED", 0)
+    monkeypatch.setattr(deletion, "_MOST_FORCED_REFITS", 0)
     data = line(58).assign(alone=np.arange(58) == 7)
     fit = jackknife(text, data, groups)
     V, df = dense(fit.exog, data.y.to_numpy(), data[groups] if groups else np.arange(58))

@@ -92,6 +92,13 @@ def test_a_row_that_the_fit_passes_through_does_not_take_all_the_weight():
     assert (fit.t_test(np.eye(5)[:2]).df_denom > 10).all()
 
 
+def test_a_level_whose_rows_are_nearly_all_discounted_has_few_df():
+    """One of its three rows carries it, so its interval cannot be the normal one."""
+    y = np.r_[1e9, -1e9, np.random.default_rng(0).normal(size=38)]
+    fit = formula("y ~ rare", {"y": y, "rare": np.arange(40) < 3}, family=T4).fit(inference="auto")
+    assert 0 < fit.t_test(np.eye(3)[1]).df_denom <= 2
+
+
 @pytest.mark.slow
 def test_one_step_moves_a_variance_that_only_ml_puts_at_zero(monkeypatch):
     rng = np.random.default_rng(0)

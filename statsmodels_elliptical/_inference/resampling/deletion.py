@@ -21,34 +21,44 @@ from ..covariance import uncertainty
 from ..method import Fit
 from .essential import Essential
 from .leverages import Leverages
+from .replicate import MOST_STEPS
 
-#: Refitting takes about half a minute once units times `Problem.footprint` reach this.
-_WORK = 200_000_000
-#: With no more units than this, one unit can move the fit too far for one step to follow.
-FEW = 200
+#: Refitting without every unit takes about half a minute once the number of units times
+#: `Problem.footprint` reaches this.
+_SLOW_REFITS = 200_000_000
+#: Up to this many units, all are refitted if the cost allows. Beyond it ever fewer are. With 100 to
+#: 400 groups, standard errors are within 0.2% of those from all refits, and 1.3% if this is 0.
+FEW_UNITS = 200
 #: The jackknife's refits take about a quarter of a second once their number times
 #: `Problem.footprint`, times the nodes of any quadrature, reaches this.
-_BUDGET = 8_000_000
-#: With this many parameters, the algebra on K doubles that time; with 200 it took 6 times as long.
+_REFIT_BUDGET = 8_000_000
+#: With this many parameters, the algebra on K doubles the time of a refit. With 200, a refit takes
+#: six times as long.
 _MANY_PARAMETERS = 40
-#: The relative error of one step is about the unit's leverage. It is not trusted above this.
-_LEVERAGE = 0.05
-#: It also errs by the step's squared length in standard errors, over the root of the number of
-#: units. It is not trusted if that squared length is above this.
-_LENGTH = 1.0
+#: One step is trusted for a unit up to this leverage, which is about the step's relative error.
+#: In a study of 100 fits with wild rows, standard errors are then out by up to 4%. At 0.2 they are
+#: out by 8%, and with no limit by about 30%.
+_TRUSTED_LEVERAGE = 0.05
+#: One step is trusted for a unit up to this squared length, in standard errors. For a scale model
+#: with one outlier, standard errors are then out by up to 9%, and with no limit by a factor of 4.
+_TRUSTED_SQUARED_STEP = 1.0
 #: The most units that are refitted, whatever it costs, because one step is not trusted for them.
-_CHECKED = 20
+#: In a study of 100 fits with wild rows, standard errors are then out by up to 4%. With half as
+#: many they are out by 10%, and with twice as many by 3%.
+_MOST_FORCED_REFITS = 20
 #: The settings of a refit that searches for other maxima.
-SEARCHING = Settings(maxiter=150)
-#: Those of a refit that stays with the maximum at hand.
-NEARBY = Settings(maxiter=150, tol=1e-6, searches=False)
-#: The same in a study, which needs fewer digits.
-ROUGHLY = replace(NEARBY, tol=1e-4)
+SEARCHING = Settings(maxiter=MOST_STEPS)
+#: The settings of a refit that stays with the maximum at hand. A tolerance of 1e-8 takes over a
+#: tenth more evaluations, and moves standard errors by under 1e-6 of their size.
+NEARBY = Settings(maxiter=MOST_STEPS, tol=1e-6, searches=False)
+#: `NEARBY` with a looser tolerance, for a Monte Carlo study. It saves about 15% of the
+#: evaluations, and moves standard errors by up to about 1e-4 of their size.
+NEARBY_IN_STUDY = replace(NEARBY, tol=1e-4)
 
 
 def is_too_slow(problem: Problem) -> bool:
     """Tell whether refitting without each unit is out of proportion to what it would add."""
-    return problem.n_units > FEW and problem.n_units * problem.footprint > _WORK
+    return problem.n_units > FEW_UNITS and problem.n_units * problem.footprint > _SLOW_REFITS
 
 
 def affordable(problem: Problem, clusters: int) -> int:
@@ -59,17 +69,17 @@ def affordable(problem: Problem, clusters: int) -> int:
     """
     effort = problem.footprint * max(block.nodes for block in problem.blocks)
     algebra = 1 + problem.space.size / _MANY_PARAMETERS
-    return min(FEW**2 // clusters, int(_BUDGET / (effort * algebra)))
+    return min(FEW_UNITS**2 // clusters, int(_REFIT_BUDGET / (effort * algebra)))
 
 
 def without(problem: Problem, members: Array, left: Array, clusters: Array | None) -> Problem:
-    """Return the batch of these `members`, each without its one of the clusters `left`."""
+    """Return a batch in which member i is `members[i]` without the cluster `left[i]`."""
     owners = np.arange(problem.n_units) if clusters is None else clusters
     return problem.select(members).with_counts(owners != left[:, None])
 
 
 def refits(problem: Problem, ml: Array, estimator: str, left: Array) -> Array:
-    """Return the (M, p) estimates of one fit without each of the units `left`; NaN if none."""
+    """Return one fit's (M, p) estimates without each of the units `left`; NaN on failure."""
     members, found = np.zeros(len(left), dtype=int), np.empty((len(left), problem.space.size))
     with progress(len(left), "Leaving out") as bar:
         for part in chunks(problem, len(left)):
@@ -84,8 +94,9 @@ def refits(problem: Problem, ml: Array, estimator: str, left: Array) -> Array:
 def _equations_of(fit: Fit) -> tuple[Problem, str] | None:
     """Return a problem and an estimator whose equations an adjusted estimate solves, if any.
 
-    A simulated bias hardly changes with one unit, so it is not simulated again. The working
-    model's adjustment stands for it, plus the constant that makes the estimate a root.
+    A bias that was found by simulation hardly changes with one unit, so it is not simulated again.
+    It is replaced by the working model's adjustment, plus the constant that makes the estimate a
+    root.
     """
     problem, estimator, theta = fit.problem, fit.estimator, fit.solution.theta
     if estimator == "reml":
@@ -102,9 +113,10 @@ def _equations_of(fit: Fit) -> tuple[Problem, str] | None:
 def changes(
     fit: Fit, members: Array, left: Array, essential: Essential, settings: Settings
 ) -> Array:
-    """Return the (M, p) changes in the fits `members` without the clusters `left`; NaN if none.
+    """Return the (M, p) changes in the fits `members` without the clusters `left`.
 
-    Each refit starts from the estimate itself, and holds what its cluster alone determines.
+    Each refit starts from the estimate itself, and holds fixed the directions that its cluster
+    alone determines. One that fails gives NaN.
     """
     found = np.empty((len(left), fit.space.size))
     equations = _equations_of(fit) if len(left) else None
@@ -147,15 +159,17 @@ def newton_steps(point: Evaluation, leverages: Leverages, refitted: int = 0) -> 
     scores = np.array([[np.bincount(leverages.clusters, s) for s in U] for U in point.score_obs()])
     steps = leverages.essential.removed_from(-(G @ scores).swapaxes(1, 2))
     moves, leverage = leverages.magnify(steps)
-    unreliability = np.fmax(leverage / _LEVERAGE, ((moves @ K) * moves).sum(axis=2) / _LENGTH)
+    unreliability = np.fmax(
+        leverage / _TRUSTED_LEVERAGE, ((moves @ K) * moves).sum(axis=2) / _TRUSTED_SQUARED_STEP
+    )
     ranks = np.argsort(np.argsort(-unreliability, axis=1), axis=1)
-    return moves, (ranks < refitted) | ((ranks < _CHECKED) & (unreliability > 1))
+    return moves, (ranks < refitted) | ((ranks < _MOST_FORCED_REFITS) & (unreliability > 1))
 
 
 def one_step(problem: Problem, ml: Solution, theta: Array, estimator: str) -> Array:
     """Approximate `refits` for every unit of one fit, and refit those that a step cannot follow.
 
-    An adjusted estimate θ moves as the ML one does.
+    An adjusted estimate θ is given the same step as the ML one.
     """
     with np.errstate(all="ignore"):
         point = Evaluation(frozen(problem, ml.theta), ml.theta)

@@ -19,12 +19,12 @@ from ..._typing import Array
 #: A cluster alone determines a direction if the others have less than about this share of the
 #: information on it. It allows for rounding error in a K whose condition number is 1e8.
 _SHARE = 1e-7
-#: An eigenvalue of a covariance, in natural units, is rounding error below this.
+#: An eigenvalue of a covariance is rounding error if it is below this, in natural units.
 _ZERO = 1e-12
 
 
 def metric(point: Evaluation) -> Array:
-    """Return the information, or the stand-in of which each unit's share is known."""
+    """Return the information K, or an approximation to it in which each unit's share is known."""
     K = np.zeros((*point.theta.shape, point.theta.shape[1]))
     for stack in point.stacks:
         stack.add_metric(K)
@@ -44,14 +44,14 @@ def covariance_root(G: Array, units: Array) -> tuple[Array, Array]:
 
 
 class Essential(NamedTuple):
-    """The k such directions of a batch of fits. In most designs k is 0.
+    """The k directions that single clusters determine, in a batch of fits. Usually k is 0.
 
     Attributes
     ----------
     directions : ndarray
         (B, k, p), each of length 1 in the information; zeros where a fit has fewer.
     owners : ndarray
-        (B, k): the cluster that determines each, or -1 beside zeros.
+        (B, k): the cluster that determines each, or -1 where the direction is zeros.
     information : ndarray
         (B, p, p): K, with all the clusters.
     """

@@ -27,23 +27,27 @@ from .model_part import ModelPart
 from .pooled import Bounded, Matched, Pooled
 
 #: The fewest units. With two, each refit would have no second unit to measure a spread by.
-FEWEST = 3
-#: With fewer degrees of freedom, the level of a test is not to be relied on (Tipton, 2015).
-_RELIABLE = 4 - 1e-6
-#: The most parameters of the mean for which `Pooled` is small enough to use.
+FEWEST_UNITS = 3
+#: With under 4 degrees of freedom, the level of a test is not to be relied on (Tipton, 2015). The
+#: margin keeps rounding error from putting exactly 4 below the limit.
+_RELIABLE_DF = 4 - 1e-6
+#: The most parameters of the mean for which `Pooled` is used. Each of its two large arrays then
+#: takes 2.7 MB, which a saved result carries.
 _MOST_POOLED = 24
-#: Beyond so many degrees of freedom, more would shorten an interval by 1% at most.
-_AMPLE = 120
+#: For many contrasts, a lower bound serves as the df if it is above this, since t's 95% point is
+#: then within about 1% of z's. For 2,000 contrasts of 30 coefficients, exact df take 35 times
+#: as long, and change no interval by more than 0.9%.
+_AMPLE_DF = 120
 
 
 def obstacle(fit: Fit) -> str | None:
-    """Say why a model has no jackknife."""
+    """Return the reason why a model has no jackknife, or None if it has one."""
     traits, clusters = fit.traits, fit.options.clusters
     count = traits.units if clusters is None else int(clusters.max()) + 1
-    if count < FEWEST:
+    if count < FEWEST_UNITS:
         kind = "units" if clusters is None else "clusters"
         cause = " A single series, or crossed effects, make all rows one unit." * (count == 1)
-        return f"needs at least {FEWEST} independent {kind}, and there are {count}.{cause}"
+        return f"needs at least {FEWEST_UNITS} independent {kind}, and there are {count}.{cause}"
     family = traits.family.fitted(fit.ml.theta[:, -1:])
     if traits.units == traits.values and clusters is None and np.all(family.has_cusp(1)):
         return "fails for a family with a cusp, whose estimates move in jumps as a median does."
@@ -62,7 +66,8 @@ class Jackknife(Wald):
         super().__init__(fit)
         if fit.data is not None and self._needs_smooth_peak and (reason := obstacle(fit)):
             raise ValueError(f"The jackknife {reason} Use inference='auto'.")
-        #: What gives the degrees of freedom of many contrasts, or of any once the data are gone.
+        #: Sums over the clusters, from which the degrees of freedom are found for many contrasts at
+        #: once, or after the data have been removed.
         self.pooled: Pooled | Bounded | None = None
         self._last = np.empty(0), np.empty(0)
 
@@ -96,7 +101,7 @@ class Jackknife(Wald):
 
     @cached_property
     def model_part(self) -> ModelPart | None:
-        """The variance along those directions, if there are any."""
+        """The model's variance along the `essential` directions, if there are any."""
         return ModelPart.of(self.fit, self.essential) if self.essential.exist else None
 
     @cached_property
@@ -111,7 +116,8 @@ class Jackknife(Wald):
         count = 0 if self._in_study else deletion.affordable(self.fit.problem, self.leverages.count)
         fit, point = self.fit, self._point
         with np.errstate(all="ignore"):
-            # A step from the ML fit would never move a variance that only ML puts at 0.
+            # If ML puts a variance at 0 and this estimator does not, a step from the ML fit would
+            # never move that variance. So the step starts from this estimate.
             bound, own = (
                 on_boundary(fit.likelihood, s, shape=False) for s in (fit.ml, fit.solution)
             )
@@ -124,8 +130,8 @@ class Jackknife(Wald):
         """Return the (B, clusters, p) changes, and mark those for which every refit failed."""
         fit, (steps, pending) = self.fit, self._steps
         ml, changes = replace(fit, estimator="ml", solution=fit.ml), steps.copy()
-        settings = deletion.ROUGHLY if self._in_study else deletion.NEARBY
-        # Where an adjusted estimate has no root without a unit, it moves as the ML one does.
+        settings = deletion.NEARBY_IN_STUDY if self._in_study else deletion.NEARBY
+        # If the adjusted equations have no root without a unit, the change in the ML fit is used.
         attempts = [(ml, settings)] if fit.estimator == "ml" else [(fit, settings), (ml, settings)]
         if not self._in_study:
             attempts.append((ml, deletion.SEARCHING))
@@ -184,16 +190,19 @@ class Jackknife(Wald):
 
     @property
     def _form(self) -> Leverages | Pooled | Bounded:
-        """What describes the variance of a contrast as a quadratic form."""
+        """The object that gives the moments of a contrast's variance, which is a quadratic form."""
         return self.pooled or self.leverages
 
     def _matched(self, gradients: Array) -> Matched:
-        """Match the variances of (B, k, p) contrasts; of many, by sums over the clusters."""
+        """Return the means and df of the variances of (B, k, p) contrasts.
+
+        For many contrasts it is quicker to sum over the clusters once, as `pooled.py` does.
+        """
         if self.pooled is None and gradients.shape[1] > self.fit.space.size:
             leverages = self.leverages
             if leverages.size > _MOST_POOLED:
                 found = leverages.bounded().matched(gradients)
-                if (few := (found.df < _AMPLE).any(axis=0)).any():
+                if (few := (found.df < _AMPLE_DF).any(axis=0)).any():
                     found.df[:, few] = leverages.matched(gradients[:, few]).df
                 return found
             if gradients.shape[1] > leverages.size**2:
@@ -222,7 +231,7 @@ class Jackknife(Wald):
             return float(self.degrees(normals[None])[0, 0])
         added, added_df = np.zeros((len(normals), len(normals))), np.inf
         if (part := self.model_part) is not None:
-            # The model's df are those of the contrast that rests on it most.
+            # The model's part gets the df of the contrast in which it has the largest share.
             added = part.at_ml(normals)[0] @ part.at_ml(normals)[0].T
             axes = linalg.eigh(added, normals @ self.source.spread.working[0] @ normals.T)[1]
             added_df = float(part.df((axes[:, -1] @ normals)[None, None])[0, 0])
@@ -230,7 +239,7 @@ class Jackknife(Wald):
 
     def df(self, quantities: Quantities) -> Array:
         df = super().df(quantities)
-        few = (df < _RELIABLE).any(axis=0) & np.isfinite(self.centres(quantities)[1]).any(axis=0)
+        few = (df < _RELIABLE_DF).any(axis=0) & np.isfinite(self.centres(quantities)[1]).any(axis=0)
         if few.any():
             self._remark(
                 "few",
@@ -253,7 +262,7 @@ class Jackknife(Wald):
                 f"The {self._left_out} are too few for the jackknife to test {q} restrictions at "
                 "once. Test fewer, or use inference='auto'."
             )
-        if df - q + 1 < _RELIABLE:
+        if df - q + 1 < _RELIABLE_DF:
             self._remark(
                 "few jointly",
                 "A joint test has under 4 degrees of freedom by the jackknife, so it has little "

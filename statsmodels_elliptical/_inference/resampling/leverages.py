@@ -1,13 +1,16 @@
 """Each cluster's share of the information on the mean, and the degrees of freedom that follow.
 
 A cluster is a unit, unless the user joins several. In coordinates in which the information is
-the identity, let H be a cluster's own information on the mean. Leaving it out multiplies its
-influence by I + M, with M = H(I - H)⁻¹. For a contrast l and c = Ml, the jackknife's
-variance is a quadratic form in the errors, with l'c on its diagonal and -c_g'c_h off it. Its
-degrees of freedom match the form's mean and variance (Bell and McCaffrey, 2002). Information
-that comes through Σ is taken to be spread evenly over the clusters, and in a very large model so
-is that of the clusters of least leverage. The directions that one cluster alone determines are
-left out of these coordinates, so I - H always has an inverse.
+the identity, let H be a cluster's own information on the mean. Leaving the cluster out multiplies
+its influence by I + M, with M = H(I - H)⁻¹. For a contrast l, let c_g = Ml for cluster g. The
+jackknife's variance of the contrast is a quadratic form in the errors, whose matrix has l'c_g on
+its diagonal and -c_g'c_h off it. The degrees of freedom are those of the scaled χ² that has the
+form's mean and variance (Bell and McCaffrey, 2002).
+
+Information on the mean that comes through Σ is taken to be spread evenly over the clusters. In a
+very large model, M is made only for the clusters of highest leverage, which are called detailed,
+and the information of the others is spread evenly too. The directions that one cluster alone
+determines are left out of these coordinates, so I - H always has an inverse.
 """
 
 from collections.abc import Iterator
@@ -23,11 +26,13 @@ from ..covariance import uncertainty
 from .essential import Essential, covariance_root, metric
 from .pooled import Bounded, Frame, Matched, Pooled, swapped
 
-#: The most numbers in one piece of the matrices M.
+#: The most numbers in one piece of the matrices M, which then takes 32 MB.
 _PIECE = 4_000_000
-#: If they do not fit in one piece, M is made for so many clusters for each parameter. The others
-#: have leverages under its reciprocal, so no interval changes by more than 0.6%.
-_DETAILED = 200
+#: If the matrices M do not fit in one piece, they are made for this many clusters for each
+#: parameter. The other clusters have leverages under its reciprocal, so no interval changes by
+#: more than 0.6%. With 60 coefficients and 40,000 rows, making them all takes 2.6 times as long,
+#: and changes the intervals by 0.003%.
+_DETAILED_PER_PARAMETER = 200
 
 
 class Leverages:
@@ -60,25 +65,25 @@ class Leverages:
         own = self.covariance[:, self.mean][:, :, self.mean]
         self.root, self.whiten = covariance_root(own, natural_units(K)[:, self.mean])
         self.size = self.root.shape[2]
-        self._sides = [self._both_sides(stack) for stack in point.stacks]
+        self._factors = [self._factors_of_stack(stack) for stack in point.stacks]
         self._whole: Array | None = None
         #: The (B, clusters) traces of H, and the clusters for which M is made.
-        self._traces = self._by_cluster([(X * Y).sum(axis=(2, 3)) for _, X, Y in self._sides])
-        most = max(_PIECE // max(self.size**2, 1), _DETAILED * self.size)
+        self._traces = self._by_cluster([(X * Y).sum(axis=(2, 3)) for _, X, Y in self._factors])
+        most = max(_PIECE // max(self.size**2, 1), _DETAILED_PER_PARAMETER * self.size)
         self._detailed = np.sort(np.argsort(-self._traces.max(axis=0))[:most])
 
     def _by_cluster(self, shares: list[Array]) -> Array:
         """Add up one (B, n, ...) array for each stack, over the units of each cluster."""
         total = np.zeros((len(self.root), self.count, *shares[0].shape[2:]))
-        for (owners, _, _), share in zip(self._sides, shares, strict=True):
+        for (owners, _, _), share in zip(self._factors, shares, strict=True):
             if self._joined:
                 np.add.at(total.swapaxes(0, 1), owners, share.swapaxes(0, 1))
             else:
                 total[:, owners] = share
         return total
 
-    def _both_sides(self, stack: Stack) -> tuple[Array, Array, Array]:
-        """Return a stack's clusters, with (B, n, m, rows) arrays whose products are the H."""
+    def _factors_of_stack(self, stack: Stack) -> tuple[Array, Array, Array]:
+        """Return each unit's cluster, and (B, n, m, rows) factors X and Y of its H = XY'."""
         slope = stack.mean.slope.values
         slope = np.broadcast_to(slope, slope.shape[:2] + stack.block.rows.shape)
         root = self.root[:, np.searchsorted(self.mean, stack.at)]
@@ -92,9 +97,9 @@ class Leverages:
             np.moveaxis(solved, 3, 1),
         )
 
-    def _sides_of(self, chosen: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield the sides of these sorted clusters' units, with their places among them."""
-        for owners, X, Y in self._sides:
+    def _factors_of(self, chosen: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """For the units of the sorted clusters `chosen`, yield their places in it, X and Y."""
+        for owners, X, Y in self._factors:
             at = np.flatnonzero(np.isin(owners, chosen))
             whole = len(at) == len(owners)
             yield np.searchsorted(chosen, owners[at]), *((X, Y) if whole else (X[:, at], Y[:, at]))
@@ -103,22 +108,22 @@ class Leverages:
     def _summed(self) -> Array:
         """The (B, m, m) sum of the detailed clusters' H."""
         total = np.zeros((len(self.root), self.size, self.size))
-        for _, *sides in self._sides_of(self._detailed):
-            B, n, size, rows = sides[0].shape
-            X, Y = (side.swapaxes(1, 2).reshape(B, size, n * rows) for side in sides)
+        for _, *factors in self._factors_of(self._detailed):
+            B, n, size, rows = factors[0].shape
+            X, Y = (each.swapaxes(1, 2).reshape(B, size, n * rows) for each in factors)
             total += X @ Y.swapaxes(1, 2)
         return total
 
     @cached_property
     def frame(self) -> Frame:
-        """The coordinates, and what the clusters' own information leaves of the covariance."""
+        """The coordinates, and the part of the covariance that the clusters' H do not explain."""
         lift = self.covariance[:, :, self.mean] @ self.whiten
         return Frame(lift, self.covariance - lift @ self._summed @ lift.swapaxes(1, 2), self.count)
 
     def _shares(self, chosen: Array) -> Array:
         """Return the (B, clusters, m, m) matrices H of some sorted clusters."""
         H = np.zeros((len(self.root), len(chosen), self.size, self.size))
-        for places, X, Y in self._sides_of(chosen):
+        for places, X, Y in self._factors_of(chosen):
             if not self._joined:
                 H[:, places] = X @ Y.swapaxes(2, 3)
                 continue
@@ -129,7 +134,7 @@ class Leverages:
         return H
 
     def _magnified(self, H: Array) -> Array:
-        """Return the matrices M."""
+        """Return the matrices M = H(I - H)⁻¹."""
         flat, eye = H.reshape(len(H) * H.shape[1], self.size, self.size), np.eye(self.size)
         if self._single:  # H has rank 1
             M = flat / (1 - diagonal(flat).sum(axis=1))[:, None, None]
@@ -160,7 +165,7 @@ class Leverages:
         # M is H/(1 - tr H) for a single row, and nearly so for any cluster of little leverage.
         products = [
             (X * (Y * influences[:, owners, :, None]).sum(axis=2, keepdims=True)).sum(axis=3)
-            for owners, X, Y in self._sides
+            for owners, X, Y in self._factors
         ]
         moved = self._by_cluster(products) / (1 - self._traces[:, :, None])
         traces, first = self._traces / (1 - self._traces), 0
@@ -171,7 +176,7 @@ class Leverages:
         return steps + moved @ self.frame.lift.swapaxes(1, 2), traces
 
     def deflation(self) -> Array:
-        """Return the (B, p, p) factor of a gradient that takes the excess out of its variance.
+        """Return the (B, p, p) matrix that shrinks a gradient so that its variance is unbiased.
 
         Under the model, the jackknife's variance exceeds the true one by the factor I + Σ(M - H).
         """
@@ -197,10 +202,10 @@ class Leverages:
     def _sums_of_rows(self, own: Array) -> tuple[Array, Array]:
         """Return the means and half-variances of `matched` for single rows, whose M is uu'.
 
-        The products of pairs of rows cost less than the matrices M, if those are large.
+        With many parameters, the products of pairs of rows cost less than the matrices M.
         """
-        sides = list(self._sides_of(self._detailed))
-        X, Y = (np.concatenate([each[k][..., 0] for each in sides], axis=1) for k in (1, 2))
+        factors = list(self._factors_of(self._detailed))
+        X, Y = (np.concatenate([each[k][..., 0] for each in factors], axis=1) for k in (1, 2))
         Y = Y / (1 - (X * Y).sum(axis=2, keepdims=True))
         diagonals = (X @ own.swapaxes(1, 2)) * (Y @ own.swapaxes(1, 2))
         variance = (diagonals**2).sum(axis=1)
@@ -212,7 +217,7 @@ class Leverages:
         return diagonals.sum(axis=1), variance
 
     def matched(self, gradients: Array) -> Matched:
-        """Match the variances of (B, k, p) contrasts."""
+        """Return the means and df of the jackknife's variances of (B, k, p) contrasts."""
         own, size = gradients @ self.frame.lift, self.size
         if self._single and len(self._detailed) < size**2:
             return self.frame.matched(gradients, *self._sums_of_rows(own))
@@ -264,8 +269,8 @@ def wishart_df(
 ) -> float:
     """Return the df of the Wishart law that matches the covariance of (q, p) contrasts.
 
-    It has the same mean and total variance (Tipton and Pustejovsky, 2015), for one fit. The
-    model has `added` a (q, q) covariance, which is a multiple of χ² on `added_df`.
+    It has the same mean and total variance (Tipton and Pustejovsky, 2015), for one fit. `added` is
+    the (q, q) covariance that the model supplies, which is a multiple of χ² on `added_df`.
     """
     own, q = normals @ form.frame.lift[0], len(normals)
     mean = own @ form.first[0] @ own.T

@@ -2,7 +2,7 @@
 
 If Σ is right, a coefficient's jackknife variance is a known multiple of the model's, times χ² over
 its degrees of freedom. A ratio far beyond that shows that Σ lacks something, such as a random slope
-or a changing spread. One step stands for each refit, so the check costs less than a fit.
+or a changing spread. One step replaces each refit, so the check costs less than a fit.
 """
 
 import numpy as np
@@ -17,12 +17,12 @@ from .jackknife import obstacle
 from .leverages import Leverages
 from .pooled import quadratic
 
-#: The chance of a note under the right model, shared among the coefficients. In the study of
-#: wrong models, it then appears on at most 1% of right ones.
+#: The chance of a note under the right model, shared among the coefficients. In the study of these
+#: notes, one appears on at most 0.2% of right models, and on 97% of those that lack a random slope.
 _CHANCE = 0.005
-#: In a large sample a smaller ratio of variances can be beyond chance, but 95% intervals then
-#: still cover over 92%.
-_MATERIAL = 1.25
+#: A smaller ratio of variances gets no note, even where a large sample puts it beyond chance,
+#: because 95% intervals then still cover over 92%.
+_LEAST_RATIO = 1.25
 
 
 def understatement(fit: Fit) -> Array:
@@ -42,12 +42,12 @@ def understatement(fit: Fit) -> Array:
         steps = leverages.essential.removed_from(-(G @ point.score_obs()).swapaxes(1, 2))
         changes = leverages.magnify(steps)[0]
         ratios = quadratic(rows, changes.swapaxes(1, 2) @ changes) / quadratic(rows, G)
-        if not (large := (ratios > _MATERIAL).any(axis=0)).any():
+        if not (large := (ratios > _LEAST_RATIO).any(axis=0)).any():
             return found
         rows, ratios = rows[:, large], ratios[:, large]
         expected, df = leverages.matched(rows)
         excess = np.fmax(expected / quadratic(rows, leverages.covariance), 1 + 1 / df)
-        limits = np.fmax(excess * special.chdtri(df, _CHANCE / len(at)) / df, _MATERIAL)
+        limits = np.fmax(excess * special.chdtri(df, _CHANCE / len(at)) / df, _LEAST_RATIO)
         found[:, at[large]] = np.where(ratios > limits, np.sqrt(ratios), np.nan)
     return found
 
@@ -55,15 +55,15 @@ def understatement(fit: Fit) -> Array:
 def note_on_the_scale(fit: Fit) -> list[str]:
     """Return the note for one fit, or none. The fit should be one whose scale is unbiased."""
     ratios = understatement(fit)[0]
-    if not (doubtful := np.flatnonzero(np.isfinite(ratios))).size:
+    if not (understated := np.flatnonzero(np.isfinite(ratios))).size:
         return []
-    names = listing([fit.traits.names[k] for k in doubtful[np.argsort(-ratios[doubtful])]], 4)
+    names = listing([fit.traits.names[k] for k in understated[np.argsort(-ratios[understated])]], 4)
     cause, remedy = "the spread is not constant", "Model it with scale="
     if fit.traits.grouped:
         cause = "a random slope is left out, or the correlation or spread is wrongly modelled"
         remedy = "Add what is missing to the model"
     return [
-        f"The jackknife's standard error is {'up to ' * (len(doubtful) > 1)}"
+        f"The jackknife's standard error is {'up to ' * (len(understated) > 1)}"
         f"{np.nanmax(ratios):.1f} times the model's for {names}, so the intervals shown may be too "
         f'short. This happens when {cause}. {remedy}, or use fit(inference="jackknife").'
     ]

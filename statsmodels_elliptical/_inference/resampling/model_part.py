@@ -14,14 +14,14 @@ from ..wald.sensitivity import Sensitivity
 from .essential import Essential
 from .pooled import Matched
 
-#: With more degrees of freedom than this, t is as good as normal.
+#: With more degrees of freedom than this, t is taken as normal. Their 95% points differ by 0.1%.
 _NEARLY_NORMAL = 1000
-#: A smaller share of a sum, or of a variance, is rounding error.
+#: A part of a sum, or of a variance, is rounding error if it is below this share of the whole.
 _ROUNDING = 1e-9
 
 
 def _tail_df(fit: Fit, essential: Essential) -> Array:
-    """Return the (B, 1) df at which t has the 5% point of one unit's error, in standard errors.
+    """Return the (B, 1) df of the t law whose 5% point is that of one unit's standardised error.
 
     What a single unit determines has that unit's heavy tails, and is not nearly normal. The df are
     infinite where the error is an average, as it is for a cluster of units or for tails by row.
@@ -46,7 +46,7 @@ class ModelPart(NamedTuple):
     projection, covariance : ndarray
         (B, p, p): P of `Essential`, and the covariance of Pθ at the bias-reduced fit.
     sensitivity : Sensitivity or None
-        What gives Satterthwaite's df there, if the model has them.
+        The source of Satterthwaite's df at that fit, if the model allows them.
     directions, owners : ndarray
         Those of `Essential`.
     plain_df : float
@@ -65,7 +65,7 @@ class ModelPart(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, essential: Essential) -> "ModelPart":
-        """Measure it. Where the bias cannot be reduced, the fit itself serves."""
+        """Compute it at the bias-reduced fit or, if there is none, at the fit itself."""
         P, source, sensitivity = essential.projection, fit, None
         if fit.traits.law.allows("satterthwaite"):
             reduced = Reduced(fit)
@@ -78,13 +78,16 @@ class ModelPart(NamedTuple):
         return cls(P, covariance, sensitivity, essential.directions, essential.owners, *df)
 
     def at_ml(self, gradients: Array) -> Array:
-        """Return roots of this part of contrasts' variances at the ML fit, as the leverages are."""
+        """Return vectors whose squared lengths are this part of the contrasts' variances.
+
+        They are taken at the ML fit, so that they can be combined with the leverages.
+        """
         return gradients @ self.directions.swapaxes(1, 2)
 
     def owners_of(self, normals: Array) -> int:
         """Count the clusters that alone determine a part of (q, p) contrasts of one fit.
 
-        Such a cluster is no replicate for them.
+        Such a cluster does not count as a replicate in a test of those contrasts.
         """
         sizes = np.abs(normals) @ np.abs(self.directions[0]).max(axis=0)
         involved = (np.abs(self.at_ml(normals)[0]) > _ROUNDING * sizes[:, None]).any(axis=0)

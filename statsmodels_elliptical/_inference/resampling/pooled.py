@@ -29,7 +29,7 @@ class Frame(NamedTuple):
     Attributes
     ----------
     lift : ndarray
-        (B, p, m): takes a contrast's gradient into them.
+        (B, p, m): takes a contrast's gradient into these coordinates.
     remainder : ndarray
         (B, p, p): the part of the covariance that the clusters' H do not account for.
     clusters : int
@@ -41,7 +41,10 @@ class Frame(NamedTuple):
     clusters: int
 
     def matched(self, gradients: Array, mean: Array, variance: Array) -> Matched:
-        """Match forms with these means and half-variances, to which the remainder is added."""
+        """Return the means and df, given the mean and half the variance of each quadratic form.
+
+        The `remainder` is added, as if it were spread evenly over the clusters.
+        """
         total = mean + quadratic(gradients, self.remainder)
         with np.errstate(all="ignore"):
             spread = variance + (total**2 - mean**2) / (self.clusters - 1)
@@ -72,7 +75,7 @@ class Pooled(NamedTuple):
     products: Array | None = None
 
     def matched(self, gradients: Array) -> Matched:
-        """Match the variances of (B, k, p) contrasts."""
+        """Return the means and df of the jackknife's variances of (B, k, p) contrasts."""
         own = gradients @ self.frame.lift
         squares = (own[..., None] * own[:, :, None]).reshape(*own.shape[:2], -1)
         mean, variance = quadratic(own, self.first), quadratic(squares, self.second)
@@ -107,7 +110,7 @@ class Bounded(NamedTuple):
     squares: Array
 
     def matched(self, gradients: Array) -> Matched:
-        """Match the variances of (B, k, p) contrasts."""
+        """Return the means and df of the jackknife's variances of (B, k, p) contrasts."""
         own = gradients @ self.frame.lift
         mean = quadratic(own, self.first)
         return self.frame.matched(gradients, mean, mean * quadratic(own, self.squares))

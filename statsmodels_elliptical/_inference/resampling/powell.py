@@ -21,24 +21,28 @@ from ..covariance import uncertainty
 from .jackknife import Jackknife
 from .leverages import Leverages
 
-#: The bandwidth, as a share of Hall and Sheather's. With all of theirs, intervals for 40 to 300
-#: rows covered 98 to 99% on Laplace's own errors. With less than half they were longer.
-_NARROWER = 0.5
-#: The score is that of a peak rounded over this many spreads, divided by the root of the number
-#: of rows. That gives 0 to the rows that the fit passes through, and bounds it below a shape of ½.
-_ROUNDING = 0.05
-#: A residual of less than this, in units of its scale, is one that the fit passes through.
+#: The bandwidth, as a share of Hall and Sheather's. For 40 rows with Laplace's errors, 95%
+#: intervals cover 97%. With all of their bandwidth they cover 99%, and with a quarter of it they
+#: are 4% to 15% longer.
+_BANDWIDTH_SHARE = 0.5
+#: The scores are those of a peak that is rounded over this many SDs of the residuals, divided by
+#: the root of the number of rows. That gives 0 to the rows that the fit passes through, and bounds
+#: the scores under a shape below ½. For 40 rows and a shape of 0.35, half or twice this changes
+#: the intervals' length by 2% to 4%, and no rounding makes them 50% to 70% longer.
+_PEAK_WIDTH = 0.05
+#: A standardised residual below this is 0 but for the solver's error: the fit passes through it.
 _ZERO = 1e-6
 
 
 def hall_sheather(rows: Array) -> Array:
-    """Return their (1988) bandwidth for a median and a 95% interval, in normal deviates."""
+    """Return Hall and Sheather's (1988) bandwidth for a median at 95%, in normal deviates."""
     share = (special.ndtri(0.975) ** 2 * 1.5 / (2 * np.pi) / rows) ** (1 / 3)
+    # With very few rows the share would pass ½, where the quantile does not exist.
     return 2 * special.ndtri(0.5 + np.minimum(share, 0.45))
 
 
 class Powell(Jackknife):
-    """t and F tests from that sandwich. It takes one step in place of each of the refits."""
+    """t and F tests from Powell's sandwich, as a jackknife with one step for each refit."""
 
     key = "powell"
     warns_of_few_df = False
@@ -65,7 +69,7 @@ class Powell(Jackknife):
 
     @cached_property
     def _spread(self) -> Array:
-        """Their (B, 1) spread as a normal standard deviation, apart from those that are 0."""
+        """The (B, 1) median size of the nonzero residuals, scaled to be a normal's SD."""
         sizes = np.ma.masked_where(~(self._residuals > _ZERO), self._residuals)
         return np.ma.median(sizes, axis=1, keepdims=True).filled(1.0) / special.ndtri(0.75)
 
@@ -73,11 +77,12 @@ class Powell(Jackknife):
     def _curvatures(self) -> Array:
         """The (B, rows) second differences of ρ; NaN for a censored row.
 
-        Each gains one row's share of their mean, so that no level of a factor is left with none.
+        Their mean, over the number of rows, is added to each. A level of a factor then has some
+        curvature even if none of its rows lies within the bandwidth.
         """
         z, family = self._residuals, self._point.problem.family_at(self._point.theta)
         rows = np.maximum(np.isfinite(z).sum(axis=1, keepdims=True), 1)
-        h = _NARROWER * hall_sheather(rows) * self._spread
+        h = _BANDWIDTH_SHARE * hall_sheather(rows) * self._spread
         below, at, above = (family.log_g((z + side * h) ** 2, 1) for side in (-1, 0, 1))
         own = (2 * at - below - above) / h**2
         return own + np.abs(np.nansum(own, axis=1, keepdims=True)) / rows**2
@@ -93,7 +98,7 @@ class Powell(Jackknife):
             return Leverages(weighted, None, self.essential)
 
     def _bread(self, rounded: Evaluation) -> Array:
-        """Return J⁻¹. Where J is not positive definite, that of the `leverages` serves."""
+        """Return J⁻¹. Where J is not positive definite, invert the K of `leverages` instead."""
         problem, theta, K = rounded.problem, rounded.theta, self.leverages.metric
         # The Hessian has the curvature v + 2uv' in each row's mean. The second difference takes its
         # place.
@@ -111,7 +116,7 @@ class Powell(Jackknife):
     def _changes(self) -> tuple[Array, Mask]:
         problem, theta = self._point.problem, self._point.theta
         rows = problem.n_units
-        width = _ROUNDING * float(np.median(self._spread)) / np.sqrt(rows)
+        width = _PEAK_WIDTH * float(np.median(self._spread)) / np.sqrt(rows)
         family = problem.family.smoothed(width) or problem.family
         with np.errstate(all="ignore"):
             rounded = Evaluation(replace(problem, family=family), theta)

@@ -27,8 +27,13 @@ from ..predictions.censored_rows import require_same_censoring
 from .bootstrapping import require_fit
 from .comparable import warn_unless_comparable
 
-#: Failed replications up to this share cannot move a p-value visibly, and are only counted.
+#: Failed replications up to this share are counted but raise no warning, since they cannot move a
+#: p-value by more than their share.
 _FEW_FAILURES = 0.005
+#: A larger model may lie below a smaller one by this multiple of the errors of their
+#: log-likelihoods, before the test is refused. Of 20 valid tests under propagation, a multiple
+#: of 0 refuses one and 0.01 refuses none, so the margin is wide.
+_ERROR_MULTIPLE = 5
 
 
 class _Triple(NamedTuple):
@@ -78,6 +83,7 @@ def _require_same_data(fits: Mapping[Any, ResultsBase]) -> None:
     if all(facts.nobs == base.nobs for _, facts in others):
         require_same_censoring({name: fit._prepared for name, fit in fits.items()})
     for name, facts in others:
+        # The same responses in another order give sums that differ by rounding error.
         tolerance = 1e-10 * base.checksum[2] + 1e-14 * abs(base.checksum[1])
         if facts.nobs != base.nobs:
             cause = f"they use {base.nobs} and {facts.nobs} rows. Drop incomplete rows first"
@@ -262,7 +268,7 @@ def _error_of_difference(large: ResultsBase, small: ResultsBase, null: Array | N
     different ways, which shows at the `null` point, where they describe the same model.
     """
     fits = large._ml.solution, small._ml.solution
-    error = 5 * sum(float(np.nan_to_num(fit.noise[0])) for fit in fits)
+    error = _ERROR_MULTIPLE * sum(float(np.nan_to_num(fit.noise[0])) for fit in fits)
     if null is None:
         return error
     with np.errstate(all="ignore"):
@@ -296,6 +302,7 @@ def ratio_test(
     if check_nesting:
         null, space = _null_point(large, small), large._prepared.space
         units = natural_units(large._ml.solution.information)
+        # The null point was found by a search, so it may stop just short of a bound.
         binding = active_normals(space, null, units, slack=1e-3).any(axis=2).sum()
         theirs = small._ml.solution
         own = active_normals(small._prepared.space, theirs.theta, natural_units(theirs.information))

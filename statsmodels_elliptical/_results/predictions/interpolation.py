@@ -18,24 +18,28 @@ from ..._inference.method import Method
 from ..._inference.quantities import Quantities
 from ..._typing import EPS, Array
 
-#: Up to this many distinct predictions get exact limits, unless the user says otherwise.
-_FEW = 100
-#: A prediction is known, as at a dose of 0, where its error is this share of the largest.
+#: By default, up to this many distinct predictions get exact limits, as `get_prediction` documents.
+_MOST_EXACT = 100
+#: A prediction has no error, as at a dose of 0, if its standard error is below this share of the
+#: largest. What is left is rounding.
 _NO_ERROR = 1e-9
-#: The kernel is evaluated for this many predictions at a time.
+#: The kernel is evaluated for this many predictions at a time, which bounds the memory.
 _AT_A_TIME = 5000
 
 
 class _Accuracy(NamedTuple):
-    """How closely to interpolate the arcsinh of the distance, whose slope at a 95% limit is 0.45.
+    """How closely to interpolate the arcsinh of a limit's distance from its estimate.
 
     Attributes
     ----------
     tolerance : float
+        The error allowed in the arcsinh. At a 95% limit, this is 0.45 times the error of the limit
+        in standard errors.
     first, most : int
-        Numbers of knots. Each round adds up to half as many as there are.
+        The number of knots to start with, and the number beyond which no more are added. Each
+        round adds up to half as many as there are.
     noise : float
-        The variance of the error in a knot, over the kernel's.
+        The variance of the error in a knot's value, as a share of the kernel's variance.
     """
 
     tolerance: float
@@ -44,26 +48,31 @@ class _Accuracy(NamedTuple):
     noise: float
 
 
-#: A computed limit is interpolated to 0.01 standard errors.
-_COMPUTED = _Accuracy(0.0045, 9, 1000, 1e-10)
-#: A simulated one is interpolated to 0.3. Its Monte Carlo error is about 0.1, and is smoothed out.
-_SIMULATED = _Accuracy(0.135, 4, 60, 0.02)
+#: A computed limit is interpolated to 0.01 standard errors. For 600 predictions by r*, that takes
+#: 84 exact intervals and the largest error is 0.0097; at twice the tolerance it is 0.017. Half or
+#: twice as many first knots change the work by under 5%.
+_COMPUTED = _Accuracy(tolerance=0.0045, first=9, most=1000, noise=1e-10)
+#: A simulated limit is interpolated to 0.3 standard errors, since its own Monte Carlo error is
+#: about 0.1. For 30 predictions, 4 exact intervals leave errors of up to 0.2; a third of the
+#: tolerance needs 14, and leaves 0.14.
+_SIMULATED = _Accuracy(tolerance=0.135, first=4, most=60, noise=0.02)
 
 
 def _places(method: Method, quantities: Quantities, centre: Array, error: Array) -> Array:
-    """Return a point for each quantity, near those whose limits are at like distances."""
+    """Give each quantity coordinates, such that neighbours have limits at similar distances."""
     gradients = quantities.of_fits(method.fit.solution.theta)[1][0]
     variances, axes = np.linalg.eigh(np.nan_to_num(method.spread.working[0]))
     places = gradients @ (axes * np.sqrt(np.maximum(variances, 0))) / error[:, None]
     if quantities.is_linear:
         return places
-    # Far along a plateau the direction settles, while the curvature goes on changing.
+    # Along a curve's plateau the gradient's direction stops changing, but the limits do not. So
+    # the standard error and the estimate are coordinates too.
     more = np.array([np.log(error), np.arcsinh((centre - np.median(centre)) / np.median(error))])
     return np.column_stack([places, more.T / np.maximum(np.ptp(more, axis=1), 1)])
 
 
 def _kernel(gaps: Array) -> Array:
-    """Return Matérn's kernel of smoothness 5/2, with a range as wide as the sphere."""
+    """Return Matérn's kernel of smoothness 5/2 and range 1, the radius of the `_places`."""
     return (1 + gaps + gaps**2 / 3) * np.exp(-gaps)
 
 
@@ -73,7 +82,8 @@ def _between(places: Array, knots: Array, values: Array, noise: float) -> tuple[
     level = values[finite].mean() if finite.any() else 0.0
     inverse = np.linalg.inv(_kernel(gaps[finite][:, finite]) + noise * np.eye(finite.sum()))
     weights, misses = inverse @ (values[finite] - level), np.zeros(len(knots))
-    misses[finite] = np.abs(weights / np.diag(inverse))  # of each from the others (Rippa, 1999)
+    # The error in predicting each knot from the others (Rippa, 1999).
+    misses[finite] = np.abs(weights / np.diag(inverse))
     slopes = misses / np.maximum(np.sort(gaps, axis=1)[:, 1], EPS)
     found, errors = np.empty((2, len(places)))
     for first in range(0, len(places), _AT_A_TIME):
@@ -81,7 +91,8 @@ def _between(places: Array, knots: Array, values: Array, noise: float) -> tuple[
         gaps = cdist(places[part], places[knots])
         near = np.argpartition(gaps, 1, axis=1)[:, :2]
         smooth = level + _kernel(gaps[:, finite]) @ weights
-        # An open or lost limit is passed on only to what lies between two such.
+        # An infinite or NaN limit is copied from the nearest knot. If only one of the two nearest
+        # knots is finite, the error counts as infinite, so that more knots are added there.
         found[part] = np.where(finite[near[:, 0]], smooth, values[near[:, 0]])
         errors[part] = slopes[near].max(axis=1) * gaps.min(axis=1)
         errors[part][finite[near[:, 0]] != finite[near[:, 1]]] = np.inf
@@ -111,7 +122,7 @@ def _interpolated(places: Array, exact: Callable[[Array], Array], accuracy: _Acc
         sides = [_between(places, knots, side, accuracy.noise) for side in values.T]
         found, errors = np.stack(sides, axis=-1)
         wanted = np.flatnonzero(errors.max(axis=1) > accuracy.tolerance)
-    if accuracy != _SIMULATED:
+    if accuracy != _SIMULATED:  # simulated limits are better smoothed, even at the knots
         found[knots] = values
     if len(wanted):
         warn(
@@ -129,7 +140,7 @@ def many_limits(
     exact: bool | None,
 ) -> Array:
     """Return the (k, 2) `limits` that `method` gives, by interpolation unless they are `exact`."""
-    if exact or not method.costly or len(quantities) <= (_FEW if exact is None else 1):
+    if exact or not method.costly or len(quantities) <= (_MOST_EXACT if exact is None else 1):
         return limits(quantities)
     accuracy = _SIMULATED if method.key == "calibrated" else _COMPUTED
     centre, error = (each[0] for each in method.estimates(quantities))
