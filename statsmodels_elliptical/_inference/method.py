@@ -119,7 +119,7 @@ class Fit:
 
     @property
     def problem(self) -> Problem:
-        """What was solved."""
+        """The problem that was fitted. It raises an error if the data have been removed."""
         if self.data is None:
             raise DataRemovedError(
                 "This kind of inference needs the data, which remove_data() has removed. The "
@@ -138,7 +138,8 @@ class Fit:
         """Whether the family's peak is too sharp for the observed information to be of use.
 
         For the power exponential that information has no finite variance up to a shape of
-        1 - q/4. An estimated shape below 1 can go there when a parameter is held.
+        1 - q/4. An estimated shape counts as sharp up to 1, since it can fall into that range when
+        another parameter is held.
         """
         family, size = self.traits.family.fitted(self.ml.theta[:, -1:]), self.traits.least_size
         if isinstance(family, PowerExponential):
@@ -212,9 +213,9 @@ class Method(ABC):
     key: ClassVar[str]
     #: Whether each limit costs several fits.
     costly = False
-    #: Whether it builds on the ML fit, which a REML fit can do without.
+    #: Whether it needs a converged ML fit, which a REML result may lack.
     needs_ml: ClassVar[bool] = True
-    #: Whether it knows nothing of the mean's parameters.
+    #: Whether it serves only for quantities that do not involve the mean's parameters.
     of_scale_only: ClassVar[bool] = False
 
     def __init__(self, fit: Fit) -> None:
@@ -248,7 +249,7 @@ class Method(ABC):
         return self.costly
 
     def for_study(self) -> "Method":
-        """Return the form of this method that gives many verdicts at the least cost."""
+        """Return the cheapest form of this method that suffices for a Monte Carlo study."""
         return self
 
     @abstractmethod
@@ -293,15 +294,15 @@ class Method(ABC):
         return limits
 
     def notes(self) -> list[str]:
-        """Return what a summary should say, of the method and of what it has met so far."""
+        """Return what a summary should say about the method, followed by its `remarks`."""
         return self.remarks()
 
     def remarks(self) -> list[str]:
-        """Return what it has met so far that a reader should know of."""
+        """Return the remarks on problems that have arisen in its work so far."""
         return list(self._remarks.values())
 
     def warn_of_remarks(self) -> None:
-        """Warn of the remarks that no summary will show, and that have not been warned of."""
+        """Issue each remark as a warning, once, for a caller that prints no summary."""
         for topic in self._remarks.keys() - self._warned:
             self._warned.add(topic)
             warn(self._remarks[topic])
@@ -319,6 +320,7 @@ def delta_method(quantities: Quantities, fit: Fit, spread: Uncertainty) -> tuple
     (values, gradients), free = quantities.of_fits(fit.solution.theta), fit.space.free
     with np.errstate(all="ignore"):
         errors = np.sqrt(np.abs(((gradients @ spread.working) * gradients).sum(axis=2)))
-    # A parameter that the user has fixed is a constant, unless it is all there is.
+    # A parameter that the user has fixed counts as a constant. A quantity that uses only such
+    # parameters has no standard error.
     lacking = (np.isnan(spread.errors) & free) @ quantities.uses.T | ~(quantities.uses @ free)
     return values, np.where(lacking, np.nan, errors)
