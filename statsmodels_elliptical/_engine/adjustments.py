@@ -27,8 +27,8 @@ def mean_adjustment(point: Evaluation, G: Array) -> Array:
 def median_shift(point: Evaluation, G: Array) -> Array:
     """Return m, for which median reduction solves G(U + A) = m.
 
-    Each entry belongs to one parameter as reported, so it is found there and then
-    carried to the working coordinates.
+    Median bias depends on the parametrisation, so m is found for the parameters as they are
+    reported, and then carried to the working coordinates.
     """
     space = point.problem.space
     directions = space.basis @ G

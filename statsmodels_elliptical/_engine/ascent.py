@@ -1,7 +1,7 @@
 """The search for the most likely random effects of many groups at once.
 
-Each group is a small problem of its own. It takes the step that its caller proposes, shortens a
-step that loses, and stops by itself, so its answer does not depend on the rest of the batch.
+Each group is a small problem of its own. It takes the step that the caller proposes, shortens a
+step that lowers the density, and stops by itself, so the other groups cannot affect its answer.
 The linearisation of a curve (`modes.py`) and the quadrature (`integration/peaks.py`) differ only
 in the density that they climb, and in how closely.
 

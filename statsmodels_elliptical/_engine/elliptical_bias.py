@@ -31,7 +31,8 @@ def _contracted(stack: PieceStack, matrix: Array) -> tuple[list[Any], list[Any]]
     return vectors, matrices
 
 
-def _unit_matrix(values: Any) -> Array:
+def _as_matrices(values: Any) -> Array:
+    """Give a number, or a (B, n) array, the axes with which to multiply (B, d, d, n) matrices."""
     return values[:, None, None] if getattr(values, "ndim", 0) == 2 else np.array(values, ndmin=4)
 
 
@@ -71,7 +72,7 @@ def add_piece_adjustment(stack: PieceStack, G: Array, A: Array) -> None:
         k = sum(st.trace(each) for each in P) * ((e - d) / 4)
         A[:, positions(t.at)] += st.total(t.values, stack.counted(k / 2), stack.n)
         for part, each in zip(parts, P, strict=True):
-            omega = _unit_matrix(stack.counted((d + e) / 4)) * each
+            omega = _as_matrices(stack.counted((d + e) / 4)) * each
             A[:, positions(part.at)] += st.total(part.C, omega, stack.n)
         return
     a_bar, C_bar = _contracted(stack, G)
@@ -96,10 +97,10 @@ def add_piece_adjustment(stack: PieceStack, G: Array, A: Array) -> None:
             alpha.append(stack.counted((e - d) / 2)[:, None] * (w + h / 2))
         for term in alpha:
             A[:, positions(stack.at)] += st.total(part.a, term, stack.n)
-        omega = _unit_matrix(c / 2) * C_bar[i] + _unit_matrix(k) * st.identity(part.size)
-        omega = omega + _unit_matrix((f - c) / 2) * (Q[i] + R[i] / 2)
-        omega = _unit_matrix(part.copies) * omega + _unit_matrix((d + e) / 2) * P[i]
-        omega = omega * _unit_matrix(stack.counts / 2)
+        omega = _as_matrices(c / 2) * C_bar[i] + _as_matrices(k) * st.identity(part.size)
+        omega = omega + _as_matrices((f - c) / 2) * (Q[i] + R[i] / 2)
+        omega = _as_matrices(part.copies) * omega + _as_matrices((d + e) / 2) * P[i]
+        omega = omega * _as_matrices(stack.counts / 2)
         A[:, positions(part.at)] += st.total(part.C, omega, stack.n)
 
 
@@ -152,7 +153,11 @@ def add_form_adjustment(stack: FormStack, G: Array, A: Array) -> None:
 
 
 class _Along(NamedTuple):
-    """The (B, n) products of a, C and their second derivatives along one direction."""
+    """The (B, n) terms of the median adjustment along one direction of θ.
+
+    With a and C the first derivatives along it, and a₂ and C₂ the second, the fields are tr C, a'a,
+    a'Ca, a'a₂, tr C², tr C³, tr C₂ and tr CC₂.
+    """
 
     t: Array
     aa: Array

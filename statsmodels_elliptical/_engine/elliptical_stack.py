@@ -37,7 +37,11 @@ class EllipticalStack(Stack):
 
     @abstractmethod
     def _amplified_magnitude(self) -> Array:
-        """Return the (B, n) sum of the squared responses, each over its innovation variance."""
+        """Return the (B, n) sum of the squared responses, each over its innovation variance.
+
+        Whitening turns the responses' rounding errors into errors in z of this squared size, in
+        units of the machine's precision.
+        """
 
     @abstractmethod
     def _add_own_information(self, K: Array) -> None:
@@ -45,11 +49,11 @@ class EllipticalStack(Stack):
 
     @abstractmethod
     def _add_own_hessian(self, H: Array) -> None:
-        """Add the Hessian as it would be if v were constant, but for the curvature of μ."""
+        """Add the Hessian as it would be if v were constant and μ were linear."""
 
     @cached_property
     def shape_terms(self) -> tuple[Array, Array, Array]:
-        """The family's derivatives in its shape."""
+        """The log-density's first and second derivatives in the shape, and the slope of v in it."""
         return self.family.shape_derivatives(self.u, self.block.q)  # type: ignore[attr-defined]
 
     def loglikeobs(self) -> Array:

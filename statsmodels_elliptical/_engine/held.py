@@ -26,20 +26,24 @@ def holding(problem: Problem, normals: Array, levels: Array) -> Problem:
 
 
 def _gaps(space: Space, theta: Array) -> tuple[Array, Array]:
+    """Return the normals, and by how much each held combination falls short of its value."""
     assert space.normals is not None
     assert space.levels is not None
     return space.normals, space.levels - (space.normals * theta[:, None]).sum(axis=2)
 
 
 def misses(space: Space, theta: Array, units: Array | None = None) -> Mask:
-    """Tell which members miss a level: by more than rounding, or visibly in these `units`."""
+    """Tell which members of the batch do not have their held values.
+
+    Only rounding error is allowed for, or a little more if standard errors are given as `units`.
+    """
     normals, gaps = _gaps(space, theta)
     slack = _EXACTLY * np.abs(theta) + (0 if units is None else _NEARLY * (units + np.abs(theta)))
     return (np.abs(gaps) > (np.abs(normals) * slack[:, None]).sum(axis=2)).any(axis=1)
 
 
 def shifted(space: Space, theta: Array, G: Array) -> Array:
-    """Move (B, p) points onto the levels, by the shortest way in the metric G⁻¹."""
+    """Move (B, p) points to the held values, by the shortest way in the metric G⁻¹."""
     if space.normals is None:
         return theta
     normals, gaps = _gaps(space, theta)
@@ -51,7 +55,7 @@ def shifted(space: Space, theta: Array, G: Array) -> Array:
 def augmented(space: Space, K: Array) -> Array:
     """Add information along the held directions, which leaves that on the free ones alone.
 
-    The result can be inverted even if only the holding identifies the model.
+    The result can be inverted even if the model is identified only by what is held.
     """
     if space.normals is None:
         return K

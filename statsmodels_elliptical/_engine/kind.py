@@ -2,8 +2,8 @@
 
 A `Block` holds data, and its kind says what likelihood they have. To add a kind, subclass `Block`
 for the data, `Stack` for those data evaluated at θ, and `BlockKind` for the rest, and add a line
-to the table in `kinds.py`. All the blocks of a problem have the same likelihood, so the first
-speaks for the others.
+to the table in `kinds.py`. All the blocks of a problem have the same likelihood, so the kind
+of the first is that of the problem.
 """
 
 from abc import ABC, abstractmethod
@@ -39,7 +39,7 @@ class BlockKind(ABC, Generic[BlockT, StackT]):
     def approximation_error(self, block: BlockT, family: Family, theta: Array) -> Array:
         """Check an approximate log-likelihood against a finer one, at one (1, p) θ.
 
-        Return the change, which has a sign, and the error that the finer one may still have.
+        Return the finer one less the usual one, and the error that the finer one may still have.
         Both are 0 where the likelihood is exact or there is no finer one.
         """
         return np.zeros(2)
@@ -52,7 +52,7 @@ class BlockKind(ABC, Generic[BlockT, StackT]):
         return block
 
     def for_one_run(self, block: BlockT) -> BlockT:
-        """Return the block for one run of the solver: itself, or a copy that remembers steps."""
+        """Return the block, or a copy whose evaluations each start where the last one ended."""
         return block
 
     def gradual_parameters(self, block: BlockT) -> Index:
@@ -87,7 +87,7 @@ class BlockKind(ABC, Generic[BlockT, StackT]):
 
     @abstractmethod
     def median_term(self, stack: StackT, g: Array) -> Array:
-        """Return T/12 + Γ/2 for the (B, p) direction g."""
+        """Return T/12 + Γ/2, the mathematics page's median term, for the (B, p) direction g."""
 
     @abstractmethod
     def restricted_obstacle(self, family: Family) -> str | None:

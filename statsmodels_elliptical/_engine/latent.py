@@ -2,14 +2,13 @@
 
 Such a unit is not elliptical, and has no Σ. Its log-likelihood, score and Hessian are integrals,
 which each kind finds in its own way. Everything that needs a Σ is approximated by a *working
-model*: a normal linear model of the same rows that has about the same information.
+model*: a normal linear model of the same rows that has about the same information. It supplies:
 
-- The expected information is the working model's. Scoring steps, REML's penalty and the public
-  `information()` use it.
-- So are the products with Σ, with its inverse and with its derivatives. Satterthwaite's df and
-  the jackknife's leverages use them.
-- So are the terms of the bias, unless the kind corrects them by simulation.
-- So are the distances, which serve for starts and for the diagnosis of a failed fit.
+- the expected information, for scoring steps, REML's penalty and the public `information()`;
+- the products with Σ, its inverse and its derivatives, for Satterthwaite's df and the jackknife's
+  leverages;
+- the terms of the bias, unless the kind corrects them by simulation;
+- the distances, for starts and for the diagnosis of a failed fit.
 
 The ML estimate and its standard errors, which come from the Hessian, depend on none of these.
 """
@@ -37,8 +36,8 @@ from .traces import FormStack
 def score_between(below: Array, within: Array, above: Array) -> Array:
     """Return a row's normal score, from the logs of three probabilities given the other rows.
 
-    They are those of lying below, within and above its limits, up to a common factor. A censored
-    row is scored at the middle of its own probability, and an observed row has none.
+    They are those of lying below, within and above its limits, up to a common factor. Half of the
+    probability within, which is 0 for an observed row, is counted on each side.
     """
     below, above = (np.logaddexp(tail, within - np.log(2)) for tail in (below, above))
     smaller = special.ndtri_exp(np.minimum(below, above) - np.logaddexp(below, above))
@@ -75,7 +74,9 @@ class LatentBlock(Block):
 
 
 class LatentStack(Stack):
-    """A subclass gives `working`, `factors`, `loglikeobs`, `score_obs` and `add_hessian`.
+    """Units with a latent vector, evaluated at θ.
+
+    A subclass gives `working`, `factors`, `loglikeobs`, `score_obs` and `add_hessian`.
 
     The family weighs single rows, so `moments` are those of one row, and a whole unit has the
     weight `v` = 1.

@@ -39,14 +39,14 @@ class Totals(NamedTuple):
 
 
 class MeanEvaluation:
-    """A problem's mean evaluated at a (B, p) array, as in an `Evaluation` but sparing Σ."""
+    """A problem's mean at a (B, p) θ, as in an `Evaluation` but without the work on Σ."""
 
     def __init__(self, problem: Problem, theta: Array, order: int = 2) -> None:
         self.problem, self.theta, self._order = problem, theta, order
 
     @cached_property
     def stacks(self) -> Sequence[MeanStack]:
-        """Every block, evaluated. The special kinds find their residuals in their own ways."""
+        """Every block's mean. A subclass of `Block` may need its whole stack to find that."""
         family = self.problem.family_at(self.theta)
         return [
             MeanStack(block, self.theta, self._order)
@@ -92,9 +92,10 @@ class Evaluation(MeanEvaluation):
         return list(self._evaluate())
 
     def everything(self, keep: bool) -> Totals:
-        """Sum all that the solver needs, one block at a time while it is in the cache.
+        """Sum all that the solver needs, one block at a time while it is in the CPU's cache.
 
-        Each block is then dropped, unless `keep` says that `stacks` will be used.
+        Each stack is then dropped, unless `keep` says that `stacks` will be used. Without `keep`,
+        K may be the cheaper matrix of `Stack.add_metric`.
         """
         count = len(self.theta)
         kept: list[Stack] = []
@@ -138,7 +139,7 @@ class Evaluation(MeanEvaluation):
         return self.problem.to_units([stack.score_obs() for stack in self.stacks])
 
     def information(self) -> Array:
-        """Return the (B, p, p) expected information K, which `latent.py` approximates."""
+        """Return the (B, p, p) expected information K; `latent.py` says when it is approximate."""
         K = self._square()
         for stack in self.stacks:
             stack.add_information(K)

@@ -34,8 +34,9 @@ from .traces import FormStack
 class CurveBlock(Block):
     """Units with curves of their own.
 
-    If it is `exact`, `mean` and `scale` are the whole model, as in any block. Otherwise
-    they are the population's curve and a sample of what `form` makes at each linearisation.
+    If it is `exact`, `mean` and `scale` are the whole model, as in any block. Otherwise `mean` is
+    the population's curve, and `form` makes a new Σ at each linearisation. `scale` is then only an
+    example of such a Σ, which shows its structure.
     """
 
     curves: Curves
@@ -89,7 +90,7 @@ def frozen(problem: Problem, theta: Array) -> Problem:
 def refrozen(
     problem: Problem, theta: Array, near: tuple[Array, ...] | None
 ) -> tuple[Problem, tuple[Array, ...]]:
-    """Return `frozen` and each block's effects b̂, given those at a θ close by, if any."""
+    """Return the model of `frozen` and each block's b̂, which is sought from `near` if given."""
     blocks, effects = [], []
     for k, block in enumerate(problem.blocks):
         assert isinstance(block, CurveBlock)

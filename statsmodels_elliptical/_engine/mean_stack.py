@@ -10,6 +10,7 @@ from .._structures.jet import Jet, Slope, positions, submatrix
 from .._typing import Array, Index
 from .problem import Block
 
+#: A factor of 1 for every member and unit. Code may test for it by identity, to skip a product.
 ONE = np.ones((1, 1))
 
 

@@ -92,7 +92,7 @@ def _log_density(W: Array, residuals: Array, c: Array) -> Array:
 def _newton_step(
     effects: RandomInputs, L: Array, W: Array, residuals: Array, c: Array, derivatives: tuple
 ) -> tuple[Array, Array]:
-    """Return each unit's (B, c, n) step, and its (B, n) length."""
+    """Return each unit's (B, c, n) step, and its (B, n) length in standard errors."""
     first, second = derivatives
     L_transposed = L.swapaxes(1, 2)
     J = whiten(W, st.mix(L_transposed, effects.design(first)))
@@ -101,7 +101,7 @@ def _newton_step(
     gauss = st.product(J, J.swapaxes(1, 2)) + st.identity(c.shape[1])
     weights = whiten(W if W.ndim == 3 else st.transpose(W), e)[:, 0]
     bend = st.mix(L_transposed, st.mix(L_transposed, effects.bend(second, weights)).swapaxes(1, 2))
-    # Where the curve's bend takes away most of the curvature, Gauss-Newton is safer.
+    # Where the curve's second derivatives cancel most of the curvature, Gauss-Newton is safer.
     trusted = _is_positive(_MOST_CURVATURE_LOST * gauss - bend)
     root = st.inverse_root(np.where(trusted[:, None, None], gauss - bend, gauss))
     half = st.apply(root, gradient)
@@ -123,7 +123,8 @@ def _position(
 ) -> tuple[Position, Array]:
     """Examine the standardised effects c, given the whitener W of the last point, if any.
 
-    Returns the position, which remembers its own whitener, and the log-density under W.
+    Returns the position, whose `extra` is the whitener at c, and the log-density under W. A step
+    is judged by the latter, since R is held during it.
     """
     inputs = curves.effects.added(curves.inputs(theta), st.mix(L, c))
     fitted, *derivatives = curves.curve.rule(inputs, curves.curve.columns, 2)
@@ -153,14 +154,14 @@ def _search(curves: Curves, y: Array, theta: Array, L: Array, c: Array) -> Array
 def modes(curves: Curves, y: Array, theta: Array, near: Array | None = None) -> Array:
     """Return the (B, c, n) effects b̂; NaN where they were not found.
 
-    `near` may hold those at a θ close by, which saves steps.
+    `near` may hold the effects at a θ close by, and the search then starts from them.
     """
     L = curves.effects.root(theta)
     c = np.zeros((len(theta), L.shape[1], y.shape[-1]))
     if not L.any():
         return c
     if near is not None:
-        # Each row of L is in its own effect's units, and its columns are then orthogonal.
+        # Solve Lc = near. With its rows scaled to length 1, L has orthogonal columns.
         sizes = np.linalg.norm(L, axis=2, keepdims=True)
         sizes[sizes == 0] = np.inf
         axes = (L / sizes).swapaxes(1, 2)

@@ -22,7 +22,8 @@ class Part:
     """One piece of Σ, with the residual and the derivatives whitened by it.
 
     The (B, 1, d, n) residual and the (B, k, d, n) slopes of the mean are given in the
-    piece's own coordinates.
+    piece's own coordinates. `root` is L⁻¹, where LL' is the piece, and `copies` is how often the
+    piece is repeated along the diagonal of Σ.
     """
 
     def __init__(self, piece: Piece, residual: Array, mean_slope: Array | None) -> None:

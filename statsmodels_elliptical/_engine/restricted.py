@@ -67,7 +67,7 @@ def restricted_loglike(problem: Problem, theta: Array) -> Array:
 
 
 def restricted_penalty(problem: Problem, theta: Array, loglike: Array) -> Array:
-    """Return what REML adds to the (B,) log-likelihood that a run ended with at θ."""
+    """Return the restricted log-likelihood at θ less `loglike`, the (B,) ordinary one."""
     if kind_of(problem).elliptical or is_linearised(problem):
         return restricted_loglike(problem, theta) - loglike
     with np.errstate(all="ignore"):

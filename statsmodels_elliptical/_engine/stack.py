@@ -68,7 +68,7 @@ class Stack(MeanStack, ABC):
         """Add these units' expected information to the (B, p, p) array."""
 
     def add_metric(self, K: Array) -> None:
-        """Add what scoring steps are measured in: K, or an approximation where K is costly."""
+        """Add the matrix that scoring steps use: K, or an approximation where K is costly."""
         self.add_information(K)
 
     def shares(self) -> Array:
@@ -77,7 +77,7 @@ class Stack(MeanStack, ABC):
 
     @abstractmethod
     def resolution(self) -> Array:
-        """Return the (B, n) squared rounding error of the whitened residual, per unit."""
+        """Return the (B, n) squared rounding error of each unit's whitened residual."""
 
     @abstractmethod
     def release(self) -> None:
@@ -117,7 +117,7 @@ class Stack(MeanStack, ABC):
 
     @abstractmethod
     def least_share(self) -> Array:
-        """Return, by unit, the least share of a row's variance that earlier rows leave."""
+        """Return each unit's least ratio of a row's variance given earlier rows to its total."""
 
     @abstractmethod
     def slope_sizes(self) -> Array:

@@ -14,7 +14,7 @@ from .problem import Block
 
 
 class FormStack(EllipticalStack):
-    """A block whose Σ is a `Form`. Its own arrays have the units end to end.
+    """A block whose Σ is a `Form`. Its own arrays list the N rows of all units in turn.
 
     Attributes
     ----------
@@ -71,7 +71,7 @@ class FormStack(EllipticalStack):
         return by_unit(vectors, self.n).swapaxes(-1, -2)
 
     def by_row(self, values: Array | float) -> Array:
-        """Count a number or a (B, n) array of the units, and repeat it over their rows."""
+        """Multiply a number or (B, n) array by the units' counts, and repeat it over their rows."""
         return over_rows(self.counted(values), self.w.shape[-1])
 
     def solve(self, vectors: Array) -> Array:

@@ -11,13 +11,13 @@ from .unseen import UnseenLimits
 
 
 def stand_in(lower: Array, upper: Array) -> Array:
-    """Return the value, the one finite limit, or the middle of the interval."""
+    """Return one number for each row: its value, its only finite limit, or its midpoint."""
     low, high = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
     return low + (high - low) / 2
 
 
 class CensoringLimits:
-    """What is known of single responses.
+    """The limits between which single responses are known to lie.
 
     Attributes
     ----------
@@ -47,10 +47,10 @@ class CensoringLimits:
 
     @cached_property
     def unseen(self) -> dict[int, UnseenLimits]:
-        """The laws of the right limits, under 1, and of the negated left ones, under -1.
+        """The laws of the censoring limits: key 1 for right limits, -1 for negated left ones.
 
-        If no row is bounded, each was inspected once and found above or below one limit,
-        which is then both its right and its left one.
+        If no row is bounded, these are current-status data: each row was inspected once, and found
+        above or below one limit. That is then both its right and its left limit.
         """
         inspected_once = ~self.bounded.any(axis=1, keepdims=True)
         laws = {}

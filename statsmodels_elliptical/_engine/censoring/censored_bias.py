@@ -1,7 +1,8 @@
 """Bias adjustments for censored rows, from Cox and Snell's formula in its general form.
 
 With U and H a row's own score and Hessian, A = ½ Σ E[U (U'GU + tr GH)]. Both are linear in
-the row's few terms, so only the expected products of those terms are needed.
+the row's derivatives in its own location and scale (`terms.py`), so only the expected products of
+those few derivatives are needed.
 """
 
 import numpy as np
@@ -47,7 +48,7 @@ def add_mean_adjustment(stack: CensoredStack, G: Array, A: Array) -> None:
 
 
 def median_term(stack: CensoredStack, g: Array) -> Array:
-    """Return E[(g'U)³]/3 + E[g'U g'Hg]/2, which is what T/12 + Γ/2 stands for."""
+    """Return E[(g'U)³]/3 + E[g'U g'Hg]/2, the general form of T/12 + Γ/2."""
     square, cube, mixed = _expected(stack)
     along = np.empty(square.shape[1:])
     for k, (at, values) in enumerate(stack.slopes):

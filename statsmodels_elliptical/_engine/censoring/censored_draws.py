@@ -10,9 +10,11 @@ from .unseen import scattered
 def _inspected(lower: Array, upper: Array, y: Array, rng: np.random.Generator) -> Array:
     """Return (2, count, n) limits for new values of one data set that has intervals.
 
-    All the limits in the data make one calendar of visits, whose gaps and ends are filled at
-    the usual spacing. A row is seen at its own limits, and as many visits apart before and
-    after. A row that was observed stays so, and one that has an open end follows another.
+    The data hold only two of the times at which each row was inspected, so the rest are made up.
+    All the limits in the data form one calendar of visits. It is extended at the median spacing,
+    beyond its ends and across any gap that no interval covers. A row whose interval spans k visits
+    is inspected at its own limits, and at every k-th visit before and after. A row that was
+    observed exactly stays so. A row with an open end borrows the k of a random bounded row.
     """
     bounded, ends = np.isfinite(upper - lower), np.array([lower, upper])
     closed = bounded & (lower < upper)
@@ -58,7 +60,11 @@ def recorded(seen: CensoringLimits, y: Array, rng: np.random.Generator) -> tuple
 
 
 def quantile_levels(members: Array, residuals: Array, spread: bool) -> Array:
-    """Return a number between 0 and 1 for each censored entry, whatever the order of the rows."""
+    """Return the level of the conditional quantile at which each censored entry is imputed.
+
+    It is 0.5 unless the levels are `spread` over (0, 1). They then depend on the rank of the
+    entry's residual in its data set, so the order of the rows does not matter.
+    """
     if not spread:
         return np.array(0.5)
     ranks = np.empty(len(members))

@@ -1,7 +1,7 @@
 """The likelihood of a block of censored rows, with its derivatives.
 
-What it inherits, such as `residual`, `u` and `v`, takes each stand-in as the value. That serves
-for starting values; everything that an estimate depends on is replaced here.
+The inherited `residual`, `u` and `v` treat a censored row as if it were observed at its `stand_in`
+value. That serves for starting values; everything that an estimate depends on is overridden here.
 """
 
 from functools import cached_property
@@ -59,7 +59,7 @@ class CensoredStack(PieceStack):
 
     @cached_property
     def terms(self) -> ScoreAndHessian:
-        """Each row's derivatives in its own coordinates."""
+        """Each row's derivatives in its own coordinates, as `terms.py` defines them."""
         terms = observed_terms(self.family, self.parts[0].z[:, 0])
         terms.put(self.entries, self._between.terms())
         return terms
@@ -134,7 +134,7 @@ class CensoredStack(PieceStack):
 
     def add_information(self, K: Array) -> None:
         if self.block.has_intervals:
-            # The times of inspection are unknown, so each row stands for its own expectation.
+            # The expectation needs the unknown times of inspection, so use the scores' products.
             score = self.terms.score
             self._add_quadratic(K, score[:, None] * score)
         else:
@@ -143,8 +143,8 @@ class CensoredStack(PieceStack):
     def shares(self) -> Array:
         """Return roughly what share of an observed row's information each row has.
 
-        A censored row has one less the probability of what was recorded, so that it has none
-        if its limit was sure to be passed.
+        For a censored row it is 1 - P, where P is the probability of lying within its limits. So
+        a row that was sure to be censored has no information.
         """
         shares = np.ones(self.u.shape)
         shares[self.entries] = -np.expm1(self._between.loglike[:, 0])

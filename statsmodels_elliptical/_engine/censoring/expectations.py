@@ -1,9 +1,9 @@
 """Expected products of a row's score and Hessian, in the row's own coordinates.
 
 With a right limit at z, the expectation is that of an uncensored row, less the integral beyond
-z, plus S(z) times the censored row's own product. The change depends only on z and the family,
-so it is integrated once and kept as a spline. A left limit is the mirror image, and the changes
-for the two sides add.
+z, plus the tail probability S(z) times the product for a row that is censored at z. The change
+depends only on z and the family, so it is integrated once and kept as a spline. A left limit is the
+mirror image, and the changes for the two sides add.
 """
 
 from functools import lru_cache
@@ -17,13 +17,18 @@ from ..._families import Family, ShapedFamily, tails
 from ..._typing import Array
 from .terms import ScoreAndHessian, beyond_terms, observed_terms, signs
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+#: The points of the Gauss-Legendre rule between two knots.
+_GAUSS_POINTS = 6
 #: The knots, as minus the log odds of the tail: they crowd at a cusp, and end at 1e-12.
 _KNOTS = np.append(np.geomspace(1e-8, 0.5, 150, endpoint=False), np.arange(0.5, 27.6, 0.05))
 
 
 class Expectations(NamedTuple):
-    """E[s_j s_k] as (d, d, B, n), and E[s_j s_k s_l] and E[s_j H_kl] as (2, 2, 2, B, n)."""
+    """The expected products of a row's score s and Hessian H.
+
+    `square` is E[s_j s_k], as (d, d, B, n). `cube` is E[s_j s_k s_l] and `mixed` is E[s_j H_kl].
+    Those two cover only the location and the scale, so each is (2, 2, 2, B, n).
+    """
 
     square: Array
     cube: Array
@@ -75,8 +80,9 @@ class _Change:
         sizes = np.sqrt(family.distance_isf(2 * special.expit(-_KNOTS), 1)).ravel()
         x = np.unique(np.append(0, sizes[np.isfinite(sizes)]))[:, None]
         half = np.diff(x, axis=0) / 2
-        nodes = x[:-1] + half * (1 + _NODES)
-        mass = np.exp(family.log_density(nodes**2, 1)) * half * _WEIGHTS
+        points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+        nodes = x[:-1] + half * (1 + points)
+        mass = np.exp(family.log_density(nodes**2, 1)) * half * weights
         panels = (_products(observed_terms(family, nodes)) * mass).sum(axis=2)
         beyond = np.zeros((len(panels), *x.shape))
         beyond[:, :-1, 0] = np.cumsum(panels[:, ::-1], axis=1)[:, ::-1]
@@ -85,7 +91,8 @@ class _Change:
             tail = tails.upper_tail(family, z)
             return np.exp(tail.log_sf) * _products(beyond_terms(family, z, tail))
 
-        # No integral crosses 0, where a cusp may be: below it, what is left is a mirrored tail.
+        # No integral may cross 0, where the density may have a cusp. A limit below 0 leaves only
+        # the lower tail observed, and the integral over that is the mirror image of `beyond`.
         below = censored(-x) + _parities(family) * beyond - uncensored(family).flat()
         above = censored(x) - beyond
         above[:, -1] = 0
@@ -104,7 +111,7 @@ class _Change:
 
 @lru_cache(maxsize=16)
 def _change(family: Family, state: str) -> _Change:
-    """Return a family's spline; `state` tells apart families that differ in private ways."""
+    """Return a family's spline; `state` keys the cache on the attributes that == ignores."""
     return _Change(family)
 
 
@@ -115,7 +122,7 @@ def expectations(
 ) -> Expectations:
     """Average over each row's error and its limits.
 
-    `limits` holds, under 1, standardised right limits with their probabilities, and under -1
+    `limits[1]` lists standardised right limits with their probabilities, and `limits[-1]` lists
     negated left ones. All broadcast to `shape`, which is (B, n).
     """
     complete = uncensored(family).flat()

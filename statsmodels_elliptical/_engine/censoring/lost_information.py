@@ -1,7 +1,8 @@
-"""Estimates that have run off because nothing but censored rows holds them.
+"""Detecting estimates that are infinite because only censored rows bear on them.
 
-Such a fit looks converged: the score vanishes as fast as the information does. What gives it
-away is the information itself, which is a tiny share of what uncensored rows would have had.
+An example is the effect of a level that has no events. Such a fit looks converged, since the score
+vanishes as fast as the information does. It is recognised by the information itself, which is a
+tiny share of what uncensored rows would have had.
 """
 
 import numpy as np

@@ -24,7 +24,7 @@ class ScoreAndHessian(NamedTuple):
     hessian: Array
 
     def put(self, where: Array | tuple[Array, ...], other: "ScoreAndHessian") -> None:
-        """Overwrite some entries with terms that are columns."""
+        """Overwrite the entries at `where` with those of `other`, whose last axis has length 1."""
         index = where if isinstance(where, tuple) else (where, 0)
         for mine, theirs in zip(self, other, strict=True):
             mine[(..., *index)] = theirs[..., 0]
@@ -40,7 +40,7 @@ def _chained(
 ) -> ScoreAndHessian:
     """Differentiate a function of z, given minus its first two derivatives.
 
-    `shape` holds its first two derivatives in η, and that of `psi`.
+    `shape` holds the function's first two derivatives in η, and the derivative of `psi` in η.
     """
     size = 2 if shape is None else 3
     score, hessian = np.empty((size, *z.shape)), np.empty((size, size, *z.shape))
@@ -78,8 +78,9 @@ def beyond_terms(family: Family, z: Array, tail: tails.UpperTail) -> ScoreAndHes
 class Between:
     """Rows known to lie between standardised limits, which are (M, 1) columns.
 
-    Each is reflected if need be, so that its probability is S(near) - S(far) with the
-    smaller tails. The `width` is given apart, since upper - lower has lost digits.
+    With S the upper tail probability, a row has the probability S(near) - S(far). An interval that
+    lies mostly below 0 is first reflected, so that the small tails are subtracted and digits are
+    kept. `width` is given separately, since upper - lower has lost digits in standardising.
 
     Attributes
     ----------
@@ -117,7 +118,10 @@ class Between:
         return ScoreAndHessian(terms.score * flip, terms.hessian * flip * flip[:, None])
 
     def _close(self, terms: ScoreAndHessian) -> None:
-        """Take off the far tails: an interval is a mixture of two, with one weight negative."""
+        """Turn the terms of S(near) into those of S(near) - S(far), for the finite intervals.
+
+        The formulas are those for a mixture of the two tails, in which one weight is negative.
+        """
         closed, family = self._closed, self._family
         far = beyond_terms(family._members(closed), self._far, self._far_tail)
         weight = self.cancellation[closed] - 1

@@ -1,8 +1,8 @@
 """The law of each row's censoring limit, which the bias and the simulations average over.
 
-A censored row keeps its limit. Any other row had a limit that it never reached, and this
-follows the Kaplan-Meier curve of the limits beyond the row's own value. What the curve leaves
-after its last step is the chance of having no limit. Left limits are handled by negation.
+A censored row keeps its limit. Any other row had a limit that it never reached. That unseen limit
+follows the Kaplan-Meier curve of the limits, given that it exceeds the row's own value. The height
+of the curve after its last step is the chance of no limit. Left limits are handled by negation.
 """
 
 from collections.abc import Iterator
@@ -48,13 +48,13 @@ class UnseenLimits:
             np.take_along_axis(each, order, axis=1) for each in (self.reached, self.known, weights)
         )
         at_risk = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
-        #: The curve after each row in order, and then at each row in its own place.
+        # `_curve` is the Kaplan-Meier curve just after each row, sorted. `_own` is in data order.
         self._curve = np.cumprod(1 - self._steps * weights / np.maximum(at_risk, 1), axis=1)
         self._own = np.empty(self._curve.shape)
         np.put_along_axis(self._own, order, self._curve, axis=1)
 
     def quantiles(self, shares: Array) -> Array:
-        """Return each row's limit at (count, n) shares of its law; count is B unless B is 1."""
+        """Return (count, n) quantiles of the rows' limits; count must be B, unless B is 1."""
         count, rows = self._curve.shape
         # Shifting each member's curve by 2 joins them into one sorted array.
         member = np.arange(count)[:, None]

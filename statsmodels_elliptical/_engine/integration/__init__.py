@@ -1,4 +1,7 @@
-"""Rows that are independent given their group's effects: a block whose units are integrals.
+"""The likelihood of groups whose rows are independent given their normal random effects.
+
+With heavy-tailed or censored rows, a group's likelihood is an integral over its effects that has
+no closed form. It is found here by adaptive quadrature.
 
 A *cell* is one integral: one group of one member of the batch. Within this package the N cells
 of a whole batch lie along the first axis. A cell has m rows, c effects and K nodes, so that values
@@ -13,4 +16,6 @@ Read the files in this order:
   `quadrature.py` refines the rules until they agree.
 - `integrals.py` turns the nodes into a log-likelihood, a score and a Hessian.
 - `integrated_stack.py` and `integrated_kind.py` hand these to the rest of the engine.
+- `given_data.py` predicts the effects, `draws.py` draws new data, and `simulated_bias.py` uses
+  those draws to find the bias.
 """

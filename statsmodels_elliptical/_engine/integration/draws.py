@@ -14,14 +14,14 @@ from .integrated_block import IntegratedBlock
 
 
 class Noise(NamedTuple):
-    """The (N, all effects, 1) values of u and the (N, h, 1) standard errors of a batch's cells."""
+    """For N cells of h rows: (N, all effects, 1) values of u and (N, h, 1) errors of scale 1."""
 
     effects: Array
     errors: Array
 
 
 def noise(block: IntegratedBlock, family: Family, count: int, rng: np.random.Generator) -> Noise:
-    """Draw what is random in `count` data sets."""
+    """Draw the standardised effects and errors of `count` data sets."""
     (height, size), levels = block.cells.places.shape, block.cells.levels
     effects = [rng.standard_normal((count * size, len(levels[-1].targets), 1))]
     if len(levels) > 1:
@@ -33,7 +33,7 @@ def noise(block: IntegratedBlock, family: Family, count: int, rng: np.random.Gen
 
 
 def seen_limits(block: IntegratedBlock) -> CensoringLimits:
-    """Return the limits of all the block's rows, padding aside."""
+    """Return the censoring limits of all the block's rows, without the padding."""
     real = block.rows >= 0
     counts = None if block.counts is None else block.counts[:, np.nonzero(real)[1]]
     lower, upper = (each[:, real] for each in block.limits)

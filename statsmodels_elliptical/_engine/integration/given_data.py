@@ -22,9 +22,10 @@ class Given(NamedTuple):
     Attributes
     ----------
     weights : ndarray
-        (B, N): the mean of the row's weight v; for a censored row, at its stand-in.
+        (B, N): the mean of the row's weight v. A censored row is weighed at its `stand_in` value.
     effects, covariance : ndarray
-        (B, c, N) and (B, c, c, N), of the effects of the row's groups, the outer first.
+        The (B, c, N) mean and (B, c, c, N) covariance of the effects of the row's groups, with
+        those of the outer group first.
     """
 
     weights: Array
@@ -58,14 +59,14 @@ def _by_row(block: IntegratedBlock, family: Family, theta: Array) -> Given:
 
 
 def given_data(problem: Problem, theta: Array) -> Given:
-    """Return the conditional moments at a (B, p) array."""
+    """Return each row's conditional moments at a (B, p) θ."""
     family = problem.family_at(theta)
     with np.errstate(all="ignore"):
         found = [_by_row(block, family, theta) for block in problem.blocks]  # type: ignore[arg-type]
     return Given(*(problem.to_long(each) for each in zip(*found, strict=True)))
 
 
-def _beyond(block: IntegratedBlock, family: Family, theta: Array, rows: Array) -> Array:
+def _tail_likelihoods(block: IntegratedBlock, family: Family, theta: Array, rows: Array) -> Array:
     """Return (2, rows, n) log-likelihoods, with each row in turn below and above its limits."""
     lower, upper = block.limits
     chosen = (np.arange(len(block.rows)) == rows[:, None])[:, :, None]
@@ -82,8 +83,9 @@ def _beyond(block: IntegratedBlock, family: Family, theta: Array, rows: Array) -
 def conditional_scores(problem: Problem, theta: Array) -> Array:
     """Return the (N,) normal score of each row given the other rows of its unit, at a (1, p) θ.
 
-    The chance of a lower value is a ratio of two integrals, in which the row is censored. A row
-    that was censored in the data is scored at the middle of its own probability.
+    The chance of a lower value is proportional to the unit's likelihood with that row censored from
+    the left at its value, and likewise for a higher one. A row that was censored in the data gets
+    the mid-probability: half the chance of lying within its limits counts as lower.
     """
     family, scores = problem.family_at(theta), []
     total = sum(len(block.rows) for block in problem.blocks)
@@ -92,7 +94,7 @@ def conditional_scores(problem: Problem, theta: Array) -> Array:
             assert isinstance(block, IntegratedBlock)
             rows, tails = np.arange(len(block.rows)), np.empty((2, *block.rows.shape))
             for some in chunks(problem, len(rows)):
-                tails[:, some] = _beyond(block, family, theta, rows[some])
+                tails[:, some] = _tail_likelihoods(block, family, theta, rows[some])
                 bar.advance(some.stop - some.start)
             within = np.array(-np.inf)
             if block.bounds:

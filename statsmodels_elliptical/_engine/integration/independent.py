@@ -1,4 +1,8 @@
-"""The likelihood of a group's rows given its effects, from the terms that censoring uses."""
+"""The log-likelihood g of a group's rows given its effects, with the derivatives of g.
+
+Each row contributes a density, or a probability if it is censored. `censoring/terms.py` gives the
+derivatives of both in the row's own location and scale, and the chain rule is applied here.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,7 +35,17 @@ def _summed(slopes: Array, values: Array) -> Array:
 
 
 class _Errors(NamedTuple):
-    """The (N, m, K) standardised errors, 1/σ, and the probabilities of the censored rows."""
+    """The rows' errors at each node.
+
+    Attributes
+    ----------
+    z, root : ndarray
+        The (N, m, K) standardised errors, and 1/σ.
+    censored_at : tuple of ndarray
+        The cell and the row of each censored entry.
+    between : Between or None
+        The probabilities of those entries, as one column.
+    """
 
     z: Array
     root: Array
@@ -39,7 +53,7 @@ class _Errors(NamedTuple):
     between: Between | None
 
     def put(self, values: Array, others: Array) -> None:
-        """Overwrite the censored rows of (..., N, m, K) values with a column of others."""
+        """Overwrite the censored rows of (..., N, m, K) values with a column from `between`."""
         shape = (*others.shape[:-2], -1, values.shape[-1])
         cells, rows = self.censored_at
         values[..., cells, rows, :] = others.reshape(shape)
@@ -59,9 +73,11 @@ class IndependentRows(Integrand):
         The inputs of the curve that the effects move, and for each its (N, m, all effects)
         slope in u. The effects of an outer group come first.
     outer : ndarray
-        (N, outer effects, 1): where those are held.
-    y, real : ndarray
-        The responses, with `stand_in` values for censored rows; and 0 for padding or else 1.
+        (N, outer effects, 1): the values at which the effects of an outer group are held.
+    y : ndarray
+        The responses, with `stand_in` values for censored rows.
+    real : ndarray
+        1 for a row of data, and 0 for padding.
     limits : tuple of ndarray
         The lower and upper limits, or nothing if no row can be censored.
     """
@@ -184,14 +200,14 @@ class IndependentRows(Integrand):
         )
 
     def location_and_scale(self, effects: Array) -> tuple[Array, Array]:
-        """Return μ and σ at these values of every u."""
+        """Return μ and σ, given the u of all levels, the outer first."""
         size = self.outer.shape[1]
         inputs = replace(self, outer=effects[:, :size])._inputs(effects[:, size:])
         mean = self.curve.rule(inputs, self.curve.columns, 0)[0]
         return mean, np.sqrt(self._variance(Jet.constant(mean), 0).value)
 
     def linear_responses(self, effects: Array, errors: Array) -> Array:
-        """Return the responses for every u and standard errors, with the curve linearised at 0."""
+        """Return the responses that these u and errors give if the curve is linearised at u = 0."""
         at_zero, Z = self.linearised(0 * effects[:, -self.size :])
         return self.y + (Z @ effects + errors - at_zero.z) / at_zero.root
 
@@ -205,7 +221,7 @@ class IndependentRows(Integrand):
         return errors, sum(slopes[1:], slopes[0]) * (errors.root * self.real)
 
     def _weights(self, errors: _Errors) -> tuple[Array, Array]:
-        """Return each row's ψ, and a positive weight for it in least squares."""
+        """Return each row's score ψ for its location, and a positive substitute for ψ'."""
         z = errors.z[:, :, 0]
         weights = self.family.weight(z * z, 1)
         psi = (weights * z)[:, :, None]
@@ -213,7 +229,7 @@ class IndependentRows(Integrand):
         if self.heavy_tailed:
             # The mean curvature is d, so the weights are scaled to give d at z = 1.
             weights = weights * np.maximum(d / self.family.weight(_ONE, 1), _LEAST_CURVATURE)
-        else:  # such a density may be flat at its peak
+        else:  # a light-tailed density may be flat at its peak, where ψ' is 0
             weights = np.maximum(tails.psi_slope(self.family, z), d)
         weights = weights[:, :, None]
         if errors.between is not None:
@@ -224,7 +240,7 @@ class IndependentRows(Integrand):
         return psi, weights
 
     def joint_quadratic(self, u: Array, plain: bool = False) -> Quadratic:
-        """Approximate g in the outer effects too; if `plain`, as though no row were discounted."""
+        """Approximate g in the effects of all levels; if `plain`, with a normal row's weights."""
         errors, Z = self.linearised(u)
         psi, weights = (errors.z, 1.0) if plain else self._weights(errors)
         return Quadratic(
@@ -245,7 +261,10 @@ class IndependentRows(Integrand):
         return against & (psi / z < _DISCOUNTED * usual)
 
     def other_starts(self, u: Array, covariance: Array) -> tuple[Array, Array]:
-        """Start at effects that fit the most discounted row exactly, and the median such row."""
+        """Return starts at which one discounted row is fitted exactly.
+
+        A cell gets one for its furthest such row and, if it has several, one for the middle one.
+        """
         errors, Z = self.linearised(u)
         discounted, z = self.discounted(errors), errors.z[:, :, 0]
         counts = discounted.sum(axis=1)
@@ -266,6 +285,7 @@ class IndependentRows(Integrand):
         return tuple(range(first, first + self.loadings[0].shape[2]))
 
     def _mean(self, u: Array) -> Jet:
+        """Return μ at the nodes, with its derivatives in θ and in the shifts of u."""
         inputs = [each.jet(self.theta, 2) for each in self.curve.inputs]
         for target, loading in zip(self.targets, self.loadings, strict=True):
             inputs[target] += Jet(
@@ -321,7 +341,7 @@ class IndependentRows(Integrand):
         return curvatures
 
     def averages(self, u: Array, weights: Array) -> Array:
-        """Return the means of each row's weight v, and of the products of 1 and all the u."""
+        """Return the mean of each row's weight v, and then the entries of E[xx'] for x = (1, u)."""
         errors = self._errors_at(self.curve.rule(self._inputs(u), self.curve.columns, 0)[0])
         z = errors.z
         v = np.array(self.family.weight(z.reshape(len(z), -1) ** 2, 1)).reshape(z.shape)

@@ -83,10 +83,10 @@ def _differentiate(integrand: Integrand, u: Array, weights: Array) -> tuple[Arra
 
 
 def _nodes_that_count(law: ConditionalNodes) -> tuple[Array, Array]:
-    """Return the nodes and weights, less the nodes that carry next to nothing.
+    """Return the nodes and weights, without the nodes whose weight is negligible.
 
-    Every cell keeps the same number. Those that it does not need get no weight, and are moved to
-    its best node, where a curve is sure to be defined.
+    All cells must keep the same number of nodes. A cell's spare ones get no weight, and are moved
+    to its heaviest node, where a curve is sure to be defined.
     """
     counts = ~(law.weights < _NEGLIGIBLE)  # NaN is kept, to mark an invalid θ
     if counts.all():

@@ -43,7 +43,8 @@ class Integrand(Node, ABC):
     Attributes
     ----------
     at, patterns
-        The k parameters of D, and its (N, k, c, c) derivatives in them on the scale of u.
+        The positions of the k parameters of D, and the (N, k, c, c) derivatives of the covariance
+        of u in them. These are the P_r of the mathematics page.
     tolerance : float
         By how much two rules may differ in the logarithm of a cell's integral.
     """
@@ -60,7 +61,7 @@ class Integrand(Node, ABC):
     @property
     @abstractmethod
     def cost(self) -> int:
-        """Roughly how many numbers one node of one cell takes."""
+        """How many rows are evaluated for one node of one cell."""
 
     @property
     @abstractmethod
@@ -74,7 +75,7 @@ class Integrand(Node, ABC):
 
     @abstractmethod
     def evaluated(self) -> Self:
-        """Return the same cells with θ put in, for use where no derivative in it is needed."""
+        """Return the cells with all that depends only on θ computed once, without derivatives."""
 
     def without_padding(self) -> Self:
         """Return the same integrals, less any rows that are padding in every cell."""

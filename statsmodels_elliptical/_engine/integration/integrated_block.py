@@ -29,7 +29,7 @@ _POINTS = 7
 class Cells(Node):
     """The model of the rows, laid out as S innermost groups of at most h rows.
 
-    With two levels, each unit has `slots` successive ones, of which some may be empty.
+    With two levels, each unit has `slots` successive subgroups, of which some may be empty.
 
     Attributes
     ----------
@@ -74,7 +74,8 @@ class IntegratedBlock(LatentBlock):
     Attributes
     ----------
     normal : Block
-        The same units under the normal law, whose responses may be stale; see `working`.
+        The same units under the normal law. It keeps the original responses when this block is
+        given new ones, so use `working`.
     tolerance : float
         As in `Integrand`.
     """
@@ -160,7 +161,11 @@ def _repeated(values: Array, times: int) -> Array:
 
 
 def _root(D: Array, precisions: Array) -> Array:
-    """Return invertible (B, c, c) Λ whose columns are D's axes; NaN where D is not valid."""
+    """Return invertible (B, c, c) Λ for which ΛΛ' is D; NaN where D is not valid.
+
+    Its columns are the principal axes of D, with each effect in units of the standard error with
+    which a group's rows estimate it. `precisions` holds the inverse squares of those units.
+    """
     scales = np.sqrt(np.where(precisions > 0, precisions, 1.0))[:, :, None]
     scaled = D * scales * transposed(scales)
     valid = np.isfinite(scaled).all(axis=(1, 2))
@@ -171,7 +176,7 @@ def _root(D: Array, precisions: Array) -> Array:
 
 
 def _patterns(level: RandomInputs, root: Array) -> Array:
-    """Return the (B, k, c, c) derivatives of D on the scale of u."""
+    """Return Λ⁻¹ (∂D/∂r) Λ⁻ᵀ for each of the k parameters of D, as (B, k, c, c)."""
     valid = np.isfinite(root).all(axis=(1, 2), keepdims=True)
     inverse = np.linalg.inv(np.where(valid, root, np.eye(root.shape[1])))[:, None]
     return inverse @ level.pattern @ transposed(inverse)

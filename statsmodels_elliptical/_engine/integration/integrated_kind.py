@@ -23,7 +23,7 @@ _COARSE_TOLERANCE = 0.02
 
 
 class IntegratedKind(LatentKind[IntegratedBlock, IntegratedStack]):
-    """Groups with few effects."""
+    """Groups with few enough random effects for quadrature."""
 
     simulated_bias = True
 
@@ -56,7 +56,7 @@ class IntegratedKind(LatentKind[IntegratedBlock, IntegratedStack]):
     def completed(
         self, block: IntegratedBlock, family: Family, theta: Array, spread: bool
     ) -> Block:
-        """Fill in each censored row from its error's law about its group's predicted curve."""
+        """Impute each censored row as its group's predicted curve plus a quantile of the error."""
         if not block.bounds:
             return block
         rows, effects = block.rows_at(family, theta)[0], cell_moments(block, family, theta).effects
@@ -72,7 +72,7 @@ class IntegratedKind(LatentKind[IntegratedBlock, IntegratedStack]):
         return replace(block, y=block.cells.scattered(y[:, :, 0], block.rows.shape), bounds=())
 
     def add_mean_adjustment(self, stack: IntegratedStack, G: Array, A: Array) -> None:
-        """Add the working model's; `simulated_bias.py` finds what the true model adds to it."""
+        """Add the working model's adjustment, which `simulated_bias.py` then corrects."""
         normal = np.zeros(A.shape)
         super().add_mean_adjustment(stack, G, normal)
         A += normal * stack.stretch

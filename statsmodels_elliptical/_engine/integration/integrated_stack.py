@@ -32,7 +32,8 @@ class IntegratedStack(LatentStack):
     Attributes
     ----------
     stretch : ndarray
-        (B, p): θ times this is where the normal model is evaluated.
+        (B, p): d for the parameters of D, and 1 for the others. The normal model is evaluated at
+        θ times this.
     """
 
     block: IntegratedBlock
@@ -65,7 +66,7 @@ class IntegratedStack(LatentStack):
         """The (B, p) ratios of the scores' standard deviations to those of the normal model.
 
         A row's information is d times the normal's for its location, and (3c - 1)/2 times for its
-        scale. The factor for D is the slope of `stretch`.
+        scale. The factor for D is d, since the normal model is evaluated at d times D.
         """
         d, c, _, _ = self.moments
         factors = np.sqrt((3 * c - 1) / 2) * np.ones(self.theta.shape)

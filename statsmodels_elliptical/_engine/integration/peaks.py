@@ -1,4 +1,7 @@
-"""The peaks of the effects' conditional density, at which the rules are first placed."""
+"""The peaks of the density of a group's effects given its data, where the nodes are first placed.
+
+Under heavy tails there can be two: one that treats some rows as outliers, and one that fits them.
+"""
 
 from dataclasses import dataclass
 
@@ -59,7 +62,7 @@ def inverse_root(matrices: Array) -> Array:
 
 
 def _position(integrand: Integrand, u: Array) -> Position:
-    """Examine (N, c, 1) effects. The position remembers the root of their covariance."""
+    """Return the search's position at (N, c, 1) effects; `extra` is their covariance's root."""
     height, slope, information = integrand.quadratic(u)
     root = inverse_root(information + np.eye(integrand.size))
     standardised = transposed(root) @ (slope - u)
@@ -98,7 +101,7 @@ def find_peaks(integrand: Integrand, count: int) -> tuple[Peaks, Array, Peaks]:
     # Of a cell's other peaks, keep the one with the most mass.
     distinct = distinct[np.argsort(-excess[distinct], kind="stable")]
     distinct = distinct[np.unique(cells[distinct], return_index=True)[1]]
-    # If the first peak is negligible beside it, it becomes the main peak.
+    # Where the first peak is negligible beside the new one, the new one takes its place.
     replaced, second = (
         distinct[excess[distinct] > _NEGLIGIBLE],
         distinct[excess[distinct] <= _NEGLIGIBLE],

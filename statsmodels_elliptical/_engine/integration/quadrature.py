@@ -13,7 +13,7 @@ import numpy as np
 from ..._typing import Array
 from .integrand import Integrand, covariance, transposed
 from .peaks import Peaks, find_peaks, inverse_root
-from .rules import departure, hermite, wide
+from .rules import divergence_from_normal, hermite, wide
 
 #: For each number of effects, the points along each effect in the successive Gauss-Hermite rules.
 _HERMITE_POINTS = {1: (5, 9, 15), 2: (5, 7, 11), 3: (4, 6, 9), 4: (3, 5, 7)}
@@ -22,11 +22,11 @@ _WIDE_POINTS = {1: (33, 65, 129, 257, 513), 2: (21, 33, 55, 91, 151), 3: (17, 25
 #: The most effects of one level that quadrature takes.
 MOST_EFFECTS = max(_HERMITE_POINTS)
 #: This many values of rows at nodes are evaluated at a time, which keeps them in the cache.
-_AT_A_TIME = 30_000
+_VALUES_AT_A_TIME = 30_000
 #: Under heavy tails two Hermite rules can agree by chance, and both miss mass far from the peak.
 #: So they are trusted only if the integrand's Kullback-Leibler divergence from a normal density is
 #: below this, for each effect.
-_MOST_DEPARTURE = 0.008
+_MOST_DIVERGENCE = 0.008
 #: If one node takes all the weight, the nodes have no variance. The next rule then gets this share
 #: of the present rule's variance.
 _NARROWING = 0.1
@@ -66,7 +66,7 @@ def _integrate(integrand: Integrand, nodes: Array, logs: Array) -> tuple[Array, 
     return (top + np.log(total))[:, 0] - constant, weights / total
 
 
-def _moved(peak: Peaks, nodes: Array, weights: Array) -> Peaks:
+def _matching_normal(peak: Peaks, nodes: Array, weights: Array) -> Peaks:
     """Return the normal law that has the mean and covariance of weighted nodes."""
     kept = _NARROWING * weights.max(axis=1)[:, None, None] ** 4
     spread = covariance(nodes, nodes, weights) + kept * (peak.root @ transposed(peak.root))
@@ -80,11 +80,11 @@ def _refine(
     peaks: list[Peaks],
     rules: Sequence[tuple[Callable[[int, list[Peaks]], tuple[Array, Array]], int]],
 ) -> Iterator[ConditionalNodes]:
-    """Yield the laws of these cells, each from the first rule that confirms the one before."""
+    """Yield each cell's nodes from the first rule that agrees with the one before, or the last."""
     pending, before = np.arange(len(cells)), np.full(len(cells), np.inf)
     placed = [peak.select(pending) for peak in peaks]
     for number, (rule, points) in enumerate(rules):
-        step = max(_AT_A_TIME // (integrand.cost * len(peaks) * points**integrand.size), 1)
+        step = max(_VALUES_AT_A_TIME // (integrand.cost * len(peaks) * points**integrand.size), 1)
         unsettled = []
         for some in (pending[first : first + step] for first in range(0, len(pending), step)):
             own = [peak.select(some) for peak in (placed if rule is hermite else peaks)]
@@ -96,13 +96,14 @@ def _refine(
             again = (error_estimate > 0) & (number + 1 < len(rules))
             if rule is hermite and integrand.heavy_tailed and not again.all():
                 again |= (
-                    departure(points, integrand.size, weights) > _MOST_DEPARTURE * integrand.size
+                    divergence_from_normal(points, integrand.size, weights)
+                    > _MOST_DIVERGENCE * integrand.size
                 )
             if not again.all():
                 law = cells[some], nodes, weights, loglike, error_estimate
                 yield ConditionalNodes(*(each[~again] for each in law))
             if rule is hermite and again.any():
-                placed[0].put(some, _moved(own[0], nodes, weights))
+                placed[0].put(some, _matching_normal(own[0], nodes, weights))
             unsettled.append(some[again])
         if not unsettled or not len(pending := np.concatenate(unsettled)):
             return

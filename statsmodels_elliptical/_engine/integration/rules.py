@@ -14,7 +14,7 @@ from .peaks import Peaks
 _REACH = 7.5
 #: Its nodes are evenly spaced within about this many standard deviations of the peak, and ever
 #: further apart beyond.
-_EVEN = 2.0
+_EVEN_WITHIN = 2.0
 #: With two peaks, each has a rule, and the integrand is divided between the two. A rule's share
 #: falls as this power of the distance from its peak.
 _SHARE_POWER = 8
@@ -22,7 +22,7 @@ _SHARE_POWER = 8
 
 @lru_cache(maxsize=64)
 def _grid(points: int, size: int) -> Array:
-    """Return the (size, K) numbers of the points that make up each node of a product rule."""
+    """Return, for each of a product rule's K nodes, its (size, K) indices along the axes."""
     return np.indices((points,) * size).reshape(size, -1)
 
 
@@ -34,24 +34,24 @@ def _hermite(points: int, size: int) -> tuple[Array, Array]:
 
 
 def hermite(points: int, peaks: list[Peaks]) -> tuple[Array, Array]:
-    """Return Gauss and Hermite's rule about one peak, whose root must be triangular."""
+    """Return the Gauss-Hermite rule about one peak, whose root must be triangular."""
     (peak,) = peaks
     x, logs = _hermite(points, peak.root.shape[1])
     return peak.centre + peak.root @ x, logs + (peak.mass - peak.height)[:, None]
 
 
-def departure(points: int, size: int, shares: Array) -> Array:
-    """Return how far the (N, K) shares of Hermite nodes diverge from those of a normal density."""
+def divergence_from_normal(points: int, size: int, shares: Array) -> Array:
+    """Return the Kullback-Leibler divergence from normality of Hermite nodes' (N, K) shares."""
     x, logs = _hermite(points, size)
     normal = special.softmax(logs - (x * x).sum(axis=0) / 2)
     return special.rel_entr(shares, normal).sum(axis=1)
 
 
-def _stretched(points: int, peak: Peaks) -> tuple[Array, Array]:
-    """Return the trapezoidal rule along the peak's axes, in the inverse hyperbolic sine."""
+def _sinh_rule(points: int, peak: Peaks) -> tuple[Array, Array]:
+    """Return a trapezoidal rule in t along each of the peak's axes, with the nodes at sinh t."""
     axes, widths, _ = np.linalg.svd(np.nan_to_num(peak.root))
     centre, widths = transposed(axes) @ peak.centre, widths[:, :, None]
-    even = _EVEN * widths
+    even = _EVEN_WITHIN * widths
     first = np.arcsinh(np.minimum(-_REACH - centre, -_REACH * widths) / even)
     last = np.arcsinh(np.maximum(_REACH - centre, _REACH * widths) / even)
     spacing = (last - first) / (points - 1)
@@ -68,7 +68,7 @@ def wide(points: int, peaks: list[Peaks]) -> tuple[Array, Array]:
     It suits an integrand with two peaks, or with much mass far from its peak. With two, the
     integrand is split by a smooth partition of unity, and each rule integrates one part.
     """
-    rules = [_stretched(points, peak) for peak in peaks]
+    rules = [_sinh_rule(points, peak) for peak in peaks]
     if len(rules) == 1:
         return rules[0]
     nodes, logs = (np.concatenate(each, axis=-1) for each in zip(*rules, strict=True))

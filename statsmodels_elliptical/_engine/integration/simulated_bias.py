@@ -1,9 +1,10 @@
 """The bias of a model whose units are integrals, from Cox and Snell's general formula.
 
-Its expectations are taken over simulated groups, from a fixed seed. Each draw gives four
-groups, with either sign for the effects and for the errors.
-The working normal model is simulated from the same random numbers. Its bias has a formula,
-so its error of simulation is known, and is taken off as a control variate.
+The formula's expectations are taken over simulated groups, from a fixed seed. Each draw gives four
+antithetic groups, with either sign for the effects and for the errors.
+
+The working normal model is simulated from the same random numbers, as a control variate. Its bias
+has a closed form, so the error of its simulation is known, and is subtracted from the result.
 """
 
 from dataclasses import replace
@@ -32,11 +33,11 @@ _GROUPS = 4000
 _MOST_ROWS = 40_000
 #: Large effects dominate the third moments. So the effects are drawn with this many times their
 #: standard deviation, and importance weights make up for it.
-_WIDER = 1.6
+_WIDENING = 1.6
 #: The tolerance of the simulated groups' quadrature, which adds little to the simulation's error.
 _TOLERANCE = 0.02
 #: This many entries of the units' Hessians are held at a time, which bounds the memory.
-_AT_A_TIME = 2_000_000
+_ENTRIES_AT_A_TIME = 2_000_000
 #: A fixed seed makes the estimate the same on every run.
 _SEED = 0
 
@@ -72,7 +73,7 @@ def _cube(scores: Array, weights: Array) -> Array:
 
 def _true_moments(stack: IntegratedStack) -> _Moments:
     loglike, _, U, H = stack.integrate(derivatives=True)
-    # A curve can be drawn where it is not defined.
+    # Leave out the groups whose effects were drawn where the curve is not defined.
     usable = np.isfinite(loglike + H.sum(axis=(2, 3)))
     U, H = np.where(usable[:, :, None], U, 0), np.where(usable[:, :, None, None], H, 0)
     weights = usable * stack.counts / usable.mean()
@@ -102,18 +103,18 @@ def _normal_errors(errors: Array, rng: np.random.Generator) -> Array:
 
 
 def _widen(block: IntegratedBlock, u: Array) -> Array:
-    """Widen the units' own effects in place; return the (draws, n) weights that make up for it."""
+    """Widen the outermost effects in place, and return the (draws, n) importance weights."""
     size = len(block.cells.levels[0].targets)
     squares = (u[:: block.cells.slots, :size] ** 2).sum(axis=(1, 2))
-    u[:, :size] *= _WIDER
-    weights = _WIDER**size * np.exp((1 - _WIDER**2) * squares / 2)
+    u[:, :size] *= _WIDENING
+    weights = _WIDENING**size * np.exp((1 - _WIDENING**2) * squares / 2)
     return weights.reshape(-1, len(block.units))
 
 
 def _simulate(
     stack: IntegratedStack, draws: int, copies: int, rng: np.random.Generator
 ) -> tuple[_Moments, _Moments]:
-    """Return the true and the normal model's moments from some of the copies."""
+    """Return the true and the normal model's moments from 4 * `draws` of all the `copies`."""
     block, family, theta = stack.block, stack.family, stack.theta
     u, e = noise(block, family, draws, rng)
     counts = np.tile(_widen(block, u), (4, 1)) * stack.counts / copies
@@ -135,7 +136,7 @@ def _one_member(problem: Problem, theta: Array, estimator: str) -> tuple[Array, 
     stacks = [IntegratedStack(b, problem.family_at(theta), theta, 2) for b in problem.blocks]  # type: ignore[arg-type]
     true = normal = _Moments(np.zeros(1), np.zeros(1), np.zeros(1))
     for stack in stacks:
-        step = max(_AT_A_TIME // (4 * len(stack.block.units) * size**2), 1)
+        step = max(_ENTRIES_AT_A_TIME // (4 * len(stack.block.units) * size**2), 1)
         for first in range(0, draws, step):
             more = _simulate(stack, min(step, draws - first), 4 * draws, rng)
             true, normal = true.plus(more[0]), normal.plus(more[1])
@@ -171,8 +172,9 @@ def simulated_adjustment(problem: Problem, theta: Array, estimator: str) -> tupl
 def with_excess(problem: Problem, theta: Array, estimator: str) -> Problem:
     """Return the problem whose adjustment is the simulated one at (B, p) θ.
 
-    Away from θ it changes as the working model's does. That differs from the true change by a
-    term of higher order than the bias, so one simulation serves every step of the solver.
+    The `excess` of the simulated adjustment over the working model's is held constant as θ moves.
+    The error of that is of higher order than the bias, so one simulation serves every step of the
+    solver.
     """
     problem = replace(problem, excess=None)
     with np.errstate(all="ignore"):

@@ -43,14 +43,14 @@ class Subgroups(Integrand):
         return replace(self, rows=self.rows.evaluated())
 
     def _given(self, u: Array) -> tuple[IndependentRows, int]:
-        """Return a cell for each group, node and subgroup, and their number."""
+        """Hold the groups' effects at u: return a cell for each node and subgroup, and a count."""
         count, size, nodes = u.shape
         rows = self.rows.select(self._cells(np.arange(count).repeat(nodes)))
         rows.outer = transposed(u).reshape(-1, size, 1).repeat(self.slots, axis=0)
         return rows, len(rows.outer)
 
     def _summed(self, values: Array, u: Array) -> Array:
-        """Sum the values of those cells over the subgroups, giving (N, K, ...)."""
+        """Sum values for the cells of `_given` over the subgroups, giving (N, K, ...)."""
         return values.reshape(len(u), u.shape[2], self.slots, *values.shape[1:]).sum(axis=2)
 
     def heights(self, u: Array) -> Array:
@@ -73,7 +73,7 @@ class Subgroups(Integrand):
         return self._eliminated(rows.joint_quadratic(inner), inner, u)
 
     def other_starts(self, u: Array, covariance: Array) -> tuple[Array, Array]:
-        """Start from the normal model's predictions, which suit a group whose rows are all wild."""
+        """Start from the normal model's predictions, in case all a group's rows are outliers."""
         rows, count = self._given(0 * u)
         inner = np.zeros((count, rows.size, 1))
         _, slope, information = self._eliminated(rows.joint_quadratic(inner, plain=True), inner, u)

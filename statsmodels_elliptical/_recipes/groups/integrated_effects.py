@@ -1,4 +1,4 @@
-"""Predicted random effects where they are integrated out: their means given the data."""
+"""Predicted random effects where the likelihood is an integral: their means given the data."""
 
 from functools import cached_property
 from itertools import groupby
@@ -25,7 +25,7 @@ _STEP = 0.01
 
 
 class _NormalEffects(Effects):
-    """Normal effects, beside errors that are independent of them."""
+    """Normal effects that are independent of the rows' errors."""
 
     def quantiles(self, family: Family, probability: float, units: Array, marginal: Array) -> Array:
         """Return `marginal`, since a group's data say nothing of a new row's own error."""
@@ -33,7 +33,7 @@ class _NormalEffects(Effects):
 
 
 class PropagatedEffects(_NormalEffects):
-    """The effects of the normal model that the sites make, at one (1, p) θ."""
+    """The effects in expectation propagation's normal approximation, at one (1, p) θ."""
 
     def __init__(self, curves: GroupCurves, table: Table, problem: Problem, theta: Array) -> None:
         self._curves = curves
@@ -87,7 +87,7 @@ class IntegratedEffects(_NormalEffects):
     def conditional(self, table: Table) -> Conditional:
         theta, terms = self._theta, self.grouping.terms
         units, matches = self._matches(table, [level[0].factors for level, _ in self._levels])
-        # A row of the same innermost group if there is one, and else of the same unit.
+        # Each new row takes its moments from a fitted row of its innermost group, or else its unit.
         rows = np.where(matches[-1] >= 0, matches[-1], matches[0])
         known = np.zeros((len(self._means), len(table)), dtype=bool)
         for (_, own), match in zip(self._levels, matches, strict=True):

@@ -1,8 +1,8 @@
 """Which models need an integral over what their rows share, and by which method it is taken.
 
-Every refusal here names another call. Each must be a sound analysis of the same data, and not just
-one that runs: making a random factor fixed, for instance, can turn a doubtful effect into a certain
-one.
+Every error raised here suggests another call. That call must be a sound analysis of the same data,
+and not just one that runs. Making a random factor fixed, for instance, can make a doubtful effect
+look certain.
 """
 
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from ..._structures.correlation import Correlation
 from .group_curves import GroupCurves
 from .grouping import Grouping
 
-#: Quadrature takes one integral inside another, and no more.
+#: The most nested levels that quadrature takes: `Subgroups` puts one integral inside another.
 _MOST_LEVELS = 2
 
 
