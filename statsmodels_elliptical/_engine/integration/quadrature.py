@@ -22,7 +22,7 @@ _WIDE_POINTS = {1: (33, 65, 129, 257, 513), 2: (21, 33, 55, 91, 151), 3: (17, 25
 #: The most effects of one level that quadrature takes.
 MOST_EFFECTS = max(_HERMITE_POINTS)
 #: This many values of rows at nodes are evaluated at a time, which keeps them in the cache.
-_VALUES_AT_A_TIME = 30_000
+_VALUES_AT_A_TIME = 120_000
 #: Under heavy tails two Hermite rules can agree by chance, and both miss mass far from the peak.
 #: So they are trusted only if the integrand's Kullback-Leibler divergence from a normal density is
 #: below this, for each effect.
