@@ -191,3 +191,11 @@ def test_the_derivatives_hold_where_the_matrix_is_singular(D):
 
     close(model.score(params) @ inward, slope(model.loglike), 1e-3)
     close(model.hessian(params) @ inward, slope(model.score), 2e-3, 1e-3)
+
+
+def test_a_rule_in_which_one_node_takes_all_the_weight_is_followed_by_a_narrower_one():
+    """The scale is far too small, and it moves with the effects, so the first rule is misplaced."""
+    data = load("theoph").query("Time > 0 and Subject <= 3")
+    text, random = "conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", "(lKa + lCl || Subject)"
+    model = by_rows(text, data, None, random=random, scale="s*mu_group", start={"s": 0.1})
+    assert np.isfinite(model.loglike([-2, 0.4, -3.2, 0.4, 0.03, 1e-5]))

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_elliptical as sme
+from statsmodels_elliptical._engine.modes import modes
 from statsmodels_elliptical._solver.local.variants import solve
 from statsmodels_elliptical._solver.search.maxima import first_start
 from statsmodels_elliptical._solver.solution import Settings
@@ -277,3 +278,21 @@ def test_rounds_that_drift_are_given_up_and_the_remedy_works():
         model.fit(maxiter=5)
     held = formula("y ~ c + a*exp(-k*t)", data, start=start, random="(k | g)", fixed={"c": 1})
     assert held.fit().converged
+
+
+def test_the_search_for_a_phase_does_not_leap_to_another_period():
+    """Near a crest the curve is flat in its phase, so Newton's first step is very long."""
+    g, t = np.divmod(np.arange(120), 3)
+    t, phases = 0.1 * (t - 1) + 0.05, np.linspace(0.2, 2.5, 40)
+    data = pd.DataFrame({"g": g, "t": t, "y": np.cos(t + phases[g])})
+    model = formula("y ~ cos(t + phase)", data, start={"phase": 0.1}, random="(phase | g)")
+    (block,), space = model._prepared.problem.blocks, model._prepared.space
+    effects = modes(block.curves, block.y, space.working(np.array([[0.1, 1, 1e-4]])))
+    close(0.1 + effects[0, 0], phases[block.units], 0, 0.01)
+
+
+def test_effects_that_were_not_found_give_no_likelihood(monkeypatch):
+    model, params = decaying(decay()), [8, 0.4, 2, 0.04, 0.1]
+    assert np.isfinite(model.loglike(params))
+    monkeypatch.setattr("statsmodels_elliptical._engine.modes._MOST_STEPS", 1)
+    assert decaying(decay()).loglike(params) == -np.inf
