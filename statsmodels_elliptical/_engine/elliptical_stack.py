@@ -14,8 +14,9 @@ from .._structures.jet import Slope, positions
 from .._typing import EPS, Array
 from .stack import Stack
 
-#: Beyond this distance u a unit is a gross outlier. Its response is large, but its residual
-#: has lost nothing to cancellation.
+#: Beyond this distance u a unit is a gross outlier. Its response is large, but its residual has
+#: lost nothing to cancellation, so its rounding error is discounted. Without that, 16 of 30 fits
+#: with an outlier between 10 and 1e30 fail; any value from 1 to 1e12 gives the same fits.
 _GROSS = 1e6
 
 

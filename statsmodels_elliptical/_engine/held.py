@@ -14,10 +14,11 @@ from .._typing import Array, Mask
 from .algebra import diagonal, invert_information, restrict, times
 from .problem import Problem
 
-#: A held combination has its value if it is within this share of the terms that add up to it.
-_EXACTLY = 1e-13
-#: Where only a visible miss matters, it may also be this many standard errors away.
-_NEARLY = 1e-7
+#: A held combination that misses its value by this share of its terms does so by rounding error.
+_ROUNDING = 1e-13
+#: A point that has been projected into the bounds may miss a held value by this many standard
+#: errors. With 0, 8 of 30 fits that hold an entry of D fail; from 1e-11 to 1e-3 they are the same.
+_AFTER_PROJECTION = 1e-7
 
 
 def holding(problem: Problem, normals: Array, levels: Array) -> Problem:
@@ -38,7 +39,9 @@ def misses(space: Space, theta: Array, units: Array | None = None) -> Mask:
     Only rounding error is allowed for, or a little more if standard errors are given as `units`.
     """
     normals, gaps = _gaps(space, theta)
-    slack = _EXACTLY * np.abs(theta) + (0 if units is None else _NEARLY * (units + np.abs(theta)))
+    slack = _ROUNDING * np.abs(theta)
+    if units is not None:
+        slack = slack + _AFTER_PROJECTION * (units + np.abs(theta))
     return (np.abs(gaps) > (np.abs(normals) * slack[:, None]).sum(axis=2)).any(axis=1)
 
 

@@ -22,21 +22,26 @@ from .._structures.scales import Diagonal, Matrix
 from .._typing import EPS, Array
 from .ascent import Position, ascend
 
-#: The search ends with a Newton step of this many standard errors of the effects. The error
-#: that is left is about its square.
+#: The search ends with a Newton step of this many standard errors of the effects, which leaves an
+#: error of about its square. At 1e-10, a curve that has only 12 digits takes 15 times as many
+#: steps.
 _TOLERANCE = 1e-5
-#: Renewing R converges only linearly, so the last step must then be as short as that error.
+#: The length of the last step where R depends on the fitted values. Renewing R converges only
+#: linearly, so 1e-5 would leave errors of 5e-4 in a group's log-likelihood.
 _TOLERANCE_IF_REWEIGHTED = 1e-10
-#: The search gives up after this many steps.
+#: The most steps of the search. Of 4,000 groups at a poor θ, 15 fail within 25 steps, 12 within 50,
+#: and 11 within 100 or 400.
 _MOST_STEPS = 100
-#: A unit whose step is then still longer than this many standard errors has no mode.
+#: A unit has no mode if its step is longer than this many standard errors when the search gives up.
+#: On 4,000 groups at a poor θ, 1e-5 rejects the same 11.
 _NOT_CONVERGED = 1e-3
-#: A Newton step is used while the curve's second derivatives take away less than this share of
-#: the Gauss-Newton curvature.
+#: A Newton step is used while the curve's second derivatives take away less than this share of the
+#: Gauss-Newton curvature. On 4,000 groups at a poor θ, 0.5 takes 6% more steps, and Gauss-Newton
+#: alone takes twice as many.
 _MOST_CURVATURE_LOST = 0.9
 #: A step of no more than this many rounding errors of the whitened responses is noise.
-_ROUNDING = 100
-#: An eigenvalue of the effects' correlation matrix below this is zero.
+_ROUNDING_ERRORS = 100
+#: An eigenvalue of the effects' correlation matrix below this is rounding error.
 _SINGULAR = 1e-12
 
 
@@ -145,7 +150,7 @@ def _search(curves: Curves, y: Array, theta: Array, L: Array, c: Array) -> Array
 
     start, _ = _position(curves, y, theta, L, c, None)
     responses = whiten(start.extra, y[:, None])[:, 0]
-    noise = _ROUNDING * EPS * np.sqrt(st.dot(responses, responses))
+    noise = _ROUNDING_ERRORS * EPS * np.sqrt(st.dot(responses, responses))
     tolerance = (_TOLERANCE_IF_REWEIGHTED if curves.reweighted else _TOLERANCE) + noise
     c, last = ascend(start, examine, tolerance, _MOST_STEPS)
     return np.where((last.length <= _NOT_CONVERGED + noise)[:, None], c, np.nan)

@@ -17,9 +17,12 @@ from ..._families import Family, ShapedFamily, tails
 from ..._typing import Array
 from .terms import ScoreAndHessian, beyond_terms, observed_terms, signs
 
-#: The points of the Gauss-Legendre rule between two knots.
+#: The points of the Gauss-Legendre rule between two knots. Under five families, twice as many
+#: change the expectations by 1e-13.
 _GAUSS_POINTS = 6
-#: The knots, as minus the log odds of the tail: they crowd at a cusp, and end at 1e-12.
+#: The spline's knots, as minus the log odds of the tail probability. They crowd towards z = 0,
+#: where the density may have a cusp, and end at a tail of 1e-12. Under five families, four times as
+#: many change the expectations by 3e-7, and half as many by 3e-6.
 _KNOTS = np.append(np.geomspace(1e-8, 0.5, 150, endpoint=False), np.arange(0.5, 27.6, 0.05))
 
 

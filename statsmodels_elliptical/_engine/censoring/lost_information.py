@@ -15,9 +15,9 @@ from ..problem import Problem
 from .block import CensoredBlock
 from .censored_stack import CensoredStack
 
-#: A parameter has run off if the censoring leaves it less than this share of its information.
-#: Every row that bears on it was then censored with a fitted probability above 0.9999. Under a
-#: Cauchy tail, which loses information most slowly, the share of such a parameter falls to 1e-6.
+#: An estimate counts as infinite if the censoring leaves it less than this share of its
+#: information. Any value from 1e-6 to 0.1 tells 40 arms with no event from 40 with one. At 1e-8
+#: those with no event are missed under Cauchy tails, which lose information most slowly.
 _LEAST_SHARE = 1e-4
 
 

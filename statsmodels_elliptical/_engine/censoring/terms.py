@@ -12,8 +12,9 @@ import numpy as np
 from ..._families import Family, ShapedFamily, tails
 from ..._typing import Array
 
-#: An interval that holds less than this share of its tail is treated as its midpoint. Both
-#: that error and the cancellation in a wider interval then stay near 1e-11.
+#: An interval that holds less than this share of its tail is treated as its midpoint. The error of
+#: that is about the square of the share, and subtracting the tails loses EPS over the share, so the
+#: two balance near the cube root of EPS.
 _NARROW = 1e-5
 
 

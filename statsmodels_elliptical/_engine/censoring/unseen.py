@@ -11,12 +11,15 @@ import numpy as np
 
 from ..._typing import Array, Mask
 
-#: A Kaplan-Meier curve with more steps than this is not summed step by step.
+#: The expectation over a Kaplan-Meier curve is summed exactly if it has at most this many steps.
+#: For 600 lifetimes, with about 140 steps, that is three times the work of averaging over
+#: quantiles. For 3,000 lifetimes it would be 60 times.
 _MOST_STEPS = 200
-#: It is then averaged over about this many quantiles in all. Each row has its own, so their errors
-#: cancel in the sum, to about one part in 1,000.
+#: A curve with too many steps is averaged over about this many quantiles in all. Each row has its
+#: own, so their errors cancel in the sum. For 3,000 lifetimes, standard errors and biases are then
+#: within 3e-4 of a standard error of the exact ones; a tenth as many moves them by 2e-3.
 _QUANTILES = 30_000
-#: Multiples of this, less their whole parts, fill the unit interval as evenly as any can.
+#: The golden ratio less 1. The fractional parts of its multiples fill (0, 1) as evenly as any can.
 _GOLDEN = (5**0.5 - 1) / 2
 
 

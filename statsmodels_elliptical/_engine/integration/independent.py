@@ -16,15 +16,16 @@ from ..._structures.row_functions import Composite, Known, RowFunction
 from ..._structures.scales import triangle
 from ..._typing import Array, Index, Mask
 from ..censoring.terms import Between, ScoreAndHessian, observed_terms
+from ..mean_stack import ONE
 from .integrand import Derivatives, Integrand, Quadratic, products, spread_out, transposed
 
 #: A row whose weight is below this share of the weight at z = 1 is *discounted*. The effects that
-#: would fit it well may be a second peak.
+#: would fit it well may be a second peak. On 1,200 hard groups, 0.25 and 0.75 are as accurate, and
+#: seeking no second peak raises the largest error in a log-likelihood from 2e-4 to 0.27.
 _DISCOUNTED = 0.5
-#: In the search for a peak, a row's curvature is taken to be at least this share of its weight.
-#: A smaller curvature would give steps that overshoot.
+#: In the search for a peak, a row's curvature is taken to be at least this share of its weight, or
+#: the steps overshoot. Under 40% contamination, the search takes twice as many steps without it.
 _LEAST_CURVATURE = 0.6
-_ONE = np.ones((1, 1))
 
 
 def _summed(slopes: Array, values: Array) -> Array:
@@ -228,7 +229,7 @@ class IndependentRows(Integrand):
         d = self.family.moments(1).d
         if self.heavy_tailed:
             # The mean curvature is d, so the weights are scaled to give d at z = 1.
-            weights = weights * np.maximum(d / self.family.weight(_ONE, 1), _LEAST_CURVATURE)
+            weights = weights * np.maximum(d / self.family.weight(ONE, 1), _LEAST_CURVATURE)
         else:  # a light-tailed density may be flat at its peak, where ψ' is 0
             weights = np.maximum(tails.psi_slope(self.family, z), d)
         weights = weights[:, :, None]
@@ -255,7 +256,7 @@ class IndependentRows(Integrand):
     def discounted(self, errors: _Errors) -> Mask:
         """Mark the (N, m) rows to which heavy tails give little weight."""
         psi, z = self._weights(errors)[0][:, :, 0], errors.z[:, :, 0]
-        usual = self.family.weight(_ONE, 1)
+        usual = self.family.weight(ONE, 1)
         # A censored row that lies well within its limits has a small ψ, but is not discounted.
         against = (psi * z > _DISCOUNTED) & (self.real[:, :, 0] > 0)
         return against & (psi / z < _DISCOUNTED * usual)

@@ -21,9 +21,8 @@ from .integrand import Integrand, covariance, products, transposed
 from .peaks import inverse_root
 from .quadrature import ConditionalNodes, conditionals
 
-#: A node whose share of an integral is below rounding error is left out of its derivatives, which
-#: makes them three times as quick with three effects. A larger share would spoil the Hessian where
-#: D is singular, since terms of order 1e8 then cancel.
+#: A node whose share of an integral is below rounding error is left out of its derivatives. With
+#: all the nodes, the Hessian of a drug's curve with three effects takes 2.7 times as long.
 _NEGLIGIBLE = 1e-16
 
 

@@ -17,12 +17,15 @@ from .integrand import Integrand, transposed
 from .subgroups import Subgroups
 
 #: An effect's variance is raised to at least this share of the variance with which a group's rows
-#: estimate it. That keeps the root of D invertible, and moves the log-likelihood by about as much.
+#: estimate it, which keeps the root of D invertible. At a singular D the Hessian is then right to
+#: 5e-8. With 1e-6 the change in D makes that 5e-6, and with 1e-10 rounding makes it 4e-6.
 _FLOOR = 1e-8
-#: D is invalid if it has a negative eigenvalue larger in size than this share of the largest.
+#: D is invalid if it has a negative eigenvalue larger in size than this share of the largest. A
+#: smaller one is taken for rounding error. On 26 hard fits, 1e-12 gives the same results.
 _NEGATIVE = 1e-6
-#: The points along each effect in a typical rule. It serves only to estimate the cost of a fit.
-_POINTS = 7
+#: The points along each effect that `nodes` assumes, as in the second rule for two effects. It is
+#: only the unit in which the search and the jackknife state their budgets of work.
+_NOMINAL_POINTS = 7
 
 
 @dataclass
@@ -90,7 +93,7 @@ class IntegratedBlock(LatentBlock):
 
     @property
     def nodes(self) -> int:  # type: ignore[override]
-        return _POINTS ** sum(len(level.targets) for level in self.cells.levels)
+        return _NOMINAL_POINTS ** sum(len(level.targets) for level in self.cells.levels)
 
     @property
     def variances_at(self) -> Index:

@@ -16,9 +16,11 @@ from .integrated_block import IntegratedBlock
 from .integrated_stack import IntegratedStack
 
 #: The error of a finished fit is estimated with rules that must agree this many times more closely.
+#: With 1,000 random slopes that finds 89% of the error; 2 finds 11%, and 200 takes 76% more work.
 _STRICTER = 20
-#: Coarse rules need only agree to this in each group, and to 1 summed over the groups. With three
-#: effects they take a seventh of the time.
+#: Coarse rules need only agree to this in each group, and to 1 summed over the groups. Without
+#: them, a fit with three effects evaluates 28% more nodes; from 0.002 to 0.05 the work is within
+#: 2%.
 _COARSE_TOLERANCE = 0.02
 
 

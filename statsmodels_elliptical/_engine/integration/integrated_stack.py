@@ -22,7 +22,8 @@ from .integrals import Integrals, integrals
 from .integrated_block import IntegratedBlock
 
 #: The error that the solver allows for in one unit's log-likelihood, as a share of the tolerance.
-#: It is small because the finer of two rules that agree is used.
+#: It is small because the finer of two rules that agree is used. With 1, one of 26 hard fits ends
+#: lower. With 0, a fit may never settle where a group changes its rule at the maximum.
 _ERROR_SHARE = 0.05
 
 

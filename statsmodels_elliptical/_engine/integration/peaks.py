@@ -14,14 +14,18 @@ from ..ascent import Position, ascend
 from .integrand import Integrand, transposed
 
 #: A climb ends with a step of fewer standard deviations than this. The rules need no more, since
-#: each is centred again by the one before.
+#: each is centred again by the one before. On 800 curves at a poor θ, 0.01 saves only 1% of the
+#: work, and 1 adds 29%.
 _TOLERANCE = 0.1
-#: A climb that has not ended after this many steps leaves the rest to the rules.
+#: The most steps of a climb, after which the rules start from where it stands. On 800 curves at a
+#: poor θ, more steps change nothing, and a limit of 5 adds 25% to the work.
 _MOST_STEPS = 40
-#: Two peaks count as one unless they are this many standard deviations apart.
+#: Two peaks count as one unless they are this many standard deviations apart. On 1,200 hard groups,
+#: 1 and 4 do as well, and 0 triples the work.
 _APART = 2.0
 #: A peak is ignored if the logarithm of its mass is this far below another's. That is a share of
-#: 6e-6, which is below the tolerance of the rules.
+#: 6e-6, which is below the tolerance of the rules. Keeping every peak takes nine times the work for
+#: groups that each have one far outlier.
 _NEGLIGIBLE = 12.0
 
 

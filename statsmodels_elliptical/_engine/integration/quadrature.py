@@ -16,19 +16,27 @@ from .peaks import Peaks, find_peaks, inverse_root
 from .rules import divergence_from_normal, hermite, wide
 
 #: For each number of effects, the points along each effect in the successive Gauss-Hermite rules.
+#: With one effect, starting at 3 triples the largest error of 1,200 hard groups, and starting at 9
+#: adds 25% to the work. With more effects, a point or two fewer adds 11% to 84%, since more groups
+#: go on to the wide rules.
 _HERMITE_POINTS = {1: (5, 9, 15), 2: (5, 7, 11), 3: (4, 6, 9), 4: (3, 5, 7)}
-#: The same for the wide rules, which follow if those do not agree.
+#: For each number of effects, the points along each effect in the wide rules, which follow if the
+#: Hermite rules do not agree. On hard groups with one or two effects, omitting the first adds 15%
+#: to the work, and beginning with a smaller one changes it by 3% at most.
 _WIDE_POINTS = {1: (33, 65, 129, 257, 513), 2: (21, 33, 55, 91, 151), 3: (17, 25, 37), 4: (13, 17)}
 #: The most effects of one level that quadrature takes.
 MOST_EFFECTS = max(_HERMITE_POINTS)
-#: This many values of rows at nodes are evaluated at a time, which keeps them in the cache.
+#: This many values of rows at nodes are evaluated at a time. The Hessians of thousands of groups
+#: take 16% longer with a quarter as many, and 17% longer with no limit.
 _VALUES_AT_A_TIME = 120_000
-#: Under heavy tails two Hermite rules can agree by chance, and both miss mass far from the peak.
-#: So they are trusted only if the integrand's Kullback-Leibler divergence from a normal density is
-#: below this, for each effect.
+#: Under heavy tails two Hermite rules can agree by chance, and both miss mass far from the peak. So
+#: they are trusted only if the integrand's Kullback-Leibler divergence from a normal density is
+#: below this, for each effect. On 300 hard groups with two effects, that cuts the largest error
+#: from 4e-3 to 9e-4 for 4% more work, and half the value gains nothing more.
 _MOST_DIVERGENCE = 0.008
 #: If one node takes all the weight, the nodes have no variance. The next rule then gets this share
-#: of the present rule's variance.
+#: of the present rule's variance. With 0, 9 of 80 groups at far too small a scale have no
+#: likelihood; 0.01 and 0.5 both serve.
 _NARROWING = 0.1
 
 

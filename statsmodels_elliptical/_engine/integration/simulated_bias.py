@@ -26,15 +26,20 @@ from .integrand import spread_out
 from .integrated_block import IntegratedBlock
 from .integrated_stack import IntegratedStack
 
-#: About this many groups are simulated, but at least four copies of the data. The error of the
-#: simulation is then about 1% of a variance with 8 groups.
+#: About this many groups are simulated, but at least four copies of the data. With 8 groups of 5
+#: rows, the simulated bias of their variance has a standard error of 0.4% of that variance. With a
+#: quarter as many it is 0.9%.
 _GROUPS = 4000
-#: Large groups are simulated fewer times, so that they have about this many rows in all.
+#: Large groups are simulated fewer times, so that they have about this many rows in all. With 8
+#: groups of 50 rows, the simulated bias of their variance still has a standard error of only 0.3%
+#: of that variance.
 _MOST_ROWS = 40_000
 #: Large effects dominate the third moments. So the effects are drawn with this many times their
-#: standard deviation, and importance weights make up for it.
+#: standard deviation, and importance weights make up for it. With 8 groups, the simulation's error
+#: is about 60% larger with 1, and about 10% larger with 2.5.
 _WIDENING = 1.6
-#: The tolerance of the simulated groups' quadrature, which adds little to the simulation's error.
+#: The tolerance of the simulated groups' quadrature. With 8 groups, 1e-4 takes 36% more work and
+#: moves the bias of their variance by only 3e-6 of that variance.
 _TOLERANCE = 0.02
 #: This many entries of the units' Hessians are held at a time, which bounds the memory.
 _ENTRIES_AT_A_TIME = 2_000_000

@@ -20,7 +20,8 @@ from ..._typing import Array
 from .effects import Conditional, Effects
 from .group_curves import GroupCurves
 
-#: The step, in standard errors, by which the effects' slopes in the mean's parameters are found.
+#: The finite-difference step, in standard errors, for the effects' slopes in the mean's parameters.
+#: It is long because the effects carry the error of quadrature: the root of its usual tolerance.
 _STEP = 0.01
 
 
