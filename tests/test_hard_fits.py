@@ -411,3 +411,13 @@ def test_a_scale_formula_that_reaches_zero_is_named():
     model = formula("y ~ 1 + (1 | g)", data, scale="~ x", scale_link="identity")
     with pytest.warns(ConvergenceWarning, match="reaches 0 at .*0.*scale_link='log'"):
         model.fit()
+
+
+def test_the_size_of_a_gross_outlier_does_not_matter_under_heavy_tails():
+    """The outlier's own rounding error far exceeds σ, but that is no collapse of the scale."""
+    far, further = (
+        formula("y ~ x", line().eval(f"y = y + {size} * (index == 3)"), family="t(4)").fit()
+        for size in (1e10, 1e25)
+    )
+    assert further.converged
+    close(further.params, far.params, 1e-5)
