@@ -363,6 +363,7 @@ def appended(data, *rows):
 SHEETS = {
     "total": lambda d: appended(d, ["Total", d.day.sum(), d.y.sum()]),
     "no label": lambda d: appended(d, [None, d.day.sum(), d.y.sum()]),
+    "no label, rounded": lambda d: appended(d, [None, 0, d.y.sum() + 1]),
     "rounded": lambda d: appended(d, ["SUM", 0, round(d.y.sum(), -2)]),
     "average": lambda d: appended(d, ["Average", 10.5, round(d.y.mean(), 1)]),
     "on top": lambda d: appended(d, ["All", d.day.sum(), d.y.sum()])[::-1],
