@@ -9,6 +9,8 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import statsmodels_elliptical as sme
+from statsmodels_elliptical._formula.expressions.derivatives import CompiledRule
+from statsmodels_elliptical._formula.expressions.expression import Expression
 from statsmodels_elliptical._formula.expressions.tree import FUNCTIONS
 
 from .support import close, differences, formula, line, same_fit
@@ -172,3 +174,18 @@ def test_a_dense_scale_beyond_the_memory_limit_is_refused():
     data = {"y": np.sin(np.arange(100_000)), "g": np.arange(100_000) // 5000}
     with pytest.raises(ValueError, match=r"5,000 rows.*limit is 4 GB"):
         formula("y ~ 1", data, groups="g", correlation=sme.Exchangeable())
+
+
+@pytest.mark.parametrize(
+    ("text", "stable"),
+    [
+        ("(1 - exp(-k*x))/k", "-expm1(-k*x)/k"),
+        ("log(1 + k*x)/k", "log1p(k*x)/k"),
+        ("(1/(1 + k*x) - 1)/k", "-x/(1 + k*x)"),
+    ],
+)
+def test_the_rounding_error_of_an_expression_that_cancels_is_not_underestimated(text, stable):
+    values = {"k": 1e-12, "x": np.linspace(0.5, 10, 20)}
+    written, exact = (Expression(each, values) for each in (text, stable))
+    estimate = CompiledRule.of(written, ("k",), ("x",)).rounding([values["k"]], [values["x"]])
+    assert (estimate >= np.abs(written.evaluate(values) - exact.evaluate(values))).all()

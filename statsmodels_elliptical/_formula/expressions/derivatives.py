@@ -1,6 +1,7 @@
-"""Exact derivatives of an expression, from SymPy, compiled once for each form.
+"""Exact derivatives of an expression, from SymPy.
 
-A user's own function stands in them as an unknown one, whose derivatives are numerical.
+Expressions that differ only in their names and numbers share one compiled set of derivatives.
+SymPy treats a user's own function as unknown, and its derivatives are then taken numerically.
 SymPy is imported on first use, so models without expressions never pay for it.
 """
 
@@ -33,10 +34,17 @@ from .tree import (
     switches,
 )
 
-#: How often an expression is evaluated with random rounding, to see how far that moves it.
-_ROUNDING_TRIALS = 4
-#: The relative step of the differences that replace a derivative of 0 times infinity.
-_DIFFERENCE = 1e-4
+#: The number of evaluations with random rounding errors from which an expression's own is
+#: estimated. On four trial expressions that cancel, 8 never underestimates it, and 4 misses the
+#: error of one expression altogether.
+_ROUNDING_TRIALS = 8
+#: The relative step of the differences that replace a derivative of 0 times infinity. It is about
+#: the fourth root of the machine epsilon, which suits a second difference.
+_DIFFERENCE_STEP = 1e-4
+#: Whole powers up to this are computed by multiplication; it is the power that a square in a
+#: denominator has after two derivatives. With NumPy's general power, a trial fit of 200,000 rows
+#: takes about 80% longer.
+_MAX_MULTIPLIED_POWER = 4
 
 
 def _log_or_zero(x: Array) -> Array:
@@ -45,7 +53,7 @@ def _log_or_zero(x: Array) -> Array:
 
 
 def _whole_power(x: Array, n: int) -> Array:
-    """Return x**n by multiplying, which is ten times faster than NumPy's general power."""
+    """Return x**n by repeated multiplication."""
     result = x
     for _ in range(abs(n) - 1):
         result = result * x
@@ -55,7 +63,7 @@ def _whole_power(x: Array, n: int) -> Array:
 def _split_power(power: Any) -> Any:
     """Write b**(n*e), for a small whole n, as a whole power of b**e."""
     n, rest = power.exp.as_coeff_Mul()
-    if n.is_Integer and 1 < abs(n) <= 4:
+    if n.is_Integer and 1 < abs(n) <= _MAX_MULTIPLIED_POWER:
         return _symbolic()["whole_power"](power.base**rest, n)
     return power
 
@@ -124,7 +132,7 @@ def _symbolic() -> dict[str, Any]:
     for name in [*slopes, "trigamma", "log_or_zero", "whole_power"]:
         f[name] = type(name, (sympy.Function,), {"fdiff": fdiff})
 
-    # The derivative chooses too, so that a NaN in the branch not taken does no harm.
+    # The derivative of ifelse is an ifelse, so that a NaN in the branch not taken does no harm.
     def choose_slope(self: Any, symbol: Any) -> Any:
         test, yes, no = self.args
         return f["ifelse"](test, yes.diff(symbol), no.diff(symbol))
@@ -134,8 +142,8 @@ def _symbolic() -> dict[str, Any]:
         "ifelse", (sympy.Function,), {"_eval_derivative": choose_slope, "eval": simplify}
     )
 
-    # The first argument is a call of a user's function. The others count how often it is
-    # differentiated in each of its own.
+    # partial_derivative(call, n1, n2, ...) is a call of a user's function, differentiated n1 times
+    # in its first argument, n2 times in its second, and so on.
     def chain_rule(self: Any, symbol: Any) -> Any:
         call, *orders = self.args
         return sum(
@@ -288,9 +296,9 @@ class CompiledRule(WrittenRule):
     def _linear_terms(
         self, columns: Sequence[Array], held: Mapping[int, Array]
     ) -> Iterator[tuple[dict[int, Array], Array]]:
-        """Yield, for each sum, the factor of each input that is linear in it, and its data.
+        """Yield, for each sum, the factor of each input that is linear in it, and the offset.
 
-        The inputs that are `held` count as data.
+        The offset is the total of the terms with no input. Inputs that are `held` count as data.
         """
         inputs = [held.get(k, np.ones((1, 1, 1))) for k in range(self.inputs)]
         ones = slot_reader([*inputs, *columns, *self.constants])
@@ -305,7 +313,7 @@ class CompiledRule(WrittenRule):
                     factors[used[0]] = factors.get(used[0], 0) + fold(term, ones)
             yield factors, data
 
-    def _central_corners(self, columns: Sequence[Array]) -> dict[int, Array]:
+    def _median_breakpoints(self, columns: Sequence[Array]) -> dict[int, Array]:
         """Return the median of x for each input k that stands as in ``minimum(x, k)`` or x < k."""
         data = slot_reader([None] * self.inputs + [*columns, *self.constants])
         return {
@@ -318,10 +326,10 @@ class CompiledRule(WrittenRule):
         }
 
     def designs(self, columns: Sequence[Array]) -> list[dict[int, Array]]:
-        """Return the factor of each input in each sum like ``a + b*x``, which has several."""
+        """Return the inputs' factors in each sum that is linear in several, as a + b*x is."""
         if not any(sums(self.tree)):
             return []
-        terms = self._linear_terms(columns, self._central_corners(columns))
+        terms = self._linear_terms(columns, self._median_breakpoints(columns))
         return [factors for factors, _ in terms if len(factors) > 1]
 
     def origins(self, columns: Sequence[Array]) -> dict[int, Array]:
@@ -355,7 +363,7 @@ class CompiledRule(WrittenRule):
         return outputs[0], outputs[1 : 1 + self.inputs], second
 
     def _take_limits(self, outputs: list[Array], arguments: list[Array]) -> list[Array]:
-        """Mend derivatives that came out as 0 times infinity where the value is sound.
+        """Mend derivatives that came out as 0 times infinity where the value itself is finite.
 
         That happens where the curve has gone flat, as ``1/(1 + (c/x)**h)`` has at a
         dose of 0, and there differences are exact.
@@ -365,7 +373,7 @@ class CompiledRule(WrittenRule):
         if not broken.any():
             return outputs
         point = [np.broadcast_to(argument, broken.shape)[broken] for argument in arguments]
-        steps = [_DIFFERENCE * np.where(x == 0, 1, np.abs(x)) for x in point[: self.inputs]]
+        steps = [_DIFFERENCE_STEP * np.where(x == 0, 1, np.abs(x)) for x in point[: self.inputs]]
 
         def difference(which: tuple[int, ...], at: list[Array]) -> Array:
             if not which:
