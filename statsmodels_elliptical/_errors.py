@@ -11,8 +11,11 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
-#: The most memory, in bytes, that dense scale matrices or one factor's design may need.
+#: The most memory, in bytes, that dense scale matrices or one copy of a design may need.
 MAX_BYTES = 4 * 2**30
+#: Checks of a user's input take two numbers for equal if they differ by less than this share. It
+#: allows for a calculation that has lost six of the sixteen digits of double precision.
+INPUT_ROUNDING = 1e-9
 
 
 class NoSolutionError(RuntimeError):
@@ -50,10 +53,10 @@ _GATHERED: contextvars.ContextVar[GatheredWarnings | None] = contextvars.Context
 
 @contextlib.contextmanager
 def gathered() -> Iterator[GatheredWarnings]:
-    """Gather what `warn` is told within this block, for the caller to report as it sees fit.
+    """Collect the messages of `warn` within this block, in place of issuing them.
 
     Python's warning filters are shared by all threads, so the package never changes them.
-    This reaches the current thread alone.
+    This block affects only the current thread.
     """
     messages: GatheredWarnings = {}
     token = _GATHERED.set(messages)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 #: Seconds for which a job runs before its bar appears; shorter jobs print nothing.
 DELAY = 2.0
 #: The most replications of any job. They give a tail probability of 0.025 to four
-#: decimals, so a larger number is a slip, and would run for days.
+#: decimals, so a larger number is a mistake, and would run for days.
 MAX_REPLICATIONS = 10**7
 #: The most numbers that a job's replications may leave in memory: 1 GiB, which leaves
 #: room for the copies that summarising them needs.
@@ -58,7 +58,7 @@ class Bar:
 
 
 class _Inner(Bar):
-    """A job within another. It draws nothing, and lets the outer bar appear on time."""
+    """A job within another. It draws nothing itself, but keeps the outer bar refreshed."""
 
     def __init__(self, outer: Bar) -> None:
         self._outer = outer

@@ -26,7 +26,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT, VERSION = "statsmodels_elliptical", 4
+#: The name by which a saved file is recognised.
+FORMAT = "statsmodels_elliptical"
+#: The version of the format. It rises whenever what is stored changes.
+VERSION = 4
 _DESCRIPTION = "description.json"
 #: Values that are stored as their text, and how each is read back.
 _TEXTUAL: dict[str, tuple[type, Callable[[str], Any]]] = {
@@ -39,8 +42,8 @@ _TEXTUAL: dict[str, tuple[type, Callable[[str], Any]]] = {
 }
 
 
-class _NotHere(ValueError):
-    """A sound file that this installation cannot open."""
+class _UnsupportedFileError(ValueError):
+    """An intact file that this installation cannot open."""
 
 
 def _resolve(module: str, name: str) -> Any:
@@ -211,7 +214,7 @@ def _decode(node: Any, arrays: list[Any]) -> Any:
         try:
             return _resolve(node["module"], node["name"])
         except (ImportError, AttributeError) as error:
-            raise _NotHere(
+            raise _UnsupportedFileError(
                 f"The saved model uses {node['module']}.{node['name']}, which cannot be "
                 f"imported here: {error}"
             ) from error
@@ -242,7 +245,7 @@ def restore(document: dict[str, Any], arrays: list[Any]) -> Any:
     Pickles name this function, so it must keep its name and its module.
     """
     if document["version"] > VERSION:
-        raise _NotHere(
+        raise _UnsupportedFileError(
             f"This was saved in format version {document['version']}, and this release "
             f"reads up to version {VERSION}. Upgrade statsmodels_elliptical."
         )
@@ -364,7 +367,7 @@ def load(fname: Any) -> Any:
         name, file = fname, io.BytesIO(Path(fname).expanduser().read_bytes())
     try:
         return restore(*_read(file))
-    except (_NotHere, MemoryError):
+    except (_UnsupportedFileError, MemoryError):
         raise
     except Exception as error:  # damage can show itself as any error at all
         raise ValueError(

@@ -27,7 +27,8 @@ PROVIDED = {
     "_line": line,
     "_cubic_basis": cubic_basis,
 }
-#: The entry of `Scope.used` that says how factors were read. No name of a user's is like it.
+#: The entry of `Scope.used` that says how factors were read. Its brackets keep it apart from the
+#: user's names.
 _READINGS = "(readings)"
 #: The entry of a namespace, and of `Scope.used`, that holds what expressions may call.
 _FUNCTIONS = "(functions)"

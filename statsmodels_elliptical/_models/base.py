@@ -1,4 +1,4 @@
-"""What every model class does once it is built: the statsmodels side of it."""
+"""The statsmodels interface that all model classes share: the likelihood, `predict` and `fit`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -166,7 +166,8 @@ class ModelBase(GenericLikelihoodModel):
         """Return the (p, p) observed second derivatives of the log-likelihood."""
         chain = self._chain(params)
         hessian = chain.T @ self._evaluate(params, 2, Evaluation.hessian) @ chain
-        for k in np.flatnonzero(self._prepared.space.is_shape):  # which works as its reciprocal
+        # A shape's working coordinate is its reciprocal, so the chain rule has a second term.
+        for k in np.flatnonzero(self._prepared.space.is_shape):
             hessian[k, k] -= 2 * self.score(params)[k] * self._working(params)[0, k]
         return hessian
 
@@ -265,10 +266,10 @@ class ModelBase(GenericLikelihoodModel):
         inference_kwds : dict, optional
             For calibration, ``reps`` and ``rng``. By default a limit or a test of one restriction
             draws 1,999 data sets, or 7,999 for the upper limit of a variance in a small linear
-            model, and fits only the most telling. A joint test fits 999. With ``reps``, that many
-            are drawn and all are fitted. Without ``rng`` the seed follows from the data, so that
-            a summary prints the same twice. For the jackknife, ``groups`` is a column or array of
-            clusters, each of which is left out whole.
+            model, and fits only a few, mostly in the tail that matters. A joint test fits 999.
+            With ``reps``, that many are drawn and all are fitted. Without ``rng`` the seed follows
+            from the data, so that a summary prints the same twice. For the jackknife, ``groups``
+            is a column or array of clusters, each of which is left out whole.
         **options
             Passed to a statsmodels optimiser.
 

@@ -37,6 +37,7 @@ _ADVICE = {
     **dict.fromkeys(["cov_type", "cov_kwds", "inference", "maxiter"], "It belongs to fit()."),
     "cluster": "Use fit(cov_type='cluster', cov_kwds={'groups': 'g'}).",
 }
+#: Keywords that describe the model, and that users try to give to `fit`.
 _OF_THE_MODEL = (
     "family",
     "dist",
@@ -62,7 +63,7 @@ def refuse_in_fit(options: Iterable[str]) -> None:
 
 
 def explains_keywords(build: Callable[_Arguments, _Built]) -> Callable[_Arguments, _Built]:
-    """Make a way of building models answer an unknown keyword with ours."""
+    """Wrap a model's constructor, so that an unknown keyword gets advice on what to write."""
     known = [name for name in inspect.signature(build).parameters if name not in ("self", "cls")]
 
     @functools.wraps(build)

@@ -249,7 +249,7 @@ class EllipticalModel(ModelBase):
         return cls._build(recipe_for(formula, cls._regression), options, scope, missing, subset)
 
     @classmethod
-    def _general(cls, name: str) -> None:
+    def _require_general_model(cls, name: str) -> None:
         if not cls._takes_any_moments:
             raise TypeError(f"{cls.__name__} is built from a formula; use EllipticalModel.{name}.")
 
@@ -300,7 +300,7 @@ class EllipticalModel(ModelBase):
         >>> model.fit().converged
         True
         """
-        cls._general("from_expressions")
+        cls._require_general_model("from_expressions")
         options = arguments.general_options(family, start, bounds, fixed) | {
             "mean": as_dict("mean", mean),
             "scale": arguments.matrix_of_texts(scale, list(as_dict("mean", mean))),
@@ -362,7 +362,7 @@ class EllipticalModel(ModelBase):
         >>> model.fit().params.round(3).tolist()
         [3.0, 4.667]
         """
-        cls._general("from_functions")
+        cls._require_general_model("from_functions")
         functions = {
             "mean": mean,
             "scale": scale,

@@ -18,7 +18,7 @@ from .nonlinear_parameters import as_dict
 
 
 def environment(eval_env: Any, wrappers: int = 0) -> patsy.EvalEnvironment:
-    """Return the names visible to the user who called our own caller, or its `wrappers`."""
+    """Return the user's namespace; `wrappers` counts the decorators around the calling function."""
     if isinstance(eval_env, Mapping):
         eval_env = patsy.EvalEnvironment([eval_env])
     if isinstance(eval_env, int) and eval_env == -1:

@@ -27,11 +27,11 @@ from .._typing import Array, Index
 from .layout import Layout, start_value
 
 #: The terms of a sum like a + b*t get an orthonormal basis if one of them differs from a
-#: combination of the others by less than this share.
+#: combination of the others by less than this share. A trial curve then converges for origins of t
+#: up to 1e9, against 1e6 without a basis; 1e-6 or 0.1 does as well.
 _NEARLY_COLLINEAR = 1e-3
-#: Below this share, the sum itself has too few digits.
-_LOST = 1e-11
-#: The most rows on which a user's function is tried.
+#: The most rows on which a user's function is checked for mixing rows. Three trial functions that
+#: do so are always caught with 5 rows or more, but not with 2.
 _TRIED_ROWS = 40
 _NLME_FIXED = (
     " Here it holds parameters at values, as in fixed={'K': 0.06}. For nlme's fixed=, give the "
@@ -170,8 +170,11 @@ class Formula:
             if 1 < len(names) <= len(table) and np.isfinite(design).all():
                 apart = np.abs(np.diag(np.linalg.qr(design.T, mode="r")))
                 sizes = np.linalg.norm(design, axis=1)
-                if (apart < _NEARLY_COLLINEAR * sizes).any() and (apart > _LOST * sizes).all():
-                    basis = find_basis(design, names, "the expression")
+                if (apart < _NEARLY_COLLINEAR * sizes).any():
+                    try:
+                        basis = find_basis(design, names, "the expression")
+                    except ValueError:  # exactly collinear terms are left for the fit to explain
+                        continue
                     yield {"names": names, "matrix": basis.matrix, "inverse": basis.inverse}
 
     def _try_functions(self, table: Table) -> None:
@@ -183,6 +186,7 @@ class Formula:
         columns = {name: _column(table, name)[rows] for name in self._read}
         starts = {name: _typical_start(self._named.start.get(name)) for name in self.inputs}
         shares = np.random.default_rng(0).uniform(size=(len(starts), len(rows)))
+        # They vary on one side of the start, then on the other, in case it lies on a bound.
         for spread in (0.2, -0.2, 0.0):
             values = {
                 name: start * (1 - spread * share) if start else spread * share
@@ -217,7 +221,7 @@ class Formula:
     def crossed(self) -> set[frozenset[str]]:
         """Return the pairs of inputs whose second derivative is not zero.
 
-        It is infinite at a corner, for an input that moves the corner.
+        An input that moves a corner is paired with itself, since the mean is not linear in it.
         """
         pairs = [*self.rule.form.second, *((k,) for each in self.rule.switches for k in each.used)]
         return {frozenset(self.inputs[k] for k in pair) for pair in pairs}
@@ -231,8 +235,8 @@ class Formula:
 class Named:
     """The nonlinear parameters, each a single number or a linear formula of its own.
 
-    They are the names in `start`. In those of the texts `means` that call a named curve,
-    every name that is not a column is a parameter too, and they come first.
+    They are the names in `start`. If one of the expressions in `means` calls a named curve, all of
+    its names that are not columns are parameters too, and those come first.
     """
 
     def __init__(
@@ -251,7 +255,7 @@ class Named:
         #: The levels in the fit of each column that an expression compares with one.
         self.levels: Mapping[str, list[Any]] = {}
         self._bases: Sequence[Mapping[str, Any]] = ()
-        #: The positions and shares of the working coordinates of each parameter in a basis.
+        #: For each parameter in a basis, the positions and weights of its working coordinates.
         self._mixed: dict[str, tuple[Index, Array]] = {}
         for name, text in formulas.items():
             if name not in start:
@@ -295,7 +299,7 @@ class Named:
         return Parameter(self.at[name][0])
 
     def linear(self, means: Sequence[Formula]) -> list[str]:
-        """Choose parameters in which the means are jointly linear, those to find first."""
+        """Choose parameters in which the means are jointly linear, first those with no start."""
         crossed = set().union(*(formula.crossed() for formula in means))
         used = [name for name in self.start if any(name in f.parameters for f in means)]
         chosen: list[str] = []

@@ -1,4 +1,4 @@
-"""A recipe prepared on its data, with the few facts that outlive the data."""
+"""A recipe together with its data, and the few facts that are kept when the data are removed."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -94,7 +94,7 @@ class Prepared:
 
     @classmethod
     def learn(cls, recipe: Recipe, table: Table, labelled: bool = True) -> "Prepared":
-        """Fit a freshly parsed recipe to a table."""
+        """Have a freshly parsed recipe learn from a table, and build its problem."""
         recipe.learn(table)
         return cls(recipe, table, labelled)
 
@@ -300,6 +300,7 @@ class Prepared:
 
 
 def _checksum(values: Array) -> tuple[float, ...]:
+    """Return the count of the values, and three sums that do not depend on their order."""
     ordered = np.sort(values[~np.isnan(values)])
     centred = ordered - ordered.mean()
     ramp = np.arange(len(ordered)) % 7 + 1.0

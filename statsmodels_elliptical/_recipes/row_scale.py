@@ -17,7 +17,7 @@ from .._structures.scales import Matrix
 from .._typing import Array, Dimension, Index
 from .known.known_as import KnownAs
 from .known.known_covariances import POSITION, KnownCovariances
-from .layout import Layout
+from .layout import EFFECTS_SHARE, Layout
 from .nonlinear_parameters import Formula, Named
 
 _INVERSE_LINKS = {"log": fn.exponential, "identity": None, "sqrt": fn.square}
@@ -47,7 +47,7 @@ class RowScale:
         self.weights_column, self.known_column = options["weights"], options["known_var"]
         self.known_as, self._entries = KnownAs(options), options.get("known_cov")
         self._sizes = sizes
-        #: The function that ``mu`` stands for, where a block's own mean is its group's.
+        #: The population mean, which ``mu`` stands for where a block's mean has the group effects.
         self.population: Callable[[Table], fn.RowFunction] | None = None
         self.design: Design | None = None
         self.formula: Formula | None = None
@@ -88,8 +88,8 @@ class RowScale:
         return formula is not None and "mu_group" in formula.inputs[len(formula.parameters) :]
 
     def add_parameters(self, layout: Layout, shared: bool) -> None:
-        """Add the scale's parameters; it is `shared` with random effects or not."""
-        self._layout, layout.floored = layout, self.known_column is not None
+        """Add the scale's parameters; `shared` says whether the model has random effects too."""
+        self._layout, layout.has_known_variance = layout, self.known_column is not None
         random = [k for k, block in enumerate(layout.blocks) if block == "random"]
         if self.design is not None:
             self.at = layout.add_design(self.design, "scale.", "scale")
@@ -97,7 +97,9 @@ class RowScale:
                 ScaleGuess(self.at, self.design.basis.constant[None], 0, self.link)
             )
         elif self.formula is None:
-            self.at = (layout.add_variance("sigma2", "scale", 0.5 if shared else 1.0),)
+            self.at = (
+                layout.add_variance("sigma2", "scale", 1 - EFFECTS_SHARE if shared else 1.0),
+            )
             if self.known_column is None:
                 layout.multipliers = [*random, *self.at]
         else:

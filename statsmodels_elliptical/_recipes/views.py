@@ -66,7 +66,7 @@ class ResponseView(ABC):
 
     @property
     def censoring(self) -> tuple[dict[str, int], list[float]]:
-        """The number of rows of each kind, and sums that tell one censoring from another."""
+        """The number of rows of each kind, and a checksum of the censoring limits."""
         return {}, [0.0]
 
 
@@ -162,7 +162,7 @@ class KnownVarianceView:
         return False
 
     def known_covariance(self, table: Table) -> sparse.csr_array | None:
-        """Return that (N, N) sampling covariance of the fitted rows, as it was given."""
+        """Return the (N, N) sampling covariance of the fitted rows, as it was given."""
         return None
 
     def known_errors(self, table: Table) -> dict[str, Array]:
@@ -179,7 +179,7 @@ class RemarkView:
         return {}
 
     def cautions(self) -> list[str]:
-        """Return what the data say against the model. `fit` warns of it."""
+        """Return signs that the model does not suit the data, which `fit` issues as warnings."""
         return []
 
     def likely_cause(self, theta: Array) -> str | None:

@@ -77,7 +77,7 @@ def _from_polars(column: Any) -> Any:
 
 
 def own_copy(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return a frame that later changes to this one cannot reach."""
+    """Return a copy that is unaffected by later changes to the frame."""
     return frame.copy(deep=not _COPIES_ON_WRITE)
 
 

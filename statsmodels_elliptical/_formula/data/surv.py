@@ -54,7 +54,7 @@ def _as_python(left: str) -> str:
 
 
 def _factor(code: str, left: str, scope: Scope) -> Factor:
-    # A saved model knows its arguments by their text, so one that it has read keeps that text.
+    # A saved model looks its factors up by their text, so a text that it knows is not rewritten.
     if re.search(r"~|\bnot ", code) and scope.reading(code) is None:
         code = ast.unparse(_Negations().visit(ast.parse(code, mode="eval")))
     return Factor(code, left, scope)
@@ -164,7 +164,7 @@ class Surv:
         return np.where(events == censored_code, censored, _OBSERVED)
 
     def warn_of_lost_rows(self, source: Source, subset: Any, censored_code: int) -> None:
-        """Warn of rows that are dropped for a gap which only censored rows would have."""
+        """Warn if censored rows are dropped because their time, or their event, was left blank."""
         if "event" not in self._factors:
             return
         time, event = (list(self._factors[name].columns) for name in ("time", "event"))

@@ -37,7 +37,7 @@ def _unread(text: pd.Series) -> Array:
 
 
 def _stray(column: pd.Series, kept: pd.Categorical) -> str | None:
-    """Name a cell that makes a column text, if those that are kept are all numbers."""
+    """Name a cell that is not a number, in a text column whose `kept` rows are all numbers."""
     if not len(kept.categories) or not _NUMBER.fullmatch(str(kept.categories[0])):
         return None
     bad = np.flatnonzero(_unread(column) & ~frames.gaps(column))
@@ -102,7 +102,8 @@ class Table:
     def refuse_numbers_as_text(self, name: str, remedy: str = "") -> None:
         """Raise a ValueError if most of a text column looks like numbers.
 
-        A `remedy` is given where the column is a factor, whose levels may be like "<15".
+        A `remedy` is added to the message. Callers give one where the column may be a factor, so
+        a value such as "<15" is then taken for a level, and not for a censored reading.
         """
         if name not in self.text:
             return
@@ -217,7 +218,7 @@ class Source:
         self.frame = frames.as_frame(data)
         self.labels = self.frame.index if frames.has_index(data) else None
         self.extras: dict[str, pd.Series] = {}
-        #: For some columns, another that every table which holds them must hold too.
+        #: For some columns, a hidden column that goes with them into every table.
         self.companions: dict[str, str] = {}
         self._names = dict.fromkeys(self.frame.columns.tolist())
         self._fetched: dict[str, pd.Series] = {}  # pandas is slow to look a column up
@@ -234,7 +235,7 @@ class Source:
         return name in self._names or name in self.extras
 
     def take(self, rows: Array) -> "Source":
-        """Return the source that these rows would have been alone."""
+        """Return a source that holds only these rows."""
         part = Source(self.frame.iloc[rows])
         part.extras = {name: column.iloc[rows] for name, column in self.extras.items()}
         return part
@@ -260,11 +261,12 @@ class Source:
             return None
         found = labels.is_unique and index.isin(labels).all()
         counting = labels.equals(pd.RangeIndex(len(labels)))
-        # Rows that came as arrays may stand in either of two orders that labels could mean.
-        lent = not index.equals(self.frame.index)
-        if found and self.labels is not None and not (counting and lent):
+        # Responses that came as an array borrow the index of another argument. The labels
+        # 0, 1, 2, ... could then mean either that index or the positions.
+        borrowed = not index.equals(self.frame.index)
+        if found and self.labels is not None and not (counting and borrowed):
             return labels.get_indexer(index)
-        if counting and not (found and lent):
+        if counting and not (found and borrowed):
             return None
         raise ValueError(
             f"The index of {keyword} does not match that of the data"

@@ -1,7 +1,7 @@
 """Arithmetic expressions, read against a list of allowed functions.
 
-A user's text is never executed and never reaches SymPy. It becomes a tree of tuples in
-which every name and number is only a position, so that a column may be called E or
+A user's text is never executed and never reaches SymPy. It becomes a tree of tuples, and
+SymPy sees each of its names and numbers only as a numbered slot. So a column may be called E or
 gamma, and expressions of one form share one compiled set of derivatives.
 """
 
@@ -47,10 +47,11 @@ _SIGNATURES = {
         for name, curve in CURVES.items()
     },
 }
-#: R's operators and the functions that change nothing here, in Python's spelling. They are
-#: replaced in the text, since Python gives ^, & and | other precedences.
+#: R's operators in Python's spelling. They are replaced in the text, since Python gives ^, & and |
+#: other precedences. R's as.numeric and as.integer become I, which changes nothing.
 _R_TOKENS = {"^": "**", "&": " and ", "|": " or ", "!": " not "}
 _R_TOKEN = re.compile(r"""('[^']*'|"[^"]*")|\^|&&?|\|\|?|!(?!=)|\bas\.(?:numeric|integer)(?=\()""")
+#: The names that need no definition.
 _CONSTANTS = {"pi": np.pi, "TRUE": 1.0, "FALSE": 0.0}
 _CHAINS: list[dict[type, str]] = [{ast.Add: "+", ast.Sub: "-"}, {ast.Mult: "*", ast.Div: "/"}]
 #: Each comparison as the function that makes it, and the order of its two sides.
@@ -64,10 +65,13 @@ _COMPARISONS: dict[type, tuple[str, int]] = {
 }
 #: A named curve counts as this many levels of nesting, since it repeats its arguments.
 _CURVE_DEPTH = 8
-#: A name that is this similar to a column's is more likely a typing error than a parameter.
-_ALIKE = 0.8
-#: That holds only for names of at least this many characters.
-_SHORTEST_SLIP = 4
+#: A new name that is this similar to a column's, by difflib's ratio, is taken for a typing error
+#: and not for a parameter. Of 2,000 trial names of each kind it refuses half of the errors and 1
+#: parameter; 0.6 refuses 29 parameters, and 0.9 only 23% of the errors.
+_TYPO_SIMILARITY = 0.8
+#: A shorter name is never taken for a typing error, so a parameter T may stand beside a column t.
+#: Without this limit 45 of 2,000 trial parameters are refused, and not 1.
+_MIN_TYPO_LENGTH = 4
 
 _AS_COLUMN = "It reads other rows, so compute it as a column first, or write its value."
 _BY_LEVEL = "For a parameter a with one value in each group, write a alone and give "
@@ -103,7 +107,7 @@ def _parsed(text: str, names: Collection[Any]) -> ast.expr:
     return syntax.parse(_as_python(text), text, names, r_spellings.curve_advice)
 
 
-def _opposite(tree: Tree) -> Tree:
+def _logical_not(tree: Tree) -> Tree:
     return ("chain", ("whole", 1), ("-", tree))
 
 
@@ -134,8 +138,8 @@ def curve_parameters(
             inside.update(leaves(("", *arguments[count:]), "name"))
     lowered = [str(name).lower() for name in columns]
     for name in (name for name in expression.names if name in new - inside):
-        alike = difflib.get_close_matches(name.lower(), lowered, 1, _ALIKE)
-        if name in inputs or (alike and len(name) >= _SHORTEST_SLIP):
+        alike = difflib.get_close_matches(name.lower(), lowered, 1, _TYPO_SIMILARITY)
+        if name in inputs or (alike and len(name) >= _MIN_TYPO_LENGTH):
             raise syntax.unknown_name(
                 name, text, columns, "If it is a parameter, give it in start=."
             )
@@ -279,7 +283,7 @@ class Expression:
                 tests = [self._read(part, depth + 1) for part in parts]
                 if isinstance(op, ast.And):
                     return _all(tests)
-                return _opposite(_all([("equal", test, ("whole", 0)) for test in tests]))
+                return _logical_not(_all([("equal", test, ("whole", 0)) for test in tests]))
             case ast.Compare(first, ops, rest) if all(type(op) in _COMPARISONS for op in ops):
                 links = zip([first, *rest], ops, rest, strict=False)
                 tests = [self._comparison(*link, depth) for link in links]
@@ -295,7 +299,7 @@ class Expression:
             case _:
                 sides = [self._read(side, depth + 1) for side in (left, right)]
                 test = (function, *sides[::order])
-        return _opposite(test) if isinstance(op, ast.NotEq) else test
+        return _logical_not(test) if isinstance(op, ast.NotEq) else test
 
     def _call(self, name: str, node: ast.Call, depth: int) -> Tree:
         names, required = _SIGNATURES.get(name, (("x",), 1))
@@ -330,7 +334,7 @@ class Expression:
         return [branch[1] for branch in branches(self.tree) if branch[0] == "call"]
 
     def evaluate(self, values: Mapping[Any, Array], checked: bool = False) -> Array:
-        """Return the value, for one array for each name; `checked` tries the user's functions."""
+        """Return the value, given an array for each name; `checked` tests the user's functions."""
 
         def leaf(tree: Tree) -> Any:
             return values[tree[1]] if tree[0] == "name" else np.float64(tree[1])
@@ -343,7 +347,7 @@ class Expression:
 def _all(tests: Sequence[Tree]) -> Tree:
     """Return the tree that is 1 where none of the tests is 0."""
     product = ("chain", tests[0], *(("*", test) for test in tests[1:]))
-    return _opposite(("equal", product, ("whole", 0)))
+    return _logical_not(("equal", product, ("whole", 0)))
 
 
 def _applied(name: str, *arguments: Tree | None) -> Tree:

@@ -12,9 +12,10 @@ from .. import syntax
 from ..curves.catalogue import CURVES
 from .differences import Differences
 
-#: A row depends on the others if they move it by this share of the values' range. An ODE solver
-#: that takes all rows at once moves them by its tolerance, which must be smaller.
-_MIXED = 1e-4
+#: A function mixes rows if other rows move a row's value by this share of the values' range. An ODE
+#: solver that takes all rows at once moves them too. In trials one with an rtol of 1e-6 always
+#: passes. A share of 1e-8 refuses it, and 1e-2 accepts a function that has a small cumulative sum.
+_MIXING_TOLERANCE = 1e-4
 _CONTRACT = (
     "It is given one array for each argument, all of one length and with an entry for each row, "
     "and must return such an array."
@@ -27,7 +28,7 @@ class FunctionRaisedError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class SuppliedFunction:
-    """A function under its name in an expression; its last arguments go by these `keywords`."""
+    """A user's function and its name; its last arguments are passed by these `keywords`."""
 
     name: str
     function: Callable[..., Any]
@@ -45,7 +46,7 @@ class SuppliedFunction:
     def _called(self, arguments: Array) -> Any:
         function, count = self.function, len(arguments) - len(self.keywords)
         if isinstance(function, np.vectorize) and not (function.signature or function.excluded):
-            # It would round all its values to integers if the first, such as a 0, were one.
+            # np.vectorize takes its type from the first value, so an integer would round the rest.
             function = np.vectorize(function.pyfunc, otypes=[float])
         named = dict(zip(self.keywords, arguments[count:], strict=True))
         return function(*arguments[:count], **named)
@@ -88,9 +89,10 @@ class SuppliedFunction:
         rows = np.array(np.broadcast_arrays(*map(np.atleast_1d, arguments)), dtype=float)
         whole, order = self.of_rows(rows), np.random.default_rng(0).permutation(rows.shape[1])
         finite = whole[np.isfinite(whole)]
-        tolerance = _MIXED * np.ptp(finite) if len(finite) else 0
+        tolerance = _MIXING_TOLERANCE * np.ptp(finite) if len(finite) else 0
         for part in (order, *np.array_split(np.arange(len(order)), 2), *order[:3, None]):
             again = self.of_rows(rows[:, part])
+            # The relative part allows for rounding where the values hardly vary.
             if not np.allclose(again, whole[part], 1e-12, tolerance, equal_nan=True):
                 raise ValueError(
                     f"The function {self.name!r} mixes rows: the value of a row changes with the "

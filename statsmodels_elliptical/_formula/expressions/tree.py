@@ -69,18 +69,18 @@ def fold(
 
 
 def slot_reader(slots: Sequence[Any]) -> Callable[[Tree], Any]:
-    """Return the function that gives the leaves of a tree in slots their values."""
+    """Return the `leaf` argument of `fold` that reads each numbered slot from these values."""
     return lambda leaf: slots[leaf[1]] if leaf[0] == "slot" else np.float64(leaf[1])
 
 
 def fold_with_errors(tree: Tree, slots: Sequence[Any], error: Callable[[Array], Array]) -> Array:
-    """Evaluate a tree in slots, passing the result of every operation through `error`."""
+    """Evaluate a tree of numbered slots, passing each operation's result through `error`."""
 
-    def spoilt(table: Mapping[str, Any]) -> dict[str, Any]:
+    def perturbed(table: Mapping[str, Any]) -> dict[str, Any]:
         inexact = (name for name in table if name not in COMPARISONS)
         return {**table, **{name: lambda *x, f=table[name]: error(f(*x)) for name in inexact}}
 
-    return fold(tree, slot_reader(slots), spoilt(NUMERIC), spoilt(_OPERATORS))
+    return fold(tree, slot_reader(slots), perturbed(NUMERIC), perturbed(_OPERATORS))
 
 
 def replace_leaves(tree: Tree, leaf: Callable[[Tree], Tree]) -> Tree:
@@ -111,7 +111,7 @@ def sums(tree: Tree) -> Iterator[list[Tree]]:
 
 
 def is_multiple(tree: Tree, leaf: Tree) -> bool:
-    """Tell whether a tree is this leaf, times or over what does not hold it."""
+    """Tell whether a tree is this leaf, multiplied or divided by factors that are free of it."""
     head, *rest = tree
     if head == "negative":
         return is_multiple(rest[0], leaf)

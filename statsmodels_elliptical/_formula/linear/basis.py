@@ -8,15 +8,22 @@ import numpy as np
 from ..._errors import listing
 from ..._typing import Array
 
-#: A column this close to the span of the others, in relative terms, is collinear.
+#: A column is collinear if its distance from the span of the earlier ones is below this share of
+#: its length. Double precision leaves only four digits of such a distance.
 _COLLINEAR = 1e-12
-#: Closer than this, forming the new columns cancels enough to need more precision.
-_DELICATE = 1e-2
-#: The columns span the constant if they explain all but this share of its mean square.
+#: If a column's distance from the span of the earlier ones is below this share of its length, the
+#: basis comes from QR and is applied in extended precision. Cholesky's method would have an error
+#: of ε over the square of that share. Using QR for every design makes a trial fit take about 2.5
+#: times as long.
+_ILL_CONDITIONED = 1e-2
+#: The columns span the constant if they explain all but this share of its mean square, which
+#: allows for rounding error.
 _SPANNED = 1e-10
-#: A column is named as part of a combination if it has this share of the largest coefficient.
+#: An error about collinear columns names those whose coefficient is at least this share of the
+#: largest. Smaller coefficients are rounding error.
 _INVOLVED = 1e-7
-#: A column whose range is below this share of its size loses its powers to rounding.
+#: An error about a collinear column advises centring if its range is below this share of its size.
+#: The fourth power of such a column is collinear with the lower powers.
 _FAR_FROM_ZERO = 1e-3
 
 
@@ -82,7 +89,7 @@ def find_basis(columns: Array, names: Sequence[str], what: str, rotate: bool = T
     norms = np.where(norms > 0, norms, 1.0)
     try:
         factor = np.linalg.cholesky(gram / norms / norms[:, None]).T
-        delicate = not np.diag(factor).min(initial=1) > _DELICATE
+        delicate = not np.diag(factor).min(initial=1) > _ILL_CONDITIONED
     except np.linalg.LinAlgError:
         delicate = True
     if delicate:

@@ -1,7 +1,7 @@
-"""Parts of a term that are computed from the user's own columns, as columns of their own.
+"""Parts of a term, such as ``x.shift(1)``, that are computed in advance as hidden columns.
 
-They see the columns as pandas has them: with their types, categories, time zone and
-index, and before any row is dropped. `reading` decides which parts these are.
+Their code sees the user's columns as pandas has them: with their types, categories, time zone and
+index, and before any row is dropped. `reading.py` decides which parts need this.
 """
 
 from collections.abc import Iterable, Mapping
@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import listing
+from ..._errors import INPUT_ROUNDING, listing
 from ..._typing import Array
 from .. import syntax
 from ..data import frames
 from ..data.table import Source, Table
 
-#: Two evaluations agree if they differ by no more than this, relative to the column's size.
-_ROUNDING = 1e-9
-#: The value of a term. It has no columns unless it has one entry for each row.
+#: The value of a term, by column. The list is empty if the value is not one entry for each row.
 Columns = list[pd.Series]
 
 
@@ -30,7 +28,7 @@ def _plain_values(values: Any) -> Any:
     return values
 
 
-def natives(source: Source, aliases: Mapping[str, str], rows: Array) -> pd.DataFrame:
+def original_columns(source: Source, aliases: Mapping[str, str], rows: Array) -> pd.DataFrame:
     """Return some rows of columns, with the types, categories and index that the user gave them."""
     columns = {}
     for name, alias in aliases.items():
@@ -41,7 +39,7 @@ def natives(source: Source, aliases: Mapping[str, str], rows: Array) -> pd.DataF
 
 
 def _conformed(name: str, column: pd.Series, like: pd.Index) -> pd.Series:
-    """Give a native column the type of `like`, which is the type that it had in the fit."""
+    """Give a column of new rows the type that it had in the fit, which is that of `like`."""
     if isinstance(like, pd.CategoricalIndex):
         values = column.astype(object)
         if (unseen := values.notna() & ~values.isin(like.categories)).any():
@@ -112,7 +110,7 @@ def agree(first: Columns, second: Columns) -> Array:
             a, b = (each.to_numpy(float, na_value=np.nan) for each in (ours, theirs))
             size = np.abs(a[np.isfinite(a)])
             typical = np.median(size) if len(size) else 0.0
-            same.append(np.isclose(a, b, _ROUNDING, _ROUNDING * typical, equal_nan=True))
+            same.append(np.isclose(a, b, INPUT_ROUNDING, INPUT_ROUNDING * typical, equal_nan=True))
         else:
             codes = pd.concat([ours, theirs]).factorize()[0]
             same.append(codes[: len(ours)] == codes[len(ours) :])
@@ -165,7 +163,7 @@ class ComputedColumn:
 
     @property
     def key(self) -> str:
-        """The column of the fitted table by which its rows are recognised."""
+        """The name of the fitted table's column of `fingerprints`."""
         return f"(rows) {self.text}"
 
     def compute(self, source: Source, objects: dict[str, Any], invalid: Any = "ignore") -> Columns:
@@ -173,7 +171,7 @@ class ComputedColumn:
         rows, index = complete_rows(source, self.complete), source.frame.index
         if not len(rows):
             return [pd.Series(np.nan, index) for _ in self.names]
-        given = natives(source, self.columns, rows)
+        given = original_columns(source, self.columns, rows)
         for name, alias in self.columns.items():
             given[alias] = _conformed(name, given[alias], self.types[name])
         try:
@@ -186,8 +184,8 @@ class ComputedColumn:
         return [spread(values, rows, index) for values in found]
 
     def fingerprints(self, source: Source) -> pd.Series:
-        """Return a number for each row, made of its label and the values that are read."""
-        given = natives(source, self.columns, np.arange(len(source.frame)))
+        """Return a hash of each row's label and inputs, by which a fitted row is known again."""
+        given = original_columns(source, self.columns, np.arange(len(source.frame)))
         types = {k: float if dtype.kind in "fiub" else str for k, dtype in given.dtypes.items()}
         return pd.util.hash_pandas_object(given.astype(types)).astype(np.int64)
 
@@ -205,11 +203,17 @@ class ComputedColumn:
         elif self.rowwise:
             found = self.compute(source, objects)
         else:
-            found = self._beside(fitted, source, objects)
+            found = self._given_fitted_rows(fitted, source, objects)
         source.extras.update(zip(self.names, found, strict=True))
 
-    def _beside(self, fitted: Table | None, source: Source, objects: dict[str, Any]) -> Columns:
-        """Find a term that reads other rows: for fitted rows, or for rows added to them."""
+    def _given_fitted_rows(
+        self, fitted: Table | None, source: Source, objects: dict[str, Any]
+    ) -> Columns:
+        """Return, for new data, the values of a term that reads other rows.
+
+        A row that was in the fit gets its value from then. Other rows are accepted only if the new
+        data also hold all the fitted rows, and the term's values on those have not changed.
+        """
         refusal = ValueError(
             f"{self.text!r} depends on the other rows of the data, so these rows alone do not "
             "say what it is. Compute it as a column before the fit, and give that column for "

@@ -16,7 +16,7 @@ from ..._typing import Array
 
 
 class _Transform(ABC):
-    """A stateful transform for patsy, of the predictor of the smooth that has this label."""
+    """A patsy stateful transform of a smooth's predictor; `label` names the smooth in errors."""
 
     def memorize_chunk(self, x: Any, label: str, *settings: int) -> None:
         """Keep the values of the fit, which come in one chunk."""

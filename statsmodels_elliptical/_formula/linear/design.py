@@ -50,6 +50,22 @@ def _explained(text: str, table: Table, columns: list[str]) -> Iterator[None]:
         raise ValueError(f"Cannot evaluate {text!r}: {cause}.{remedy}") from None
 
 
+def response_factors(left: str, scope: Scope) -> list[Factor]:
+    """Read the left side of a linear formula, where + separates responses."""
+    hint = syntax.quoting_hint(left, scope.source.names)
+    if left in scope.source.names and hint:
+        raise ValueError(f"Cannot read {left!r}. {hint}")
+    parts = syntax.split(left, "+")
+    if any(part.replace(".", "").isdigit() for part in parts):
+        raise ValueError(f"On the left, + separates responses. For a sum write I({left}).")
+    if rows := len(scope.source.frame):  # a saved model is rebuilt without rows
+        size.refuse_many_responses(len(parts), rows)
+    factors = [Factor(part, left, scope) for part in parts]
+    if len(set(factors)) < len(factors):
+        raise ValueError(f"A response is repeated in {left!r}.")
+    return factors
+
+
 def evaluate_response(factor: Factor, table: Table, open_ends: bool = False) -> Array:
     """Evaluate one response, which is NaN where a column that it reads is missing.
 
@@ -117,8 +133,9 @@ class Design:
     columns : list of str
         The columns that it reads.
     info : patsy.DesignInfo
+        patsy's coding of the terms; set by `learn` or `restore`.
     basis : Basis
-        These two are set by `learn` or `restore`.
+        The working coordinates of the coefficients; set by `learn` or `restore`.
     """
 
     info: patsy.DesignInfo
@@ -161,7 +178,7 @@ class Design:
                 )
 
     def learn(self, table: Table, rotate: bool = True, without: tuple[str, ...] = ()) -> None:
-        """Fix levels, knots and the basis; columns named in `without` stay out of it."""
+        """Fix levels, knots and the basis, which leaves out the columns named in `without`."""
         for factor in self.factors.values():
             if factor.bare:
                 self._refuse_accidental_levels(table, factor)
@@ -242,6 +259,7 @@ class Design:
                 )
 
     def _warn_of_slips(self) -> None:
+        """Warn of operators that look like arithmetic, unless they act on a categorical factor."""
         found = self.info.factor_infos
         levels = {code for code, f in self.factors.items() if f in found and found[f].categories}
         levels |= {code for slip in self._slips for code in slip.factors if code.startswith("C(")}
@@ -327,7 +345,7 @@ class Design:
                     derived.supply(source, factor.objects, fitted)
 
     def warn_of_unsettled(self, table: Table) -> None:
-        """Warn if a factor that could not be tried when it was parsed reads other rows."""
+        """Warn if a factor reads other rows, where that could not be tested before the fit."""
         for factor, found in self.info.factor_infos.items():
             readable = factor.unsettled and factor.columns.keys() <= table.columns.keys()
             if readable and factor.reads_other_rows(found.state, table):

@@ -116,7 +116,7 @@ def _bound(tree: ast.AST) -> set[str]:
 
 
 def _with_levels(values: Any, levels: tuple[Any, ...]) -> Any:
-    """Unwrap categories that a term has made of these rows alone, which patsy would refuse."""
+    """Turn categories into plain values if they are not the fit's, which patsy would refuse."""
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype) and tuple(dtype.categories) != levels:
         return np.asarray(values, dtype=object)
@@ -143,13 +143,13 @@ class Factor(patsy.EvalFactor):
     objects : dict
         The value of each other name in it.
     derived : list of ComputedColumn
-        How those columns were made that the user did not give.
+        How its hidden columns, which are not the user's, are computed.
     bare : bool
         Whether it is one column as it stands.
     declared : bool
         Whether it is wrapped in C().
     unsettled : bool
-        Whether it might read other rows, and could not be tried on the data.
+        Whether it is unknown if it reads other rows, because it could not be run on the data.
     """
 
     def __init__(self, code: str, text: str, scope: Scope) -> None:
@@ -242,7 +242,7 @@ class Factor(patsy.EvalFactor):
             keep = (self.bare or self.declared or column.ordered) and "levels" not in self.code
             keep = keep and not _JOINS_TEXT.match(self.code)
             return pd.Series(column if keep else np.asarray(column))
-        # Powers of integers overflow without a word.
+        # Powers of integers overflow silently.
         if column.dtype.kind in "iu" and not self._keeps_integers:
             column = column.astype(float)
         return column if self.bare else pd.Series(column)
@@ -289,7 +289,7 @@ class Factor(patsy.EvalFactor):
         return Extent(pd.Series(values).nunique(), True)
 
     def reads_other_rows(self, state: dict[str, Any], table: Table) -> bool:
-        """Try an `unsettled` factor on a table."""
+        """Tell whether an `unsettled` factor's value for a row depends on the other rows."""
 
         def run(rows: Array) -> Any:
             try:

@@ -2,8 +2,8 @@
 
 A row is missing if a term has no value on it, so ``np.where(detected, value, lod)`` does not need
 `value`. But pandas gives ``x > 3`` the value False where x is missing, and a missing category the
-code -1. R calls those missing, and so do we. Such a term is recognised by hiding values that are
-known: it then answers wrongly, where a sound one answers as before or not at all.
+code -1. R calls those missing, and so do we. Such a term is recognised by blanking values that are
+known. It then gives a wrong value, where a term that handles gaps gives the same value or none.
 """
 
 import ast
@@ -39,7 +39,7 @@ def is_about_gaps(inputs: Inputs, node: ast.AST) -> bool:
 
 
 def _misreads_gaps(inputs: Inputs, node: ast.AST, sample: pd.DataFrame, alias: str) -> bool:
-    """Tell whether a node takes a gap in one column for some value of it."""
+    """Tell whether a node treats a gap in one column as if it were a value."""
     whole, column = inputs.run(node, sample), sample[alias]
     for half in (0, 1):
         hidden = np.arange(len(column)) % 2 == half
@@ -70,7 +70,7 @@ def needed_columns(inputs: Inputs, node: ast.AST) -> list[str]:
     if sure >= set(gappy) or not (whole := inputs.run(node, sample := inputs.sample(node, sure))):
         return others
     answered, complete = present(whole), present([sample[reads[name]] for name in gappy])
-    # One gap can spoil every row, as it does those of a z-score.
+    # One gap can make every row NaN, as in a z-score, so the complete rows are also tried alone.
     alone = present(inputs.run(node, inputs.sample(node, others))) & complete.any()
     if not answered[~complete].any() or answered[complete].sum() < alone.sum():
         return others

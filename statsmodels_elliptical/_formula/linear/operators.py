@@ -1,4 +1,4 @@
-"""The terms of a linear formula, and the operators in it that were meant as arithmetic.
+"""Listing the terms of a linear formula, and noticing operators that were meant as arithmetic.
 
 Outside I(), patsy's ``**``, ``*``, ``/`` and ``-`` combine terms, so ``x**2`` is x.
 """
@@ -91,7 +91,7 @@ def _slips(node: ParseNode) -> Iterator[Slip]:
 
 
 def _of_plain_sum(parts: list[str]) -> list[list[str]]:
-    """Read a sum of names without patsy's parser, which fails on a few hundred."""
+    """Read a sum of names without patsy's parser, which fails on a few hundred terms."""
     constants = [part for part in parts if part in ("0", "1")]
     names = dict.fromkeys(part for part in parts if part not in ("0", "1"))
     intercept: list[list[str]] = [] if constants[-1:] == ["0"] else [[]]

@@ -1,4 +1,8 @@
-"""Evaluating a part of a term on the data, to find out how it behaves."""
+"""Evaluating a part of a term on the data, to find out how it behaves.
+
+A formula may hold any Python code. Only by running it can we tell whether a row's value depends on
+other rows, or on the types that the columns have in the user's frame.
+"""
 
 import ast
 import enum
@@ -14,7 +18,7 @@ from ..._typing import Array
 from ..data import frames
 from ..data.table import Source
 from ..syntax import names_in
-from .computed_columns import Columns, agree, as_columns, complete_rows, evaluate, natives
+from .computed_columns import Columns, agree, as_columns, complete_rows, evaluate, original_columns
 
 #: Code that takes text apart, and so can be given text that the fit did not have.
 _ON_TEXT = re.compile(r"\.str\b|\bto_(datetime|timedelta)\b")
@@ -26,7 +30,7 @@ class Verdict(enum.IntEnum):
     """What the value for a row depends on, from least to most."""
 
     OWN_ROW = 0
-    #: No other row in any trial that ran, but some could not be run.
+    #: No trial showed a dependence on other rows, but some trials could not be run.
     UNKNOWN = 1
     OTHER_ROWS = 2
     ORDER = 3
@@ -38,14 +42,17 @@ def is_stateful(function: Any) -> bool:
 
 
 def dependence(run: Callable[[Array], Any], count: int) -> Verdict:
-    """Judge a function of positions by whether rows get the values that they get among all."""
+    """Find what a row's value depends on, by running a term on shuffled rows and on subsets.
+
+    `run` takes some positions among `count` rows, and returns the term's value on those rows.
+    """
     if not (whole := as_columns(run(np.arange(count)), count)):
         return Verdict.UNKNOWN
     shuffled = np.random.default_rng(0).permutation(count) if count > 2 else np.arange(count)[::-1]
     ranked = np.argsort(
         pd.factorize(whole[0], sort=whole[0].dtype.kind in "fiub")[0], kind="stable"
     )
-    # The low and high halves move any quantile.
+    # Any quantile of the lower or the upper half differs from that of all rows.
     halves, third = np.split(ranked, [count // 2]), np.sort(shuffled[: count // 3 + 1])
     verdict = Verdict.OWN_ROW
     for rows in (shuffled, *halves, third, ranked[:1], ranked[-1:]):
@@ -82,7 +89,7 @@ class Inputs:
 
     def sample(self, node: ast.AST, complete: Collection[str]) -> pd.DataFrame:
         """Return a node's columns, on the rows where the `complete` ones have values."""
-        return natives(self.source, self.reads(node), complete_rows(self.source, complete))
+        return original_columns(self.source, self.reads(node), complete_rows(self.source, complete))
 
     def attempt(self, node: ast.AST, sample: pd.DataFrame, labelled: bool = True) -> Any:
         """Return a node's value, or None. `labelled` is as in `evaluate`."""
@@ -131,7 +138,8 @@ def _needs_own_types(inputs: Inputs, node: ast.AST, own: pd.DataFrame, plain: An
     mapped = not _levels(plain) and not any(each.identical(kept) for each in categories)
     if _same(plain, value) and (mapped or _levels(plain) == _levels(value)):
         return False
-    # Powers of integers overflow without a word, and then 32 bits give another answer.
+    # If the difference is only a silent overflow of integers, the plain value is the right one.
+    # An overflow shows itself by giving yet another answer with 32 bits.
     narrow = own.astype(dict.fromkeys(own.select_dtypes(np.int64), np.int32))
     return bool(re.search(r"\bstr\b", code)) or _same(value, inputs.attempt(node, narrow))
 
@@ -161,7 +169,7 @@ class Trial:
         self.columns = as_columns(self.value, len(own))
 
     def verdict(self, labelled: bool = True) -> Verdict:
-        """Try the node on parts of the sample, with or without the user's index."""
+        """Find what a row's value depends on, when the node sees the user's index or does not."""
         # A stateful transform remembers the fitted rows, so it reads no others.
         objects = self._inputs.objects
         inert = {k: lambda x, *_, **__: x for k, v in objects.items() if is_stateful(v)}

@@ -124,7 +124,7 @@ class Reader:
         return node
 
     def _needs_types(self, node: ast.AST) -> bool:
-        """Tell whether a node acts on times that a table keeps as levels, or computes with text."""
+        """Tell whether a node acts on zoned times or periods, or does arithmetic with text."""
         operands = (each for each in ast.iter_child_nodes(node) if isinstance(each, ast.Name))
         types = [self._inputs.source[n].dtype for one in operands for n in self._inputs.reads(one)]
         if any(isinstance(dtype, pd.DatetimeTZDtype | pd.PeriodDtype) for dtype in types):
@@ -143,7 +143,7 @@ class Reader:
         return function is np.clip or function is np.round
 
     def _frozen(self, node: Any) -> Any:
-        """Return a copy of a node in which each statistic of these or other rows is a constant."""
+        """Return a copy of a node in which each statistic, such as x.mean(), is a stored value."""
         if isinstance(node, list):
             return [self._frozen(each) for each in node]
         if not isinstance(node, ast.AST) or isinstance(node, ast.Name):
@@ -164,13 +164,14 @@ class Reader:
         return Trial(self._inputs, node, needed_columns(self._inputs, node))
 
     def _opaque(self, node: ast.expr) -> ast.expr:
-        """Rewrite a node whose way of working is not known."""
+        """Rewrite a node that is not known to act row by row, by trying it on the data."""
         if not self._inputs.reads(node):
             return self._outside(node)
         if isinstance(frozen := self._frozen(node), ast.Name):
             return frozen
         verdict = (trial := self._trial(frozen)).verdict()
-        # Freezing can break a term, as it does np.ones(len(x)), so it must pass every trial.
+        # Storing a statistic can break a term, as it does np.ones(len(x)). So unless the term then
+        # acts row by row in every trial, it is tried as it was written.
         if verdict > Verdict.OWN_ROW and ast.dump(frozen) != ast.dump(node):
             verdict = (trial := self._trial(node)).verdict()
         if not trial.columns:

@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 from ..._errors import MAX_BYTES, memory_limit
 
-#: The number of copies of a design that a fit holds in memory.
+#: About how many copies of its design a fit holds in memory. Trial linear fits peak at 5.7.
 _DESIGN_COPIES = 5
-#: The number of matrices that it holds with a row and a column for each column of the design.
+#: About how many p x p matrices a fit with p parameters holds. Trial linear fits peak at 13.
 _SQUARE_COPIES = 12
-#: A design with no more columns than this is cheap to build, and is then judged exactly.
-_SMALL = 200
-#: A term's subsets of factors are listed only up to this many factors.
+#: Up to this many columns or parameters, a model is cheap to build, and its faults are left to the
+#: exact checks that follow.
+_SMALL_MODEL = 200
+#: The most factors in a term whose columns are counted exactly, from its 4,096 subsets of factors.
+#: A larger term is counted by its cells.
 _MOST_FACTORS = 12
 
 
@@ -78,7 +80,7 @@ def refuse_many_responses(count: int, rows: int) -> None:
     """Raise a ValueError if one Σ for so many responses cannot be estimated or held in memory."""
     parameters = count * (count + 1) // 2
     too_large = 8 * _SQUARE_COPIES * parameters**2 > _limit()
-    if too_large or (parameters > _SMALL and count >= rows):
+    if too_large or (parameters > _SMALL_MODEL and count >= rows):
         fault = "which is too many to fit" if too_large else "and needs more rows than responses"
         raise ValueError(
             f"There are {count:,} responses on {rows:,} row(s). Their scale matrix has "
@@ -90,7 +92,7 @@ def refuse_many_responses(count: int, rows: int) -> None:
 
 def refuse_wide(columns: int, rows: int, what: str) -> None:
     """Raise a ValueError if a ready design cannot be estimated or held in memory."""
-    if columns > _SMALL and (fault := _fault(columns, rows, what)):
+    if columns > _SMALL_MODEL and (fault := _fault(columns, rows, what)):
         raise ValueError(f"{fault} Use fewer columns.")
 
 
@@ -113,7 +115,7 @@ def refuse_huge(
     terms: Sequence[Sequence[str]], extents: Mapping[str, Extent], rows: int, what: str
 ) -> None:
     """Raise a ValueError if the design cannot be estimated or held in memory."""
-    if sum(math.prod(extents[code].size for code in term) for term in terms) <= _SMALL:
+    if sum(math.prod(extents[code].size for code in term) for term in terms) <= _SMALL_MODEL:
         return
     counts = _columns_by_term(terms, extents)
     if fault := _fault(sum(counts), rows, what):

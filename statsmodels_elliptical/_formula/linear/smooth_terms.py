@@ -22,9 +22,9 @@ from . import operators
 from .basis import Basis
 from .design import Design, read_terms
 
-#: The number of knots where k is not given.
+#: The number of knots where k is not given, as in mgcv.
 _DEFAULT_KNOTS = 10
-#: The smallest k that is allowed.
+#: The smallest k that is allowed. A natural spline with two knots is a line.
 _FEWEST_KNOTS = 3
 #: The most curves in a model. Time grows as their square, since each has a variance of its own.
 _MOST_CURVES = 30
@@ -86,7 +86,7 @@ def _knots(node: ast.expr | None, code: str, scope: Scope) -> int:
 
 
 def _factor(node: ast.expr | None, codes: list[str]) -> str | None:
-    """Return the code for by=; where the formula has that factor already, in its own coding."""
+    """Return the code for by=, or the formula's own spelling of that factor, such as C(g, Sum)."""
     if node is None or (code := ast.unparse(node)) == "None":
         return None
     name = syntax.quoted(syntax.unquote(code))
@@ -96,7 +96,7 @@ def _factor(node: ast.expr | None, codes: list[str]) -> str | None:
 
 
 class _WithSplines(Design):
-    """The design with the splines. They hold the lines too, so it has no basis of its own."""
+    """The design with the splines. These span the lines too, so it cannot be orthonormalised."""
 
     def _choose_basis(self, table: Table, rotate: bool, without: tuple[str, ...]) -> None:
         """Leave the basis to `SmoothFormula.learn`."""
@@ -197,7 +197,7 @@ class SmoothFormula:
         return curves
 
     def learn(self, table: Table) -> None:
-        """Learn both designs, and refuse smooths that these rows cannot carry."""
+        """Learn both designs, and refuse smooths that these rows cannot determine."""
         self.whole.learn(table)
         self._check_size()
         self._code_levels_apart()

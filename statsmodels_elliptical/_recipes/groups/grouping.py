@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..._errors import suggestion
+from ..._errors import INPUT_ROUNDING, suggestion
 from ..._formula import syntax
 from ..._formula.data.table import Source, Table
 from ..._formula.linear.design import Design
@@ -17,15 +17,13 @@ from ..._formula.scope import Scope
 from ..._structures.correlation import Correlation
 from ..._structures.scales import symmetric_basis
 from ..._typing import Array, Index
-from ..layout import Layout
+from ..layout import EFFECTS_SHARE, Layout
 from .random_parameters import VaryingParameters, parameter_names
 from .strata import Stratum, add_strata, learn_strata
 from .times import ORDER, number_categories
 
 #: The most effects in one term. Their covariance matrix then has 1,830 parameters.
 _MOST_EFFECTS = 60
-#: Equations that are met to this share of their largest value are met exactly.
-_ROUNDING = 1e-9
 
 
 @dataclass
@@ -64,7 +62,7 @@ class Term:
         slopes = ((self.pattern @ Z[:, right]) * Z[:, left]).sum(axis=1).T
         goal = variances[order][left] * (left == right)
         return np.allclose(
-            slopes @ np.linalg.lstsq(slopes, goal, None)[0], goal, 0, _ROUNDING * goal.max()
+            slopes @ np.linalg.lstsq(slopes, goal, None)[0], goal, 0, INPUT_ROUNDING * goal.max()
         )
 
     def add_parameters(self, layout: Layout, share: float) -> None:
@@ -74,7 +72,8 @@ class Term:
         for own in [slice(None)] if self.correlated else singles:
             responses = [0] * len(labels[own])
             if isinstance(self.design, VaryingParameters):
-                # The residuals say nothing of its units, so it starts from the pooled fit.
+                # The residual variance says nothing of the units of these effects, so D starts
+                # at 0, where the fit is the pooled one.
                 self.at += layout.add_matrix(prefix, labels[own], "random", responses, 0.0)
                 continue
             whole = self.design.basis
@@ -94,7 +93,7 @@ def is_nested(inner: Array, outer: Array) -> bool:
 
 
 def _connected_sets(codes: list[Array]) -> Array:
-    """Return each row's set among those that a level of any factor links, directly or not."""
+    """Return each row's connected set, where two rows are linked if they share any level."""
     ends = np.cumsum([each.max() + 1 for each in codes])
     others = np.concatenate([each + end for each, end in zip(codes[1:], ends, strict=False)])
     links = (np.ones(len(others)), (np.tile(codes[0], len(codes) - 1), others))
@@ -296,7 +295,7 @@ class Grouping:
     def add_effects(self, layout: Layout, learnt: dict[str, Any]) -> None:
         """Add the random effects' parameters, outermost first."""
         self.arrange(learnt)
-        share = 0.5 / max(sum(term.n_variances for term in self.terms), 1)
+        share = EFFECTS_SHARE / max(sum(term.n_variances for term in self.terms), 1)
         for term in self.terms:
             term.add_parameters(layout, share)
 

@@ -24,13 +24,15 @@ from .grouping import Grouping, Term
 
 #: The entry of `Recipe.learnt` that holds what was found of each curve.
 _CURVES = "curves"
-#: Wiggles with less than this share of a curve's variance are lost to rounding error.
-_FINEST = 1e-10
+#: The search for a smooth's variance ignores components of the spline with less than this share of
+#: it, which are mostly rounding error. On 12 trial smooths, 1e-14 or 1e-7 changes the work by under
+#: a tenth, and having no limit loses one maximum.
+_MIN_COMPONENT_SHARE = 1e-10
 _VARIANCE = "{}.variance"
 _FIXED = "use a spline of fixed size: cr(x, df=4, constraints='center')."
-#: The option that marks a model as the one given its curves.
+#: The option that marks the model in which the fitted curves are held, and are no longer random.
 GIVEN = "given_curves"
-#: The key of that model's design.
+#: The key, in `Recipe.designs`, of the mean's design with the splines' columns.
 WITH_SPLINES = "mean with splines"
 
 
@@ -41,8 +43,9 @@ class SplineColumns:
     Attributes
     ----------
     whole : Design
+        The design with the splines.
     at : slice
-        The design with the splines, and the curve's k columns in it.
+        The curve's k columns in that design.
     splines : ndarray
         (k, k - 2): each effect's values at the knots.
     """
@@ -73,7 +76,7 @@ class SmoothTerm(Term):
     design: Any
     #: The number of distinct values that the predictor has in the curve's rows.
     distinct: int = 0
-    #: See `ScaleGuess`.
+    #: The multiple of the residual variance up to which its variance still changes the fit.
     reach: float = 1.0
 
     @property
@@ -131,16 +134,17 @@ def learn_splines(formula: SmoothFormula, table: Table) -> dict[str, Any]:
     for name, call, at in formula.curves():
         basis = design[at].T[design[at].any(axis=0)]
         knots = formula.knots(call)
-        # A spline through the knots' own places is x itself.
+        # The spline whose values at the knots are the knots themselves is x.
         if (count := len(np.unique(basis @ knots))) < 3:
             raise ValueError(
                 f"The curve {name} has {count} distinct values of {call.x}, and a curve needs at "
                 "least 3. Merge that level with another, or leave it out."
             )
         splines = penalised_splines(knots, basis)
-        # The mean square of the finest wiggle that these rows can show, for a variance of 1.
+        # The mean square of each principal component of the spline on these rows, for a variance
+        # of 1. The last is the most wiggly, and is fitted only once the variance is its reciprocal.
         squares = np.linalg.svd(basis @ splines, compute_uv=False)[: count - 2] ** 2 / len(basis)
-        reach = 1 / max(float(squares[-1]), _FINEST)
+        reach = 1 / max(float(squares[-1]), _MIN_COMPONENT_SHARE)
         found.append({"name": name, "splines": splines, "distinct": count, "reach": reach})
     return {_CURVES: found}
 
@@ -207,7 +211,8 @@ class SmoothGrouping(Grouping):
 def described_given_curves(description: dict[str, Any], theta: Array) -> dict[str, Any]:
     """Turn the description of a model with smooths into that of the model given its curves.
 
-    The splines' values at their knots are held where the extended parameters `theta` put them.
+    `theta` has the coefficients of the design with the splines. Those of the splines, which are
+    their values at the knots, become fixed parameters.
     """
     options, designs = description["options"], description["designs"]
     names, first = designs[WITH_SPLINES]["names"], len(designs["mean"]["names"])

@@ -216,7 +216,7 @@ def _dealing_order(lower: Array, upper: Array, values: Array) -> Array:
 
 
 def _fingerprint(lower: Array, upper: Array) -> list[float]:
-    """Return a few sums that tell one censoring of the same values from another."""
+    """Return a checksum of the censoring limits, which does not depend on the order of the rows."""
     censored = lower < upper
     sums = []
     for limits in (lower[censored], upper[censored]):

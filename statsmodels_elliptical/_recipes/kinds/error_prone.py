@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from ..._errors import listing
+from ..._errors import INPUT_ROUNDING, listing
 from ..._formula import syntax
 from ..._formula.data.table import Table
 from ..._formula.linear.design import Design
@@ -15,10 +15,9 @@ from ..._formula.linear.factors import Factor
 from ..._formula.scope import Scope
 
 #: A term is tried at these multiples of the column's largest value, as well as on the data,
-#: since a true value can lie where no measurement does: abs(x) is x on positive data.
+#: since a true value can lie where no measurement does: abs(x) is x on positive data. They are
+#: powers of 2, which multiply exactly. The first gives the intercept, and the next two the slope.
 _PROBES = np.array([0, 1024, -1024, -1, -1 / 32, 1 / 32, 32])
-#: A term is a straight line if it departs from one by no more than rounding, relatively.
-_ROUNDING = 1e-10
 
 
 def _not_additive(term: str, name: str) -> ValueError:
@@ -59,7 +58,7 @@ def line(design: Design, factor: Factor, table: Table) -> list[float]:
     a, c = values[0], (values[1] - values[2]) / (probes[1] - probes[2])
     x = np.concatenate([probes, x])
     values = np.concatenate([values, design.raw(table)[design.names.index(factor.label)]])
-    if (np.abs(values - a - c * x) > _ROUNDING * (abs(a) + np.abs(c * x))).any():
+    if (np.abs(values - a - c * x) > INPUT_ROUNDING * (abs(a) + np.abs(c * x))).any():
         raise _not_additive(factor.label, name)
     return [float(a), float(c)]
 

@@ -19,8 +19,8 @@ from ..._structures.row_functions import Linear, Parameter, RowFunction
 from ..._typing import Array, Index
 from ..layout import Layout
 
-#: The share of data sets with unrelated predictors that get the warning all the same.
-_FALSE_ALARMS = 0.01
+#: The significance level of the test that the exact terms predict a mismeasured predictor.
+_CONFOUNDING_LEVEL = 0.01
 
 
 class LatentMean:
@@ -90,15 +90,18 @@ def predictable(measured: dict[str, Array], basis: Basis, exact: Array) -> list[
     so that a few wild values neither hide a relation nor make one.
     """
     rows, tested = exact.shape[1], len(exact) - basis.spans_constant
-    spare = rows - tested - 1
-    if tested < 1 or spare < 1:
+    df_resid = rows - tested - 1
+    if tested < 1 or df_resid < 1:
         return []
     design, found = np.vstack([np.ones(rows), exact]).T, []
     for name, values in measured.items():
         scores = special.ndtri(pd.Series(values).rank().to_numpy() / (rows + 1))
+        # The exact terms may span the column of ones, so directions of rounding size are dropped.
         residuals = scores - design @ np.linalg.lstsq(design, scores, 1e-10)[0]
         unexplained = min(np.mean(residuals**2) / scores.var(), 1) if scores.var() else 1
-        if special.betainc(spare / 2, tested / 2, unexplained) < _FALSE_ALARMS / len(measured):
+        if special.betainc(df_resid / 2, tested / 2, unexplained) < _CONFOUNDING_LEVEL / len(
+            measured
+        ):
             found.append(name)
     return found
 

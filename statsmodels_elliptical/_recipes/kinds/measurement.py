@@ -19,11 +19,11 @@ import pandas as pd
 
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import Block, Problem
-from ..._errors import check_choice, listing, suggestion
+from ..._errors import INPUT_ROUNDING, check_choice, listing, suggestion
 from ..._formula import syntax
 from ..._formula.data.surv import calls_surv
 from ..._formula.data.table import Table
-from ..._formula.linear.design import Design, evaluate_response
+from ..._formula.linear.design import Design, evaluate_response, response_factors
 from ..._formula.scope import Scope
 from ..._structures import scales
 from ..._structures.latent import Loaded
@@ -35,10 +35,6 @@ from ..layout import Layout
 from ..recipe import Recipe, matrix_diagonal, response_blocks
 from ..row_scale import known_variances
 from . import error_prone, latent_mean
-from .regression import response_factors
-
-#: An error correlation may pass 1, or their least eigenvalue 0, by this much rounding error.
-_ROUNDING = 1e-9
 
 
 class Measurement(Recipe):
@@ -67,7 +63,7 @@ class Measurement(Recipe):
         self._ratios: dict[str, float] = options.get("error_ratio", {})
         for name in [*self._spreads, *self._ratios]:
             if name not in self._outcomes + self.mean_design.columns:
-                self._refuse_stranger(name)
+                self._refuse_unknown_variable(name)
         self._check_ratios()
         self._latent_mean = options.get("latent_mean", "constant")
         check_choice("latent_mean", self._latent_mean, ("constant", "covariates"))
@@ -99,7 +95,7 @@ class Measurement(Recipe):
         rest = [name for name in dict.fromkeys(own + errors) if name not in self.required]
         (self.optional if len(self._outcomes) > 1 else self.required).extend(rest)
 
-    def _refuse_stranger(self, name: str) -> None:
+    def _refuse_unknown_variable(self, name: str) -> None:
         if name in self.mean_design.factors:
             raise ValueError(
                 f"{name!r} is a transformation. If it only shifts or rescales a column, give "
@@ -197,10 +193,10 @@ class Measurement(Recipe):
         return np.array(self.learnt.get("origins", np.zeros(len(self._terms))))
 
     def _centre(self, layout: Layout) -> None:
-        """Report at 0 an intercept that is estimated among the data, where it is well defined."""
+        """Add the basis that reports at 0 an intercept which is estimated at the terms' means."""
         basis, latent = self.mean_design.basis, len(self._latent)
-        # An intercept's own column is exact, where `constant` has rounding error that a far
-        # origin would multiply.
+        # `constant` has rounding error, which a far origin would multiply. So the intercept's own
+        # column of the basis is used if there is one.
         has_intercept = self.mean_design.names[0] == "Intercept"
         shift = np.outer(basis.inverse[:, 0] if has_intercept else basis.constant, self._origins)
         slopes = [np.zeros((latent, len(self._exact))), np.eye(latent)]
@@ -241,10 +237,11 @@ class Measurement(Recipe):
             self.known_as.bound_shape(layout)
 
     def problem(self, table: Table) -> Problem:
-        """Start the slopes by least squares or, given a ratio of errors, as the spreads suggest.
+        """Assemble the problem, with starts for the slopes from least squares.
 
+        In Deming's model they are scaled up until the fitted values vary as much as the response.
         From a slope that is too flat, the first step can remove all the variance of the true
-        predictors. The slopes are not identified there, and may leave with the wrong sign.
+        predictors. The slopes are not identified there, and may come back with the wrong sign.
         """
         problem, design = super().problem(table), self.mean_design.raw(table)
         exact = self._exact_design(table).T
@@ -277,14 +274,16 @@ class Measurement(Recipe):
             label = f"The error covariance of {first} and {second}"
             tau[i, j] = tau[j, i] = values = table.numbers(column, label)
             remedy = "That is more than the two error variances allow; is it a correlation?"
-            table.refuse(values**2 > tau[i, i] * tau[j, j] * (1 + _ROUNDING), label, values, remedy)
+            too_large = values**2 > tau[i, i] * tau[j, j] * (1 + INPUT_ROUNDING)
+            table.refuse(too_large, label, values, remedy)
         if len(self.options["error_cov"]) > 1:
             matrices = np.nan_to_num(tau.T)
-            roots = np.sqrt(matrices.diagonal(axis1=1, axis2=2)) + 1e-150
+            roots = np.sqrt(matrices.diagonal(axis1=1, axis2=2)) + 1e-150  # avoids 0/0
             least = np.linalg.eigvalsh(matrices / roots[:, None] / roots[:, :, None])[:, 0]
             label = "The least eigenvalue of the error correlations"
             complete = ~np.isnan(tau).any(axis=(0, 1))
-            table.refuse(complete & (least < -_ROUNDING), label, least, "Correct error_cov there.")
+            indefinite = complete & (least < -INPUT_ROUNDING)
+            table.refuse(indefinite, label, least, "Correct error_cov there.")
         return tau
 
     @property

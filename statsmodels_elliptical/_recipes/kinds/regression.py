@@ -1,4 +1,9 @@
-"""Regression from a formula: one response or several, alone or in groups."""
+"""Regression from a formula: one response or several, alone or in groups.
+
+The parts of the model live elsewhere: the mean in a `Design` or a `Formula`, σ² in a `RowScale`,
+and the random effects and the correlation in a `Grouping`. This recipe joins them. It decides
+whether the likelihood has a closed form or is an integral, and chooses the law and the blocks.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,9 +17,7 @@ from ..._formula import syntax
 from ..._formula.data.table import Source, Table
 from ..._formula.expressions.expression import Expression
 from ..._formula.expressions.tree import Tree
-from ..._formula.linear import size
-from ..._formula.linear.design import Design, evaluate_response
-from ..._formula.linear.factors import Factor
+from ..._formula.linear.design import Design, evaluate_response, response_factors
 from ..._formula.linear.smooth_terms import SmoothFormula
 from ..._formula.scope import Scope
 from ..._laws.known_errors import KnownErrorsLaw
@@ -49,22 +52,6 @@ from ..recipe import (
 from ..row_scale import RowScale
 
 
-def response_factors(left: str, scope: Scope) -> list[Factor]:
-    """Read the left side of a linear formula, where + separates responses."""
-    hint = syntax.quoting_hint(left, scope.source.names)
-    if left in scope.source.names and hint:
-        raise ValueError(f"Cannot read {left!r}. {hint}")
-    parts = syntax.split(left, "+")
-    if any(part.replace(".", "").isdigit() for part in parts):
-        raise ValueError(f"On the left, + separates responses. For a sum write I({left}).")
-    if rows := len(scope.source.frame):  # a saved model is rebuilt without rows
-        size.refuse_many_responses(len(parts), rows)
-    factors = [Factor(part, left, scope) for part in parts]
-    if len(set(factors)) < len(factors):
-        raise ValueError(f"A response is repeated in {left!r}.")
-    return factors
-
-
 class Regression(Recipe):
     """The recipe behind `EllipticalModel.from_formula` and the array constructor."""
 
@@ -74,6 +61,8 @@ class Regression(Recipe):
     #: The groups' own curves, where the model depends on their predicted effects.
     curves: GroupCurves | None = None
     smooths: SmoothFormula | None = None
+
+    # Reading the options.
 
     def __init__(self, options: dict[str, Any], scope: Scope) -> None:
         super().__init__(options, scope)
@@ -155,7 +144,7 @@ class Regression(Recipe):
         if not self.grouping.joins_rows:
             return False
         curved = self.curves is not None and not self.curves.exact
-        # A smooth leaves the rows as what the family describes.
+        # With a smooth, the family always describes single rows.
         options = self.options if self.smooths is None else self.options | {"tails": "rows"}
         return integration.is_needed(options, self.family, self.censored, curved, self.grouping)
 
@@ -166,7 +155,7 @@ class Regression(Recipe):
 
     @property
     def propagated(self) -> bool:
-        """Whether that integral is taken by expectation propagation; known once data are read."""
+        """Whether the likelihood comes from expectation propagation; known once data are read."""
         if self._has_normal_errors:
             return True
         return self.integrated and integration.propagates(self.options, self.grouping)
@@ -206,6 +195,8 @@ class Regression(Recipe):
     def rowwise(self) -> bool:
         linked = self.grouping.joins_rows or self.scale.has_covariances
         return not (linked or self.designs or self.integrated)
+
+    # Learning from the data.
 
     def read(self, source: Source, missing: str, subset: Any) -> Table:
         self.grouping.number_rows(source)
@@ -269,6 +260,8 @@ class Regression(Recipe):
         units = self.grouping.units(table)
         return np.bincount(units)[units]
 
+    # What reports may say of the model.
+
     @property
     def has_one_variance(self) -> bool:
         """Whether nothing is censored, and the only variance is one σ² over any weights."""
@@ -325,6 +318,8 @@ class Regression(Recipe):
                 "counted in AIC or BIC."
             )
         return notes
+
+    # The parameters, and the equations on any rows.
 
     def _add_parameters(self, layout: Layout) -> None:
         self.named.begin(self.learnt)
@@ -425,6 +420,8 @@ class Regression(Recipe):
     def group_curves(self) -> GroupCurves:
         """The groups' own curves, also where their effects are only added to the mean."""
         return self.curves or GroupCurves(self._mean, None, self.scale, self.grouping)
+
+    # The blocks.
 
     def _blocks(self, table: Table, values: Array) -> Iterator[Block]:
         if self.integrated:

@@ -15,14 +15,17 @@ from ..._formula.data.table import Table
 from ..._formula.linear.design import Design
 from ..._typing import Array
 
-#: The working design has columns of mean square 1. A move smaller than this is rounding error.
+#: A smaller move of the linear predictor is rounding error. The working design has columns of mean
+#: square 1, and moves are found from X'X, which resolves about the root of the machine epsilon.
 _NO_MOVE = 1e-7
-#: So many rows, evenly spread, are tried first. They nearly always settle the matter.
-_SAMPLE = 300
+#: A linear programme is first solved for about this many rows, evenly spread, which nearly always
+#: shows that an estimate exists. On 10,000 censored rows, 30 gains under a tenth, and using all
+#: rows makes the whole fit over three times as long.
+_SAMPLE_ROWS = 300
 
 
 def _sample(rows: Array) -> Array:
-    return rows[:: max(len(rows) // _SAMPLE, 1)]
+    return rows[:: max(len(rows) // _SAMPLE_ROWS, 1)]
 
 
 def _null_space(rows: Array) -> Array:
@@ -31,7 +34,7 @@ def _null_space(rows: Array) -> Array:
     return vectors[:, values <= _NO_MOVE**2 * max(len(rows), 1) * rows.shape[1]]
 
 
-def _one_way(moves: Array) -> Array | None:
+def _rising_direction(moves: Array) -> Array | None:
     """Return a direction in which no row of `moves` falls and some rise, if there is one."""
     moves = np.unique(np.where(np.abs(moves) > _NO_MOVE, moves, 0), axis=0)
     limits = np.repeat([0.0, 1.0], len(moves))
@@ -40,21 +43,25 @@ def _one_way(moves: Array) -> Array | None:
     return found.x if found.success and -found.fun > 0.5 else None
 
 
-def _escape(X: Array, sides: Array, held: Array) -> Array | None:
+def _separating_direction(X: Array, sides: Array, held: Array) -> Array | None:
     """Return a direction that moves the rows of X only towards their open `sides`, 1 or -1."""
     free = _null_space(np.vstack([X[sides == 0], held]))
     if not free.size:
         return None
     moves = (X * sides[:, None])[sides != 0] @ free
     sample = _sample(moves)
-    if len(sample) < len(moves) and not _null_space(sample).size and _one_way(sample) is None:
+    if (
+        len(sample) < len(moves)
+        and not _null_space(sample).size
+        and _rising_direction(sample) is None
+    ):
         return None
-    direction = _one_way(moves)
+    direction = _rising_direction(moves)
     return None if direction is None else free @ direction
 
 
 def _empty_levels(design: Design, table: Table, sides: Array) -> str | None:
-    """Name the levels of a factor whose rows all have the same one of these sides."""
+    """Name the levels of a factor whose rows all have the side 1, or all the side -1."""
     for factor, found in design.info.factor_infos.items():
         for name in factor.columns:
             codes, labels = table.codes([name])
@@ -77,7 +84,9 @@ def rows_without_events(
         return None
     X, basis = design.matrix(table)[0, :, 0].T, design.basis.matrix
     normals = basis[[name in held for name in design.names]]
-    direction = _escape(X, sides, normals / np.linalg.norm(normals, axis=1, keepdims=True))
+    direction = _separating_direction(
+        X, sides, normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    )
     if direction is None:
         return None
     moved = np.abs(X @ direction) > 10 * _NO_MOVE

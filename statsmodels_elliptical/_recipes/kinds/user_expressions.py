@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._engine.problem import Block
+from ..._errors import INPUT_ROUNDING
 from ..._formula.data.table import Table
 from ..._formula.expressions.expression import Expression
 from ..._formula.scope import Scope
@@ -16,9 +17,6 @@ from ..._typing import Array
 from ..layout import Layout
 from ..nonlinear_parameters import Formula, Named, evaluate_left
 from ..recipe import Recipe, check_memory, matrix_diagonal, response_blocks, with_held_starts
-
-#: Two spellings of one entry agree to this share.
-_ROUNDING = 1e-10
 
 
 def as_text(entry: Any) -> Any:
@@ -65,7 +63,7 @@ class Expressions(Recipe):
         rng = np.random.default_rng(0)
         values = {name: rng.uniform(0.1, 0.9, 8) for name in upper.names + lower.names}
         if not np.allclose(
-            upper.evaluate(values), lower.evaluate(values), _ROUNDING, 0, equal_nan=True
+            upper.evaluate(values), lower.evaluate(values), INPUT_ROUNDING, 0, equal_nan=True
         ):
             raise ValueError(
                 f"scale must be symmetric, but has {upper.text!r} above the diagonal and "

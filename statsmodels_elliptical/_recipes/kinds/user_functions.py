@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._engine.problem import Block
+from ..._errors import INPUT_ROUNDING
 from ..._formula.data.table import Source, Table
 from ..._formula.scope import Scope
 from ..._structures.callbacks import Callback, Supplied
@@ -22,12 +23,14 @@ _NO_NEW_ROWS = (
     "inside the functions. Call them with the fitted params instead."
 )
 
-#: A supplied derivative is wrong if it misses the numerical one by more than this share of it.
+#: A supplied derivative is wrong if it misses the numerical one by more than this share of it. On
+#: 100 trial curves no correct one is refused; 1e-5 refuses 4 correct Hessians, and 0.1 accepts
+#: every error of 1%.
 _DISAGREEMENT = 1e-3
-#: The numerical one is allowed an error of this share of the function, over the parameter's size.
-_NOISE = 1e-6
-#: The most that a matrix may differ from its transpose, as a share of its largest entry.
-_ASYMMETRY = 1e-9
+#: A numerical derivative is allowed an error of this share of the function, over the size of the
+#: parameter. On 100 trial curves, many with a parameter that barely moves them, 0 refuses 4 correct
+#: Hessians. This value refuses none, but lets 27 doubled Jacobians pass.
+_DIFFERENCE_ERROR = 1e-6
 
 
 def units_as_source(endog: Any) -> tuple[Source, list[str], bool]:
@@ -79,8 +82,9 @@ class _Flattened:
     keyword: str
     names: tuple[str, ...]
     sizes: Array
-    #: 1 for vectors and 2 for matrices; and how many parameter axes follow.
+    #: 1 for vectors and 2 for matrices.
     rank: int
+    #: The order of the derivative, which is the number of parameter axes that come last.
     order: int
     #: The labels of the units and of the responses.
     labels: tuple[pd.Index, pd.Index]
@@ -95,7 +99,7 @@ class _Flattened:
             return np.full(((sizes**self.rank).sum(), *tail), np.nan)
         result = _by_label(result, self.labels) if not self.order else result
         if (sizes == sizes[0]).all():
-            return self._fitted(result, (len(sizes),), int(sizes[0])).reshape(-1, *tail)
+            return self._shaped(result, (len(sizes),), int(sizes[0])).reshape(-1, *tail)
         if (
             self.rank == 1
             and isinstance(result, np.ndarray)
@@ -107,11 +111,11 @@ class _Flattened:
                 f"{self.keyword} must return a list with one array for each of the "
                 f"{len(sizes)} units."
             )
-        parts = (self._fitted(part, (), q) for part, q in zip(result, sizes, strict=True))
+        parts = (self._shaped(part, (), q) for part, q in zip(result, sizes, strict=True))
         return np.concatenate([part.reshape(-1, *tail) for part in parts])
 
-    def _fitted(self, result: Any, lead: tuple[int, ...], q: int) -> Array:
-        """Broadcast over units only: a scalar never silently fills a matrix."""
+    def _shaped(self, result: Any, lead: tuple[int, ...], q: int) -> Array:
+        """Check a result's shape, and broadcast it over units only, so no scalar fills a matrix."""
         values = np.asarray(result, dtype=float)
         own, tail = (int(q),) * self.rank, (len(self.names),) * self.order
         shapes = [lead + own + tail, own + tail]
@@ -155,6 +159,8 @@ class Functions(Recipe):
             raise ValueError(
                 "start must name the parameters, in the order the functions take them."
             )
+        # The checks are made at an arbitrary point near the start. At a round number such as 0, a
+        # parameter could cancel another's effect, or a wrong derivative could happen to be right.
         theta = np.array([0.7 if value is None else value for value in start.values()], dtype=float)
         nearby = theta + 1e-3 * np.where(theta == 0, 1, np.abs(theta)) * np.cos(
             1 + np.arange(len(theta))
@@ -164,6 +170,7 @@ class Functions(Recipe):
         self.learnt = {"in_mean": moved["mean"].tolist()}
 
     def _check(self, table: Table, key: str, theta: Array) -> Array:
+        """Refuse wrong derivatives or an asymmetric Σ; mark the parameters that `key` uses."""
         callback = self._callback(table, key)
         value = callback.value(theta)
         numerical = callback.numerical_first(theta, value)
@@ -172,13 +179,13 @@ class Functions(Recipe):
             pairs.append(("jac", callback.first(theta).T, numerical))
         if callback.second is not None:
             at = tuple(range(len(theta)))
-            bends = dict(Callback(callback.value, callback.first, None).second_rows(theta, at))
+            seconds = dict(Callback(callback.value, callback.first, None).second_rows(theta, at))
             for r, given in callback.second_rows(theta, at) if np.isfinite(value).all() else ():
-                pairs.append(("hess", given, bends.get(r, np.zeros(given.shape))))
+                pairs.append(("hess", given, seconds.get(r, np.zeros(given.shape))))
         for suffix, given, found in pairs:
             gap = np.abs(given - found).max(axis=1)
             scale = np.abs(found).max(axis=1)
-            noise = _NOISE * np.abs(value).max() / np.abs(theta[: len(gap)])
+            noise = _DIFFERENCE_ERROR * np.abs(value).max() / np.abs(theta[: len(gap)])
             noise /= abs(theta[len(gap) - 1]) if suffix == "hess" else 1
             if (wrong := gap > _DISAGREEMENT * scale + noise).any():
                 raise ValueError(
@@ -190,7 +197,7 @@ class Functions(Recipe):
             for units, entries in self._entries(table, 2):
                 matrices = value[entries]
                 gap = np.abs(matrices - matrices.swapaxes(0, 1)).max()
-                if gap > _ASYMMETRY * np.abs(matrices).max():
+                if gap > INPUT_ROUNDING * np.abs(matrices).max():
                     raise ValueError(f"scale must return symmetric matrices (see unit {units[0]}).")
         return (numerical != 0).any(axis=1)
 

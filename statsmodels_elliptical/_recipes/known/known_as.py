@@ -13,7 +13,7 @@ from ..._structures.true_variances import InverseFactor, inverse_factors
 from ..._typing import Array, Dimension
 from ..layout import Layout
 
-#: The fewest degrees of freedom that are sought where the errors must have a variance.
+#: The lower bound of an estimated df where the errors must have a variance, which needs df > 2.
 _FEWEST_DF = 2.02
 
 

@@ -22,9 +22,7 @@ DIAGONAL = "(known_cov)"
 POSITION = "(known_cov row)"
 #: Entries may differ from their mirror images, and an eigenvalue may fall below 0, by this
 #: much on the scale of correlations. That allows for a matrix kept in single precision.
-_ROUNDING = 1e-6
-#: A mean and a variance: what even the simplest model needs memory for.
-_FEWEST_PARAMETERS = 2
+_SINGLE_ROUNDING = 1e-6
 
 
 def _square(block: Any) -> tuple[Any, pd.Index | None]:
@@ -72,7 +70,8 @@ def _as_sparse(source: Source, matrix: Any) -> sparse.csr_array:
     blocks, labels = zip(*map(_square, matrix if listed else [matrix]), strict=True)
     counts = [each.nnz if sparse.issparse(each) else np.count_nonzero(each) for each in blocks]
     remedy = "Set the covariances between independent groups in known_cov to exactly 0."
-    check_memory(np.sqrt(np.sum(counts, keepdims=True)), _FEWEST_PARAMETERS, remedy)
+    # Even the simplest model has a mean and a variance.
+    check_memory(np.sqrt(np.sum(counts, keepdims=True)), parameters=2, remedy=remedy)
     whole = blocks[0]
     if listed:
         matrices = (block if sparse.issparse(block) else np.atleast_2d(block) for block in blocks)
@@ -134,7 +133,7 @@ class KnownCovariances:
                 "Give one, or leave one of these rows out with subset=."
             )
         gaps = (self.matrix - self.matrix.T).tocoo()
-        allowed = _ROUNDING * deviations[gaps.row] * deviations[gaps.col]
+        allowed = _SINGLE_ROUNDING * deviations[gaps.row] * deviations[gaps.col]
         if (bad := np.abs(gaps.data) > allowed).any():
             raise ValueError(
                 f"known_cov must be symmetric, but its two entries for {self._pair(gaps, bad)} "
@@ -159,7 +158,7 @@ class KnownCovariances:
             # Any covariance with a row of no variance is impossible, as a correlation of 2 is.
             correlations = np.divide(blocks, products, out=2 * np.sign(blocks), where=products > 0)
             lowest = np.linalg.eigvalsh(correlations.T + np.eye(size))[:, 0]
-            if (bad := lowest < -_ROUNDING).any():
+            if (bad := lowest < -_SINGLE_ROUNDING).any():
                 raise ValueError(
                     f"known_cov must be positive semidefinite, but its block of {size} rows that "
                     f"begins at {self.table.row(rows[0, np.argmax(bad)])} is not: the "

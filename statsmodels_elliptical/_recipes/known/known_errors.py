@@ -54,7 +54,7 @@ def _inverse(V: sparse.csr_array) -> sparse.csr_array | None:
         return None
     if V.count_nonzero() == len(variances):
         return sparse.csr_array(sparse.diags(1 / variances))
-    # Sets do not touch, so one right-hand side serves the j-th row of every set at once.
+    # V is block diagonal, so one right-hand side gives the j-th column of every block's inverse.
     sets = connected_components(V, directed=False)[1]
     order = np.argsort(sets, kind="stable")
     first, sizes = np.searchsorted(sets[order], sets), np.bincount(sets)[sets]

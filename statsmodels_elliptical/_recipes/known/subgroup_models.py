@@ -58,7 +58,8 @@ def subgroup_recipe(recipe: Recipe, table: Table) -> Recipe:
     else:
         changes |= {"groups": [], "re_formula": None}
 
-    # What has gone can no longer be held, and nor can a sigma2 that now stands in for it.
+    # Removed parameters lose their fixed values, starts and bounds. So does sigma2, if it now
+    # includes the variance of a removed term.
     kept = {term.factors for term in terms}
     lost = [term for term in grouping.terms if term.factors not in kept]
     positions = [k for term in lost for k in term.at] + list(() if correlation else grouping.rho)
