@@ -1,7 +1,7 @@
 """The former names of modules, which the pickles of earlier releases still use.
 
 A pickled fit names `_storage` alone. A pickled prediction, influence, summary, table of tests or
-Monte Carlo study names the module of its class, so that name must lead to the class for good.
+Monte Carlo study names the module of its class, so that name must always lead to the class.
 """
 
 import importlib
@@ -32,7 +32,16 @@ _RENAMED = (
     ("_inference.quantities", "Linear", "LinearQuantities"),
     ("_results.diagnostics.influence", "RowInfluence", "Influence"),
 )
-#: A pickled quantile or survival prediction also names these, for objects that are not read.
+#: Modules that became folders of the same name, and the classes that pickles seek in them though
+#: they do not export them: the folder, the file in it, and the class.
+_IN_FOLDERS = (
+    ("_inference.wald", "plain", "Wald"),
+    ("_structures.correlation", "autoregressive", "_Powers"),
+    ("_structures.correlation", "autoregressive", "_Steps"),
+    ("_structures.correlation", "autoregressive", "_WithNugget"),
+)
+#: A pickled quantile or survival prediction also names these modules. Their objects are never
+#: used after loading, so placeholders stand in for them.
 _UNREAD = (
     "_formula.derivatives",
     "_formula.self_start",
@@ -73,6 +82,6 @@ def register() -> None:
     for place, former, current in _RENAMED:
         names = vars(importlib.import_module(f"{__package__}.{place}"))
         names[former] = names[current]
-    # This module became a folder of the same name.
-    folder = importlib.import_module(f"{__package__}._inference.wald")
-    vars(folder)["Wald"] = folder.plain.Wald
+    for folder, file, name in _IN_FOLDERS:
+        found = getattr(importlib.import_module(f"{__package__}.{folder}.{file}"), name)
+        setattr(sys.modules[f"{__package__}.{folder}"], name, found)
