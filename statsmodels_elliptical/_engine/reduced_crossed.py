@@ -1,7 +1,7 @@
 """Crossed random effects with a linear mean and one σ², whose rows are rotated once into few.
 
-The likelihood, its derivatives and the bias then cost nothing for each row. Only the operators
-on vectors over the original rows need Σ on those, which is evaluated when one is first used.
+The cost of the likelihood, its derivatives and the bias then does not grow with the rows. Σ on the
+original rows is needed only to multiply vectors over them, and is evaluated on first use.
 """
 
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from .. import _stacks as st
 from .._families import Family
 from .._structures.effects.rotated import Rotation
-from .._structures.forms import Form
+from .._structures.forms import TraceForm
 from .._structures.jet import positions
 from .._structures.row_functions import Linear
 from .._typing import Array
@@ -37,7 +37,8 @@ class RotatedBlock(Block):
 
     @property
     def entries(self) -> int:
-        return super().entries - 3 * self.rows.size  # few of its arrays are as long as the rows
+        # Of the four arrays as long as the rows that `Block.entries` counts, this needs one.
+        return super().entries - 3 * self.rows.size
 
 
 class RotatedStack(FormStack):
@@ -47,9 +48,11 @@ class RotatedStack(FormStack):
     curved_mean = False
 
     def __init__(
-        self, block: RotatedBlock, family: Family, theta: Array, order: int, form: Form
+        self, block: RotatedBlock, family: Family, theta: Array, order: int, form: TraceForm
     ) -> None:
-        self.form, self.at = form, block.mean.at
+        # A `TraceForm` is enough, since Σ is not `curved` and work on rows uses `row_form`.
+        self.form = form  # type: ignore[assignment]
+        self.at = block.mean.at
         super().__init__(block, family, theta, order)
 
     def _own_slopes(self) -> Array:
@@ -68,7 +71,7 @@ class RotatedStack(FormStack):
 
 
 def rotated_stack(block: RotatedBlock, family: Family, theta: Array, order: int) -> FormStack:
-    """Evaluate on the rotated rows, or on all if the effects dwarf the errors and cost digits."""
+    """Evaluate on the rotated rows, or on the original ones if rotation would lose digits."""
     form = block.rotation.form(theta)
     if form.delicate:
         return FormStack(block, family, theta, order)

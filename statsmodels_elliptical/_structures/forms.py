@@ -1,13 +1,14 @@
 """Σ as an operator: products, solutions and traces, with no matrix over the rows.
 
 A `Form` answers the engine's questions about Σ at one θ in time linear in the rows. The
-plainest is a diagonal. `markov.py` has first-order correlation, and `updates.py` adds one
-level of random effects to any other form, so that nesting is a form within a form.
+plainest is a diagonal. `markov.py` has first-order correlation, and `effects/updates.py` adds
+one level of random effects to any other form, so that nesting is a form within a form.
 
 Here the n units of a block lie end to end. Vectors have shape (B, j, N), with N = n m,
 and functions of the rows (B, 1, N). Padding has variance 1, which no parameter moves.
 As on the mathematics page, C_r is Σ⁻¹ times the derivative of Σ in θ_r, and C̄ is Σ⁻¹
-times the second derivatives contracted with a matrix G.
+times the second derivatives contracted with a matrix G. Names call a first derivative a
+*slope*, and a second derivative a *bend*.
 """
 
 from abc import ABC, abstractmethod
@@ -58,8 +59,8 @@ def along(direction: Array, slopes: Array) -> Array:
     return mix(direction[:, None], slopes)[:, 0]
 
 
-class Form(ABC):
-    """Σ of a stack of units at a batch of θ.
+class TraceForm(ABC):
+    """What the likelihood, information and bias need of a Σ that is linear in θ, at a batch of θ.
 
     Attributes
     ----------
@@ -68,14 +69,14 @@ class Form(ABC):
     at : tuple of int
         The k parameters of Σ, in the order of every axis of derivatives.
     curved : bool
-        Whether Σ has second derivatives. The methods for bends are called only if so.
+        Whether Σ has second derivatives. `Form`'s methods for bends are called only if so.
     delicate : bool
         Whether random effects dwarf the errors, so that solutions need refinement.
     log_determinant : ndarray
         (B, n).
     variances, innovations : ndarray
-        (B, 1, N): each row's variance, and what the earlier rows leave of it, both with
-        the random effects known.
+        (B, 1, N): each row's variance, and its variance given the earlier rows. Both are
+        conditional on the random effects.
     """
 
     n: int
@@ -95,15 +96,6 @@ class Form(ABC):
         """Multiply by Σ."""
 
     @abstractmethod
-    def colour(self, vectors: Array) -> Array:
-        """Multiply by a matrix L for which LL' is Σ."""
-
-    @property
-    @abstractmethod
-    def precisions(self) -> Array:
-        """The (B, 1, N) diagonal of Σ⁻¹."""
-
-    @abstractmethod
     def slopes_times(self, vectors: Array) -> Array:
         """Multiply by each derivative of Σ, giving (B, k, j, N)."""
 
@@ -120,6 +112,19 @@ class Form(ABC):
     @abstractmethod
     def triples(self, g: Array) -> Array:
         """Return the (B, k, n) values of tr(C_r C C), with C along the (B, k) direction g."""
+
+
+class Form(TraceForm):
+    """Σ of a stack of units, which can also draw responses and may have second derivatives."""
+
+    @abstractmethod
+    def colour(self, vectors: Array) -> Array:
+        """Multiply by a matrix L for which LL' is Σ."""
+
+    @property
+    @abstractmethod
+    def precisions(self) -> Array:
+        """The (B, 1, N) diagonal of Σ⁻¹."""
 
     @abstractmethod
     def bend_times(self, G: Array, vectors: Array) -> Array:

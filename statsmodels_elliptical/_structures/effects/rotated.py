@@ -1,8 +1,9 @@
 """Crossed random effects over one σ², on rows that have been rotated into few.
 
 Σ = σ²I + UD₁U' + ZD₂Z' keeps its form when the rows are rotated. So they are rotated once, such
-that U and Z are 0 on all but the first gw + K: each level of U is reduced to w rows, and what
-that leaves of Z to K rows. On the other rows Σ is σ²I, and only inner products matter there.
+that U and Z are 0 on all but the first gw + K, in the notation of `two_way.py`. Each of the g
+levels of U is reduced to w rows, and the part of Z outside the span of U to K rows. On the other
+rows Σ is σ²I, and only inner products matter there.
 
 Σ is linear in its parameters, so that the sum of θ_r C_r is the identity. That gives every trace
 that involves σ² from those of the random effects, and counts the rows that were left out.
@@ -10,20 +11,20 @@ that involves σ² from those of the random effects, and counts the rows that we
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
 
 import numpy as np
 
 from ... import _stacks as st
 from ..._typing import Array
-from ..forms import DiagonalForm, Form, along
+from ..forms import DiagonalForm, Form, TraceForm, along
 from ..jet import Jet, positions
 from .columns import Crossed, Nested
 from .random_effects import is_independent
 from .two_way import Tables, TwoWayDesign, TwoWayForm, TwoWayUpdate, times_level_blocks
 from .updates import Update, UpdateForm
 
-#: An eigenvalue of Z'Z outside the span of U is rounding error below this share of the diagonal.
+#: An eigenvalue of Z'Z outside the span of U counts as 0 below this share of the diagonal. Rounding
+#: leaves about 1e-16 times the number of columns, of which there are at most a few thousand.
 _NULL = 1e-12
 
 
@@ -95,7 +96,7 @@ class Rotation:
         g, w, K = self._design.shape
         _, across, crossed = (x[0, 0] for x in self._design.tables(np.ones((1, 1, len(root)))))
         self._across = across.reshape(g * w, K)
-        # What U leaves of Z, times `_whitener`, has orthonormal columns.
+        # The part of Z outside the span of U, times `_whitener`, has orthonormal columns.
         sizes = np.sqrt(np.where(np.diag(crossed) > 0, np.diag(crossed), 1))
         left = (crossed - self._across.T @ self._across) / np.outer(sizes, sizes)
         values, axes = np.linalg.eigh(left)
@@ -122,7 +123,7 @@ class Rotation:
         third = np.asarray(np.linalg.qr(outside.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
         return np.concatenate([st.flatten(first), second, third], axis=2)
 
-    def form(self, theta: Array) -> Form:
+    def form(self, theta: Array) -> TraceForm:
         """Evaluate Σ on the rotated rows."""
         variance = theta[:, self.position, None, None]
         rows = DiagonalForm(Jet.constant(variance.repeat(self.rows, axis=2)), 1)
@@ -130,7 +131,7 @@ class Rotation:
         return _RotatedForm(effects, theta, self)
 
 
-class _RotatedForm(Form):
+class _RotatedForm(TraceForm):
     """Adds σ², as the first parameter, to a form that takes it as known."""
 
     curved = False
@@ -154,7 +155,7 @@ class _RotatedForm(Form):
         return st.joined(vectors[:, None], self._effects.slopes_times(vectors))
 
     def _with_variance(self, traces: Array, alone: Array | float) -> Array:
-        """Put tr(C X) for σ² before the (B, k, ...) values of tr(C_r X), given tr X."""
+        """Prepend tr(C_r X) for σ² to its (B, k, ...) values for the effects; `alone` is tr X."""
         own = (alone - along(self._theta, traces)) / st.per_unit(self._variance, traces.ndim - 1)
         return st.joined(own[:, None], traces)
 
@@ -174,9 +175,3 @@ class _RotatedForm(Form):
         triples = effects.triples(h) + 2 * multiple * along(h, effects.pairs)
         triples = triples + multiple**2 * effects.traces
         return self._with_variance(triples, along(g, along(g, self.pairs)))
-
-    def _unavailable(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        raise NotImplementedError("This Σ has no second derivatives, and lacks the original rows.")
-
-    colour = bend_times = bend_traces = add_bends = add_bend_traces = _unavailable
-    precisions = property(_unavailable)
