@@ -1,8 +1,8 @@
 """Linear algebra on stacks of small matrices, with the units on the last axis.
 
 A stack of matrices has shape (..., d, d, n) and a stack of vectors (..., m, n).
-LAPACK spends far longer entering a 2 x 2 problem than solving it, so small matrices
-are handled by array arithmetic along the units, and only large ones go to LAPACK.
+Calling LAPACK takes far longer than solving a 2 x 2 problem, so small matrices are
+handled by array arithmetic along the units, and only large ones go to LAPACK.
 
 A matrix with d = 1 stands for that multiple of the identity, whatever m is. This one
 convention serves both single responses and the part of a group that its random
@@ -16,13 +16,15 @@ from scipy.linalg import lapack
 
 from ._typing import Array
 
-#: The largest matrices that are handled without LAPACK.
-SMALL = 5
-#: From this size on, LAPACK inverts the triangular root of each matrix in turn. NumPy would treat
-#: it as a full matrix, which made fits with dense correlations of 20 to 224 rows 22% to 25% slower.
-_LARGE = 16
-#: A pivot below this share of its diagonal entry is rounding error.
-_SINGULAR = 1e-14
+#: The largest matrices that are handled without LAPACK. At this size, LAPACK takes 6 times as long
+#: on 2,000 of them. A limit of 15 slows a study of 8 groups of 8 or 14 rows by 15% to 40%.
+_LARGEST_WITHOUT_LAPACK = 5
+#: From this size on, LAPACK inverts the triangular root of each matrix in turn. NumPy does a whole
+#: stack at once but as full matrices, which takes 30% less time at size 7 and 45% more at size 40.
+_SMALLEST_IN_TURN = 16
+#: A matrix is singular if a pivot, the variance of a row given the earlier ones, is below this
+#: share of its diagonal entry. That is about 50 rounding errors.
+LEAST_PIVOT = 1e-14
 
 
 def _units_first(matrices: Array) -> Array:
@@ -43,7 +45,7 @@ def product(left: Array, right: Array) -> Array:
     inner = left.shape[-2]
     if inner == 1:
         return left * right
-    if inner <= SMALL:
+    if inner <= _LARGEST_WITHOUT_LAPACK:
         return np.einsum("...ijn,...jkn->...ikn", left, right)
     return _units_last(_units_first(left) @ _units_first(right))
 
@@ -75,8 +77,8 @@ def dot(left: Array, right: Array) -> Array:
 def outer(left: Array, right: Array, size: int) -> Array:
     """Sum outer products of (B, k, m, n) vectors over k.
 
-    For `size` 1 the result is their trace, which is all that a multiple of the
-    identity sees of them.
+    With `size` 1 only their trace is returned, which is enough for an inner product with a
+    multiple of the identity.
     """
     if size == 1:
         return np.einsum("bkin,bkin->bn", left, right)[:, None, None]
@@ -109,10 +111,10 @@ def inverse_root(matrices: Array) -> Array:
     size = matrices.shape[1]
     if size == 1:
         return 1 / np.sqrt(matrices)
-    if size > SMALL:
-        roots = _roots_in_turn if size >= _LARGE else _roots_at_once
+    if size > _LARGEST_WITHOUT_LAPACK:
+        roots = _roots_in_turn if size >= _SMALLEST_IN_TURN else _roots_at_once
         root = _units_last(roots(_units_first(matrices)))
-        singular = (diagonal(root) ** 2 * diagonal(matrices) > 1 / _SINGULAR).any(axis=1)
+        singular = (diagonal(root) ** 2 * diagonal(matrices) > 1 / LEAST_PIVOT).any(axis=1)
         return np.where(singular[:, None, None], np.nan, root) if singular.any() else root
     root = np.zeros(matrices.shape)
     root[:, 0, 0] = 1 / np.sqrt(matrices[:, 0, 0])
@@ -120,7 +122,7 @@ def inverse_root(matrices: Array) -> Array:
         corner, entry = root[:, :j, :j], matrices[:, j, j]
         row = apply(corner, matrices[:, :j, j])
         pivot = entry - dot(row, row)
-        pivot[pivot <= _SINGULAR * entry] = np.nan
+        pivot[pivot <= LEAST_PIVOT * entry] = np.nan
         last = np.divide(1, np.sqrt(pivot, out=pivot), out=root[:, j, j])
         np.multiply(apply(transpose(corner), row), -last[:, None], out=root[:, j, :j])
     return root

@@ -19,8 +19,9 @@ from .._typing import Array, Dimension
 
 #: Marks a row of padding in `Block.rows`.
 PADDING = -1
-#: The `Problem.footprint` of one chunk of a batch. It depends on nothing but the model,
-#: and so neither do the random numbers that each replication receives.
+#: The largest total `Problem.footprint` of one chunk of a batch, which keeps an array to about 8
+#: MB. It does not depend on the machine, because each chunk of a simulation has its own random
+#: numbers.
 _CHUNK = 1_000_000
 
 
@@ -76,7 +77,7 @@ class Block(Node):
 
     @cached_property
     def magnitude(self) -> Array:
-        """The squared responses, which set the size of rounding error."""
+        """The squared responses, which set the size of rounding error; 1 if all are 0."""
         y = self.y if self.multiplier is None else self.y * self.multiplier
         return y**2 + ~y.any(axis=(1, 2), keepdims=True)
 
@@ -97,7 +98,7 @@ class Problem(Node):
     held_shape : ndarray or None
         (B, 1): where the family's shape is held, if it was estimated before.
     excess : ndarray or None
-        (B, p): what bias reduction adds to the score beyond the part that has a formula.
+        (B, p): a simulated correction that bias reduction adds to its analytic adjustment.
     """
 
     blocks: tuple[Block, ...]

@@ -1,8 +1,9 @@
 """Random effects with a linear mean, where each group reduces once to a few rows.
 
-The pieces of Σ = ZDZ' + σ²I do not move with θ, and neither does a linear mean's design X.
-So y and X are projected on them once. Outside the span of Z only inner products matter,
-and there they are rotated into as many rows as X has columns, and one more.
+Σ = ZDZ' + σ²I has two pieces: one on the span of Z, and σ²I on its complement. Neither subspace
+depends on θ, and nor does a linear mean's design X, so y and X are projected on them once. On the
+complement only the inner products of y and X matter. They are kept by a rotation into as many rows
+as X has columns, and one more.
 """
 
 from dataclasses import dataclass, field
@@ -18,7 +19,8 @@ from .mean_stack import ONE
 from .pieces import Part, PieceStack
 from .problem import Block
 
-#: With more columns in X than this, the rotation costs more than it saves.
+#: The most columns of X that are rotated. With 6 columns, a t(4) fit takes 10% to 50% longer
+#: without the rotation. With 32 columns in groups of 10 rows, it takes 60% longer with it.
 _MOST_ROTATED = 8
 
 
@@ -34,7 +36,7 @@ class ReducedBlock(Block):
     largest : ndarray
         The block's `peak`, kept so that it survives a selection from the batch.
     weighted : bool
-        Whether the multiplier does more than mark the padding.
+        Whether the multiplier holds weights, and not just the zeros that mark padding.
     """
 
     mean: Linear
@@ -55,14 +57,14 @@ class ReducedBlock(Block):
         self.largest = peak + ~peak.any(axis=2, keepdims=True)
         Q = self.scale.basis
         y_in, X_in = st.apply(Q[:, None], y), st.apply(Q[:, None], X)
-        y = self._less(y, Q, y_in)
+        y = self._remainder(y, Q, y_in)
         if X.shape[1] > _MOST_ROTATED:
-            X = self._less(X, Q, X_in)
+            X = self._remainder(X, Q, X_in)
         else:
             y, X = self._rotated(y, X, Q, X_in)
         self.responses, self.designs = (y_in, y), (X_in, X)
 
-    def _less(self, vectors: Array, basis: Array, coordinates: Array) -> Array:
+    def _remainder(self, vectors: Array, basis: Array, coordinates: Array) -> Array:
         """Subtract from vectors their part with these coordinates, and clear the padding."""
         part = st.apply(st.transpose(basis)[:, None], coordinates)
         np.subtract(vectors, part, out=part)
@@ -72,10 +74,10 @@ class ReducedBlock(Block):
         return part
 
     def _rotated(self, y: Array, X: Array, Q: Array, X_in: Array) -> tuple[Array, Array]:
-        """Return few rows with the inner products of y and of the part of X outside Q."""
+        """Rotate y, and the part of X outside Q, into few rows with the same inner products."""
         outside = {}
-        for k in range(X.shape[1]):  # one at a time, since most are often within the span
-            column = self._less(X[:, k, None], Q, X_in[:, k, None])
+        for k in range(X.shape[1]):  # one at a time, since many columns lie within the span
+            column = self._remainder(X[:, k, None], Q, X_in[:, k, None])
             left = st.dot(column, column)
             if is_independent(
                 left, left + st.dot(X_in[:, k], X_in[:, k])[:, None], len(self.rows)
@@ -88,7 +90,7 @@ class ReducedBlock(Block):
             design = design.repeat(rest.shape[1] + 1, axis=2)
             design[:, list(outside), :-1] = st.apply(rest[:, None], columns)
             within = st.apply(rest[:, None], y)
-            y = self._less(y, rest, within)
+            y = self._remainder(y, rest, within)
         return np.concatenate([within, np.sqrt(st.dot(y, y))[:, :, None]], axis=2), design
 
     @property

@@ -29,16 +29,23 @@ from .groups.grouping import Grouping
 from .layout import Layout
 from .views import EquationView, InputView, KnownVarianceView, RemarkView, ResponseView
 
-#: Rows to a block, few enough that its arrays stay in the processor's cache.
+#: Rows to a block, few enough that its arrays stay in the processor's cache. A fit of 300,000 rows
+#: is no quicker with half or twice as many, and about 50% slower in one block.
 BLOCK_ROWS = 12_000
-#: The fewest units to a block, unless each is large enough to have one of its own.
+#: The fewest units to a block, even if they exceed `BLOCK_ROWS`. Without this minimum, curves in
+#: groups of 500 or 2,000 rows take 30% to 40% longer.
 _BLOCK_UNITS = 64
-#: The largest response must lie between this and its reciprocal.
+#: A unit with more rows than this has a block of its own. That doubles the time for 20 curves of
+#: 4,000 rows, and saves a third for 4 curves of 20,000.
+_OWN_BLOCK_ROWS = 6000
+#: The largest response must lie between this and its reciprocal. Its fourth power, which the
+#: information holds, is then well within the range of double precision.
 _MOST_MAGNITUDE = 1e50
 
 
 def check_memory(sizes: Array, parameters: int, remedy: str) -> None:
     """Refuse dense matrices of these sizes if they would need too much memory."""
+    # A unit holds about four matrices for each parameter and eight others, at 8 bytes an entry.
     needed = 8 * (4 * parameters + 8) * float((sizes.astype(float) ** 2).sum())
     if needed > (limit := min(MAX_BYTES, memory_limit() // 2)):
         if parameters > sizes.max() ** 2:
@@ -62,7 +69,7 @@ def _check_magnitude(table: Table, name: str, values: Array) -> None:
 
 
 def with_held_starts(options: Mapping[str, Any], text: str, columns: list[Any]) -> dict[str, Any]:
-    """Return the starts, in which a fixed parameter that the text names has its own value."""
+    """Return the starts, with the value of each fixed parameter that the formula `text` names."""
     fixed = options.get("fixed") or {}
     held = mentioned(text, [name for name in fixed if name not in columns]) if fixed else []
     return options["start"] | {name: fixed[name] for name in held}
@@ -70,13 +77,13 @@ def with_held_starts(options: Mapping[str, Any], text: str, columns: list[Any]) 
 
 def pieces_of(units: Array, size: int) -> list[Array]:
     """Cut units of this size into runs that each make one block."""
-    # Arithmetic runs along the units, so a block needs many of them, or just one.
-    step = 1 if size > BLOCK_ROWS // 4 else max(BLOCK_ROWS // size, _BLOCK_UNITS)
+    # NumPy loops fastest along the last axis. That holds the units, unless there is only one.
+    step = 1 if size > _OWN_BLOCK_ROWS else max(BLOCK_ROWS // size, _BLOCK_UNITS)
     return [units[first : first + step] for first in range(0, len(units), step)]
 
 
 class Recipe(ResponseView, InputView, EquationView, KnownVarianceView, RemarkView):
-    """One kind of model. What the results may ask of it is in the classes that it derives from.
+    """One kind of model. Its base classes list what the results may ask of it.
 
     Attributes
     ----------
@@ -186,7 +193,7 @@ class Recipe(ResponseView, InputView, EquationView, KnownVarianceView, RemarkVie
         return problem
 
     def _cues(self, table: Table) -> Iterator[Array]:
-        """Yield the columns among whose values a search for starts should look."""
+        """Yield the columns whose values are candidates for the starts of nonlinear parameters."""
         if any(searched for _, _, searched in self.layout.nonlinear):
             for values in (table.columns[name] for name in self.required):
                 if values.dtype.kind in "fi":

@@ -13,7 +13,7 @@ class ScaleGuess(Node):
     """Starts for scale parameters: `factors` times a link of the residual variance.
 
     `reach` is the multiple of the residual variance up to which a variance can still change the
-    fit. It is far above 1 for a smooth, whose finest wiggles get a tiny share of its variance.
+    fit. It is far above 1 for a smooth, whose roughest components get a tiny share of its variance.
     """
 
     at: Index
@@ -38,7 +38,7 @@ class ScaleGuess(Node):
 
 @dataclass
 class Guesses(Node):
-    """The recipe for starting values, in working coordinates.
+    """How to find starting values, in working coordinates.
 
     Attributes
     ----------
@@ -49,13 +49,13 @@ class Guesses(Node):
     scales : tuple of ScaleGuess
         Parameters that follow from the size of the residuals.
     multipliers : tuple of int
-        Parameters that, multiplied together by a number, multiply Σ by it.
+        If all of these parameters are multiplied by a number, so is Σ.
     directions : ndarray
         (B, k, p): the move in φ that one unit of each nonlinear parameter makes.
     searched : tuple of int
         The directions along which a start has to be found.
     cues : ndarray
-        (B, j, N) columns of the data, among whose values such a parameter is likely to lie.
+        (B, j, N) columns of the data, whose values are candidates for those starts.
     """
 
     given: Array

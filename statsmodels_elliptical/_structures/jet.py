@@ -19,7 +19,7 @@ from .._typing import Array, Index
 
 @lru_cache(maxsize=4096)
 def positions(index: Index) -> Any:
-    """Return what selects `index` from an axis: a slice if it can be, being faster."""
+    """Return what selects `index` from an axis: a slice, which is faster, if possible."""
     first = index[0] if index else 0
     if index == tuple(range(first, first + len(index))):
         return slice(first, first + len(index))
@@ -233,7 +233,7 @@ def chain(
 def direct(
     at: Index, value: Array, first: Sequence[Array], second: dict[tuple[int, int], Array]
 ) -> Jet:
-    """Return what `chain` does where the arguments are the parameters `at` themselves."""
+    """Build the jet of a function of the parameters `at` themselves; otherwise as `chain`."""
     if not len(first):
         return Jet.constant(value)
     arrays = [*first, *second.values()]

@@ -88,7 +88,7 @@ class MarkovProcess:
     def times(self, vectors: Array) -> Array:
         return self._recurrence.forward(self.omega.value * self._recurrence.backward(vectors))
 
-    def _halfway(self, vectors: Array) -> tuple[Array, Array, Array]:
+    def _intermediates(self, vectors: Array) -> tuple[Array, Array, Array]:
         """Return e = E⁻ᵀx, its (B, k, j, N) derivatives, and Σx on the previous row."""
         e = self._recurrence.backward(vectors)
         e_r = each(self._recurrence.backward, following(self._gamma_r * e[:, None]))
@@ -99,20 +99,20 @@ class MarkovProcess:
         return each(self._recurrence.forward, inner + self._gamma_r * lagged[:, None])
 
     def slopes_times(self, vectors: Array) -> Array:
-        return self._slopes(*self._halfway(vectors))
+        return self._slopes(*self._intermediates(vectors))
 
     def bend_times(self, G: Array, vectors: Array) -> Array:
         own = G[submatrix(self.at, self.at)]
         G_omega, G_gamma = mix(own, self._omega_r), mix(own, self._gamma_r)
         omega, gamma = self.omega.contract(G), self.gamma.contract(G)
-        e, e_r, lagged = self._halfway(vectors)
+        e, e_r, lagged = self._intermediates(vectors)
         e_bar = self._recurrence.backward(following(gamma * e + 2 * (G_gamma * e_r).sum(axis=1)))
         inner = omega * e + 2 * (G_omega * e_r).sum(axis=1) + self.omega.value * e_bar
         slopes = previous(self._slopes(e, e_r, lagged))
         return self._recurrence.forward(inner + gamma * lagged + 2 * (G_gamma * slopes).sum(axis=1))
 
     def add_bends(self, left: Array, right: Array, out: Array) -> None:
-        (e, e_r, y), (f, f_r, z) = self._halfway(left), self._halfway(right)
+        (e, e_r, y), (f, f_r, z) = self._intermediates(left), self._intermediates(right)
         self.omega.accumulate((e * f).sum(axis=1, keepdims=True), out)
         self.gamma.accumulate((z * e + y * f).sum(axis=1, keepdims=True), out)
 

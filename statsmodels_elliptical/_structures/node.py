@@ -59,7 +59,7 @@ class Node:
         return self.mapped(lambda data: gathered(data[..., 0, :], rows))
 
     def spread(self, rows: Array) -> Self:
-        """Arrange a function of single rows as a batch, from (B, n) `rows`."""
+        """Turn a function of single rows into a batch, whose members have these (B, n) `rows`."""
         return self.mapped(lambda data: np.moveaxis(data[0].take(rows, axis=-1), -2, 0))
 
     def arrays(self) -> list[Array]:

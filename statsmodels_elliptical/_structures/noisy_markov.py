@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._stacks import mix
+from .. import _stacks as st
 from .._typing import Array
 from .forms import Form, Structure, Variances, along, over_rows, unit_products, unit_sums
 from .jet import Jet, Slope, add_slopes, chain, submatrix
@@ -33,10 +33,9 @@ from .markov import MarkovProcess, logarithm
 from .recurrences import Covariances, Recurrence, Signal, carried, following, previous
 from .row_functions import RowFunction
 
-#: A noise whose variance is this share of the process's is as good as none.
+#: A noise variance of 0 would give 0/0 in the filter. It is raised to this share of the process's
+#: innovation variance, which is far too small to change a digit.
 _NO_NOISE = 1e-40
-#: Σ is singular where the earlier rows leave less than this share of a row's variance.
-_SINGULAR = 1e-14
 
 
 @dataclass
@@ -79,7 +78,6 @@ def _prediction_variances(gamma: Array, innovation: Array, noise: Array, n: int)
     gamma, q, noise = (
         x.reshape(len(x), n, -1) for x in np.broadcast_arrays(gamma, innovation, previous(noise))
     )
-    # A noise of exactly 0 would make a map 0/0. This much changes no digit of the result.
     noise = np.maximum(noise, _NO_NOISE * q.max(axis=(1, 2), keepdims=True))
     maps = _composed_so_far(np.array([[gamma**2 + q / noise, q], [1 / noise, np.ones(q.shape)]]))
     return maps[0, 1].reshape(len(q), 1, -1)
@@ -147,7 +145,7 @@ class NoisyMarkovForm(Form):
         self.variances = variance.value + noise.value
         self._P = _prediction_variances(process.gamma.value, process.omega.value, noise.value, n)
         omega = self._P + noise.value
-        valid = (noise.value >= 0) & (omega > _SINGULAR * self.variances)
+        valid = (noise.value >= 0) & (omega > st.LEAST_PIVOT * self.variances)
         self.innovations = np.where(valid, omega, np.nan)
         self.log_determinant = unit_sums(np.log(self.innovations[:, 0]), n)
         self._c = following(process.gamma.value)
@@ -258,7 +256,7 @@ class NoisyMarkovForm(Form):
         # The whitened bend is a diagonal, plus H + H', plus 2 G_rs D_r D_s'. In the arrays,
         # axis 1 is for the parameter of the trace, and axis 2 for r in the sum over r and s.
         D, cov, z, own = self._prediction_slope, Covariances(), Signal.noise(), self._slopes
-        mixed = [mix(G[submatrix(self.at, self.at)], x) for x in own]
+        mixed = [st.mix(G[submatrix(self.at, self.at)], x) for x in own]
         r, s = (_FilterSlopes(*(x.swapaxes(1, 2) for x in each)) for each in (own, mixed))
         bent = _FilterSlopes(*(np.asarray(jet.contract(G))[:, None] for jet in self._jets))
         D_r_z, D_s_z, D_t_z = D(r, z), D(s, z), D(own, z)

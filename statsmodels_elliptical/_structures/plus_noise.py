@@ -2,8 +2,8 @@
 
 Where a family describes single rows, the covariance C of the latent normal vector is wanted with
 several diagonals: the sites of expectation propagation, and the rows' variances in the working
-model. So that diagonal is the `Variances` at the bottom of a chain of structures, each of which
-has the next as its `base`.
+model. To make it easy to replace, the diagonal is always the `Variances` at the bottom of a chain
+of structures, each of which has the next as its `base`.
 """
 
 from dataclasses import dataclass, replace
@@ -89,7 +89,7 @@ def _spread(values: Array, real: Array) -> Array:
 
 
 class _DenseForm(Form):
-    """Answers from the (B, m, m, n) matrices themselves."""
+    """A form that computes from the full (B, m, m, n) matrices."""
 
     def __init__(self, sigma: Jet, n: int) -> None:
         self._sigma, self.n = sigma, n

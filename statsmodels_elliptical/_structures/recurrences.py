@@ -13,7 +13,7 @@ from .._typing import Array
 
 
 def previous(values: Array) -> Array:
-    """Give each row the value of the row before. What wraps round meets a coefficient of 0."""
+    """Give each row the value of the row before. The first gets the last's, which is not used."""
     return np.concatenate([values[..., -1:], values[..., :-1]], axis=-1)
 
 

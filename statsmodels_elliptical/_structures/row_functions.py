@@ -36,7 +36,7 @@ class NamedCurves(Protocol):
 
     @property
     def alone(self) -> bool:
-        """Whether the order of `propose` is to be trusted."""
+        """Whether the expression is just one curve, so that `propose` ranks its starts well."""
 
     @property
     def guided(self) -> Index:
@@ -44,7 +44,7 @@ class NamedCurves(Protocol):
 
     @property
     def turns(self) -> bool:
-        """Whether `oriented` can change anything."""
+        """Whether a curve has two orientations that fit alike, of which `oriented` picks one."""
 
     def propose(
         self, inputs: Sequence[Array | None], columns: Sequence[Array], y: Array, weights: Array
@@ -54,7 +54,7 @@ class NamedCurves(Protocol):
     def oriented(
         self, inputs: Sequence[Array], columns: Sequence[Array]
     ) -> tuple[Mask, dict[int, Array]]:
-        """Say which members have a curve reversed, and give the inputs that turn it."""
+        """Mark the members with a reversed curve, and give inputs that reverse it back."""
 
 
 class WrittenRule(ABC):

@@ -2,7 +2,7 @@
 
 A scale structure hands the engine a unit's Σ as a list of pieces that act on
 orthogonal subspaces. Most have one piece, the whole matrix. Every trace the engine
-needs is a sum over pieces, which is how a structure offers a cheaper route to them.
+needs is a sum over pieces, so a structure with small pieces is cheap to evaluate.
 """
 
 from abc import ABC, abstractmethod

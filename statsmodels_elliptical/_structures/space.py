@@ -16,7 +16,8 @@ from .._typing import Array, Index, Mask
 from .node import Node
 from .scales import symmetric_basis
 
-#: A held parameter within this share of its value differs from it by rounding error alone.
+#: A fixed parameter is reported as given if it is within this share of that value, or of the terms
+#: that sum to it. This allows for the rounding error of an ill-conditioned T.
 _ROUNDING = 1e-9
 
 
@@ -38,7 +39,7 @@ def as_matrix(entries: Array) -> Array:
 
 @dataclass
 class Scan(Node):
-    """A line along which a structure expects several maxima.
+    """A grid of parameter values along which the likelihood may have several maxima.
 
     `values`, of shape (B, C, len(at)), are C settings of the parameters `at`, in order.
     """
@@ -114,7 +115,7 @@ class Space(Node):
         return self.inverse[:, :, self.free]
 
     def pinned(self) -> Mask:
-        """Mark the (B, p) working parameters that are each held by a normal of their own."""
+        """Mark the (B, p) working parameters that a constraint holds singly, not in a sum."""
         if self.normals is None:
             return np.zeros((1, self.size), dtype=bool)
         involved = self.normals != 0
@@ -152,7 +153,7 @@ class Space(Node):
         # T can be ill-conditioned, so the sum is taken in extended precision.
         exact = np.einsum("bij,bj->bi", self.basis, working.astype(np.longdouble))
         reported = self._flip_shape(exact.astype(float))
-        for position, value in self.fixed:  # as it was given, without rounding error
+        for position, value in self.fixed:  # report it as given, without rounding error
             terms = np.abs(self.basis[:, position] * working).sum(axis=1)
             held = np.isclose(reported[:, position], value, _ROUNDING, _ROUNDING * terms)
             reported[held, position] = value

@@ -15,7 +15,8 @@ from .jet import Jet, direct
 from .node import Node
 from .row_functions import Known, RowFunction
 
-#: The step in η of the differences. They are exact for Student's t, where 1/ξ is 1 - 2η.
+#: The step in η of central differences. It is about the fourth root of rounding error, as suits a
+#: second difference. They are exact for Student's t, where 1/ξ is 1 - 2η.
 _STEP = 1e-4
 _Tree = TypeVar("_Tree")
 

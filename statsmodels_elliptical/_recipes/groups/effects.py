@@ -26,7 +26,7 @@ from ..arrangement import Arrangement
 from .grouping import Grouping, Term
 from .hierarchy import Hierarchy
 
-#: Columns of Z are solved for this many entries at a time, which bounds the memory.
+#: Σ⁻¹ is applied to this many entries of Z at a time, which keeps an array to 4 MB.
 _AT_A_TIME = 500_000
 
 
@@ -51,7 +51,7 @@ class Conditional:
 
     @cached_property
     def explained(self) -> Array:
-        """By how much the scale of z'b falls in each row."""
+        """By how much the group's data reduce the scale z'Dz of each row's random part."""
         return self.explanation() if callable(self.explanation) else self.explanation
 
 
@@ -73,7 +73,10 @@ class _Factor:
         return np.stack([(self._members @ (vectors * z).T).T for z in self.design], axis=1)
 
     def probes(self) -> Iterator[tuple[int, Array]]:
-        """Yield the (slots, k, N) columns of Z, for all units at once, and their first slot."""
+        """Yield the columns of Z in parts: the first slot of a part, and its (slots, k, N) columns.
+
+        A slot is the number of a level within its unit, so one column serves all units at once.
+        """
         count, step = self.slots.max() + 1, max(_AT_A_TIME // self.design.size, 1)
         for first in range(0, count, step):
             slots = np.arange(first, min(first + step, count))
@@ -82,9 +85,10 @@ class _Factor:
 
 @dataclass
 class _Query:
-    """New rows as one grouping sees them: a fitted row of the same level, and (k, N) Dz.
+    """New rows, described for one grouping.
 
-    Dz is zero where the level is new.
+    For each new row, `rows` has a fitted row of the same level. `Dz` is (k, N): D times the new
+    row's design z, or zero where the level is new.
     """
 
     factor: _Factor
@@ -167,7 +171,8 @@ class Effects:
     def quantiles(self, family: Family, probability: float, units: Array, marginal: Array) -> Array:
         """Return the standardised quantiles of new rows, given the data of their `units`.
 
-        A distant unit suggests a large scale, so it widens the `marginal` quantiles.
+        Under heavy tails, a unit with a large Mahalanobis distance probably has a large scale, so
+        its quantiles are wider. Rows of new units keep the `marginal` ones.
         """
         seen, which = np.unique(units[units >= 0], return_inverse=True)
         given = family.conditional_quantile(probability, self.distances[seen], self.sizes[seen])
@@ -184,9 +189,10 @@ class Effects:
     def _explained(self, queries: list[_Query]) -> Array:
         """Return z'DZ'Σ⁻¹ZDz, by solving for the columns of Z.
 
-        The innermost grouping of a large unit has too many for that. Without the other
-        effects Σ would be Σ₀, which does not join its levels, so that one solution serves
-        them all; and Σ⁻¹ = Σ₀⁻¹ - Σ₀⁻¹ZDZ'Σ⁻¹, where Z has the other columns only.
+        The innermost grouping of a large unit has too many columns for that. Let Σ₀ be Σ without
+        the other groupings' effects. It is block diagonal over the innermost levels, so one
+        solution in Σ₀ serves them all. Then Σ⁻¹ = Σ₀⁻¹ - Σ₀⁻¹ZDZ'Σ⁻¹, where Z has only the
+        columns of the other groupings.
         """
         chain = Hierarchy(self.groups).chain if isinstance(self._stacks[0], FormStack) else []
         inner = next((q for q in queries if chain and chain[0][0] in q.factor.terms), None)

@@ -30,27 +30,34 @@ from ..row_scale import RowScale
 from .grouping import Grouping
 from .hierarchy import Hierarchy
 
-#: Matrices are quicker than operators while the sum of their sizes cubed is below this.
-_LITTLE_WORK = 30_000
-#: They are always quicker if none is larger than this.
-_SMALL_MATRIX = 6
-#: Rows to a block of operators, which take more calls than matrices to evaluate.
+#: Dense matrices are used while the sum of their sizes cubed is at most this. One fit takes about
+#: as long either way at 20 groups of 11, and twice as long with matrices at 20 groups of 40.
+_MOST_DENSE_WORK = 30_000
+#: Dense matrices are also used if none is larger than this. For 3,000 groups of 3, operators are
+#: slower. For groups of 6, they are 5 times slower under AR1 and 4 times quicker with a log
+#: variance.
+_ALWAYS_DENSE = 6
+#: Rows to a block of operators, which take more calls than matrices to evaluate. On 100,000 rows,
+#: 12,000 is about 20% slower, 60,000 no quicker, and a single block 45% slower.
 _OPERATOR_ROWS = 30_000
-#: Two-way tables serve one crossed unit at a time, which repays a block from this many rows.
-_OWN_BLOCK = 300
-#: A crossed unit is rotated if that divides its rows by at least this.
-_WORTH_ROTATING = 2
-#: A reduced block is evaluated on a few rows for each unit, so it may hold this many units of any
-#: size.
+#: A crossed unit with this many rows has its own block, so that it can use two-way tables. At this
+#: size, that is 6 times quicker with random slopes, and 4 times slower with few intercepts alone.
+_OWN_CROSSED_ROWS = 300
+#: The most units in a reduced block, which keeps only a few rows of each. On 150,000 groups, 1,500
+#: is 40% slower, 12,000 no quicker, and a single block twice as slow.
 _REDUCED_UNITS = 6000
-#: In a reduced block, this many rows of padding cost less than one more block.
+#: The most rows of padding in a reduced block, where they are read only once. With very unequal
+#: groups, allowing only as many as in other blocks is 25% to 55% slower.
 _REDUCED_PADDING = 20_000
-#: One more dense block costs about as much as this many entries of the derivatives of Σ.
+#: One more dense block costs about as much as this many entries of the derivatives of Σ. Under
+#: ARMA, a quarter of it slows 30 unequal groups by 20% to 30%, and four times it slows 600 by 40%
+#: or more.
 _WORTH_A_BLOCK = 20_000
-#: With σ² at 0, Woodbury's identity is inaccurate for a known variance below this share of the
-#: response's variance.
+#: Dense matrices are used if a known variance is below this share of the response's variance. With
+#: σ² at 0, operators still agree with them to 1e-11 at a share of 1e-6, but fail at 1e-10.
 _TINY_KNOWN = 1e-5
-#: Such a model uses dense matrices, unless the sum of their sizes cubed is above this.
+#: Tiny known variances do not force dense matrices if the sum of their sizes cubed is above this.
+#: At that size a dense fit takes about 0.2 s, which is ten times as long as with operators.
 _BEARABLE_WORK = 1e9
 
 
@@ -64,7 +71,8 @@ def _split(units: Array, most: int) -> list[Array]:
 
 
 def _is_large(sizes: Array) -> bool:
-    return sizes.max() > _SMALL_MATRIX and _cubes(sizes) > _LITTLE_WORK
+    """Tell whether operators should replace dense matrices of these sizes."""
+    return sizes.max() > _ALWAYS_DENSE and _cubes(sizes) > _MOST_DENSE_WORK
 
 
 class GroupBlocks:
@@ -89,6 +97,7 @@ class GroupBlocks:
         return self.dense(y, mean)
 
     def _known_parts_allow_operators(self, y: Array) -> bool:
+        """Tell whether operators can handle the known variances, if there are any."""
         if (known := self.scale.known(self.table)) is None:
             return True
         if self.scale.has_covariances or self.grouping.correlation is not None:
@@ -108,7 +117,8 @@ class GroupBlocks:
         kind: type[Block] = ReducedBlock if reduced else Block
         for units in self._reduced_runs() if reduced else self._low_rank_runs():
             sizes = groups.sizes[units]
-            # The one pass over a reduced block's rows is quickest along its longer axis.
+            # A reduced block reads its rows once, which is quickest if its longer axis is
+            # contiguous in memory.
             tall = reduced and sizes[0] > len(units)
             rows, real = groups.rows(units, sizes[0], layout="F" if tall else "C")
             places, root, offset = rows, None, None
@@ -125,7 +135,7 @@ class GroupBlocks:
 
     def _low_rank_runs(self) -> Iterator[Array]:
         for similar in self.groups.similar_sizes():
-            yield from pieces_of(similar, max(int(self.groups.sizes[similar[0]]) // 4, 1))
+            yield from pieces_of(similar, int(self.groups.sizes[similar[0]]))
 
     def _reduced_runs(self) -> Iterator[Array]:
         for similar in self.groups.similar_sizes(_REDUCED_PADDING):
@@ -138,21 +148,25 @@ class GroupBlocks:
         variances = self.scale.function(self.table)
         for similar in groups.similar_sizes():
             size = int(groups.sizes[similar[0]])
-            step = 1 if hierarchy.crossed and size >= _OWN_BLOCK else max(_OPERATOR_ROWS // size, 1)
+            step = (
+                1
+                if hierarchy.crossed and size >= _OWN_CROSSED_ROWS
+                else max(_OPERATOR_ROWS // size, 1)
+            )
             for units in _split(similar, step):
                 rows, real = groups.rows(units, groups.sizes[units[0]], hierarchy.order)
                 scale = hierarchy.structure(variances, rows, real)
                 yield self._rotated(self._block(y, mean, scale, units, rows, real))
 
     def _rotated(self, block: Block) -> Block:
-        """Return a block of crossed effects with its rows rotated into few, where that pays."""
+        """Return a block of crossed effects with its rows rotated into fewer, if it can be."""
         mean, scale, rows = block.mean, block.scale, block.rows[:, 0]
         if not (
             self.scale.constant and isinstance(mean, Linear) and isinstance(scale, TwoWayUpdate)
         ):
             return block
         (g, w, K), vectors = scale.design.shape, len(mean.at) + 1
-        if len(rows) < _WORTH_ROTATING * (g * w + K + vectors):
+        if len(rows) < g * w + K + vectors:
             return block
         weights = self.scale.weights(self.table)
         weights = np.ones(len(rows)) if weights is None else weights[rows]
@@ -189,7 +203,7 @@ class GroupBlocks:
         return scales.MatrixSum(tuple(terms))
 
     def _sharing(self, alike: Array) -> Iterator[Array]:
-        """Yield the sets of units of one size that share a Σ and are worth a block."""
+        """Among units of one size, yield each set that shares a Σ and is worth its own block."""
         groups, size = self.groups, int(self.groups.sizes[alike[0]])
         least = 2 + _WORTH_A_BLOCK // (max(self._parameters, 1) * size**2)
         everyone = len(alike) == len(groups.sizes)

@@ -1,7 +1,8 @@
 """Groups with curves of their own: their blocks, and what they predict.
 
-This serves random parameters inside a nonlinear mean. It also serves ordinary random terms
-where the scale reads ``mu_group``, for then too the model depends on the predicted effects.
+A nonlinear mean with random parameters is linearised about each group's predicted effects. The
+same code serves ordinary random terms if the scale formula uses ``mu_group``, since that model
+also depends on the predicted effects.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -30,8 +31,10 @@ from .group_blocks import GroupBlocks
 from .grouping import Grouping
 from .hierarchy import Hierarchy
 
-#: From this many rows in a unit, matrices are slower than operators, or than a moving low rank.
-_LARGE = 16
+#: From this many rows in a unit, operators or a moving low rank replace dense matrices. Matrices
+#: save a third of the time with 4 rows, lose a little with 12, and take 2 to 4 times as long with
+#: 24.
+_FEWEST_FOR_OPERATORS = 16
 _UNSETTLED = (
     "the curve is linearised afresh in each round, and the rounds did not settle. The method may "
     "have no solution where the data determine the curve poorly. Use a curve with fewer "
@@ -110,7 +113,7 @@ class GroupCurves:
         return _CurveBlocks(self, GroupBlocks(layout, self.scale, self.grouping, table)).of(y)
 
     def at(self, table: Table, theta: Array, b: Array | None = None) -> tuple[Jet, list[Array]]:
-        """Return the curve of rows with (effects, N) b, and each term's (k, N) slopes in them."""
+        """Return the curve at the (effects, N) values b, and each term's (k, N) slopes in b."""
         curve = self.curve(table)
         inputs = [function.jet(theta, 1) for function in curve.inputs]
         values = [jet.value for jet in inputs]
@@ -137,7 +140,7 @@ class _CurveBlocks:
         self.diagonal = correlation is None and not scale.has_covariances
         self.mean, self.curve = curves.mean(table), curves.curve(table)
         self.variances, self.weights = scale.function(table), scale.weights(table)
-        large = self.groups.sizes.max() >= _LARGE
+        large = self.groups.sizes.max() >= _FEWEST_FOR_OPERATORS
         self.low_rank = self.diagonal and scale.constant and (large or not curves.exact)
         self.hierarchy = None
         possible = scale.known_column is None and (correlation is None or correlation.markov)
@@ -201,7 +204,7 @@ class _CurveBlocks:
         )
 
     def _scale(self, form: forms.CurveScale, curves: Curves) -> scales.Scale | Structure:
-        """Return the exact Σ if there is one; else one of the same size, to budget memory by."""
+        """Return the exact Σ if there is one, or else a placeholder that needs as much memory."""
         formula, effects = self.curves.formula, curves.effects
         if formula is None or not self.curves.exact:
             return form.around(effects, effects.columns, curves.real)
@@ -225,7 +228,7 @@ class CurveEffects(Effects):
             with np.errstate(all="ignore"):
                 shares = effects.columns * modes(block.curves, block.y, theta)[:, :, None]
             stacks.append(effects.by_effect(shares)[0])
-        #: (effects, N): those of each fitted row's groups.
+        #: (effects, N): the predicted effects of the groups of each fitted row.
         self._fitted_effects = problem.to_long(stacks)
         super().__init__(curves.grouping, table, approximated(problem), theta)
 

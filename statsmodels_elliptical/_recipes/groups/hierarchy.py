@@ -19,11 +19,12 @@ from .grouping import is_nested
 #: The most columns of Z that a unit may have in factors that cross the largest. Time grows
 #: as their cube, and at this many a fit takes minutes.
 MOST_CROSSED = 4000
-#: About how many matrices over those columns exist at once for each parameter of Σ.
+#: Memory is budgeted for this many matrices over the crossed columns, for each parameter of Σ and
+#: for Σ itself. A bias-corrected fit of 600 by 500 levels peaks at 3.1.
 _MATRICES = 5
-#: Up to this many columns, the outer levels of the chain are solved for with the crossed ones,
-#: so that two-way tables can serve. A matrix of this size is inverted in about 3 ms.
-_FEW_COLUMNS = 300
+#: Up to this many columns, the outer levels of the chain are solved for with the crossed ones, so
+#: that two-way tables can serve. That halves the time with 80 columns, and adds a quarter with 630.
+_MOST_MERGED_COLUMNS = 300
 #: The terms of each grouping of the chain, and the crossed terms.
 _Split: TypeAlias = tuple[list[list[int]], list[int]]
 
@@ -31,7 +32,7 @@ _Split: TypeAlias = tuple[list[list[int]], list[int]]
 class Hierarchy:
     """The random terms as a chain of nested groupings, and the rest, which cross that chain.
 
-    Nested levels cost little, so the chain is the one that leaves the fewest crossed columns.
+    Nested levels cost little, so we choose the chain that leaves the fewest crossed columns.
 
     Attributes
     ----------
@@ -58,7 +59,7 @@ class Hierarchy:
         self.order = np.lexsort((*keys, groups.units))
 
     def _split(self, groupings: list[list[int]], first: int, keys: list[Array]) -> _Split:
-        """Run the chain from one of the groupings, through those after it that hold it."""
+        """Start the chain at `first`, and extend it while each grouping contains the last one."""
         chain, inner = [], keys[-1] if keys else None
         for own in groupings[first:]:
             if inner is not None and not is_nested(inner, self.groups.codes[own[0]]):
@@ -67,7 +68,7 @@ class Hierarchy:
             inner = self.groups.codes[own[0]]
         crossed = [k for own in groupings if own not in chain for k in own]
         outer = [k for own in chain[1:] for k in own]
-        if crossed and not keys and self._columns(outer + crossed).max() <= _FEW_COLUMNS:
+        if crossed and not keys and self._columns(outer + crossed).max() <= _MOST_MERGED_COLUMNS:
             return chain[:1], outer + crossed
         return chain, crossed
 

@@ -17,7 +17,8 @@ import numpy as np
 from ..._typing import Array
 from ..node import Node
 
-#: Local columns are taken this many entries at a time, which bounds the memory.
+#: Local columns are taken this many entries at a time, which keeps an array under 1 MB for each
+#: member of the batch and each derivative.
 _AT_A_TIME = 100_000
 
 
@@ -71,7 +72,7 @@ class Columns(Node, ABC):
 
     @abstractmethod
     def add_gram(self, which: slice, images: Array, out: Array) -> None:
-        """Add Z' times the (B, k, j, N) images of local columns to (B, k, K, K, g) matrices."""
+        """Add Z'WZ to (B, k, K, K, g) matrices; (B, k, j, N) `images` are W times local columns."""
 
     @abstractmethod
     def local_of(self, which: slice, matrices: Array) -> Array:

@@ -1,11 +1,11 @@
 """Σ = ZDZ' + R, where Z holds the slopes of a curve in its random effects.
 
-Z is known only once θ is, so each form of Σ is a recipe that `around` completes with the
-(B, c, m, n) Z of the moment. There are three, as for linear mixed models: low rank over one
+Z depends on θ, so each `CurveScale` holds the rest of Σ, and `around` completes it with the
+current (B, c, m, n) Z. There are three, as for linear mixed models: low rank over one
 σ², operators for large groups, and dense matrices for the rest.
 
-Where the effects enter linearly, Z is a function of θ and Σ has its derivatives too. All
-that they reach lies in the span of Z and its first two derivatives, so low rank still serves.
+Where the effects enter linearly, the likelihood is exact, and the derivatives of Σ must include
+those of Z. They lie in the span of Z and its first two derivatives, so low rank still serves.
 """
 
 from abc import ABC, abstractmethod
@@ -46,7 +46,7 @@ def padded(matrix: Matrix, real: Array) -> Matrix:
 
 @dataclass
 class _MatrixAt(Matrix):
-    """A matrix that reads these values in place of the mean."""
+    """A matrix whose scale formula is evaluated at these fitted values, and not at the mean."""
 
     inner: Matrix
     values: Array
@@ -57,7 +57,7 @@ class _MatrixAt(Matrix):
 
 @dataclass
 class _StructureAt(Structure):
-    """Operators that read these values in place of the mean."""
+    """Operators whose scale formula is evaluated at these fitted values, and not at the mean."""
 
     inner: Structure
     values: Array
@@ -120,7 +120,7 @@ def _end_to_end(vectors: Array) -> Array:
 
 @dataclass
 class OperatorScale(CurveScale):
-    """A `structure` with a stand-in for Z; `owners` lists the effects of each of its updates."""
+    """A `structure` with a placeholder for Z; `owners` lists the effects of each of its updates."""
 
     structure: Structure
     owners: tuple[Index, ...]
@@ -222,7 +222,7 @@ class MovingDense(Matrix):
 
 @dataclass
 class MovingLowRank(Scale):
-    """The same over one σ², in time linear in the size of the group."""
+    """As `MovingDense`, but over one σ² and in time linear in the size of the group."""
 
     form: LowRankScale
     effects: RandomInputs

@@ -17,10 +17,9 @@ from ..jet import Jet, Slope
 from ..row_functions import linear_jet
 from ..scales import LinearMatrix, Piece, Scale
 
-#: A column of which less than this share lies outside the others' span is rounding error.
+#: A column depends on the others if the part outside their span is below this share of its length,
+#: times the square root of the rows. That is about 50 rounding errors.
 _DEPENDENT = 1e-14
-#: A column that keeps less than this share of its sum of squares is projected again.
-_CANCELLED = 0.01
 _ONE = np.ones((1,) * 5)
 
 
@@ -61,7 +60,7 @@ def random_matrix(terms: Sequence[StackedTerm]) -> LinearMatrix:
 
 
 def is_independent(left: Array, squares: Array, rows: int) -> Array:
-    """Tell where more than rounding error is `left` of columns with these sums of squares."""
+    """Tell which columns are independent, given their `squares` and those `left` by projection."""
     return left > _DEPENDENT**2 * rows * squares
 
 
@@ -73,14 +72,11 @@ def orthonormalised(columns: Array) -> Array:
     """
     basis, found = np.empty_like(columns), 0
     for column in columns.swapaxes(0, 1):
-        before = squares = dot(column, column)
-        new = before > 0
+        before = dot(column, column)
         for _ in range(2 if found else 0):
             column = column - apply(transpose(basis[:, :found]), apply(basis[:, :found], column))
-            squares = dot(column, column)
-            new = is_independent(squares, before, columns.shape[2])
-            if not (new & (squares < _CANCELLED * before)).any():
-                break
+        squares = dot(column, column)
+        new = is_independent(squares, before, columns.shape[2])
         if new.any():
             np.multiply(column, np.where(new, squares, np.inf)[:, None] ** -0.5, basis[:, found])
             found += 1

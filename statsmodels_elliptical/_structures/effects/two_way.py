@@ -27,11 +27,9 @@ from ..jet import Jet
 from .columns import Crossed, Nested
 from .updates import Update, UpdateForm
 
-#: An evaluation costs about this much, plus K, for each entry of U'Z. This and the next were timed
-#: on 12,960 rows, with 600 items and 45 subjects.
-_ENTRY_COST = 100
-#: Without tables it costs this much for each entry of Z's rows and each local column. The two ways
-#: took equally long on 20,000 rows with 1,000 by 300 intercepts, and sparser designs go without.
+#: Tables cost K operations for each entry of U'Z. Without them, each entry of Z's rows costs this
+#: many for each local column. On sparse trial designs this picks the quicker way, by 1.5 to 4
+#: times.
 _ROW_COST = 200
 #: The most entries of U'Z. About a dozen such arrays exist at once, which is then 1 GB.
 _MOST_ENTRIES = 10_000_000
@@ -116,7 +114,7 @@ class TwoWayUpdate(Update):
         base = self.base.form(theta, order, mean)
         assert isinstance(base, UpdateForm)
         form = TwoWayForm(self, base, theta)
-        # The tables lose more digits than the rows do, where effects dwarf the errors.
+        # Where the effects dwarf the errors, the tables lose more digits than `UpdateForm` does.
         return UpdateForm(self, base, theta) if form.delicate else form
 
 
@@ -129,7 +127,7 @@ def tabulated(update: Update) -> Update:
     if not (isinstance(U, Nested) and isinstance(Z, Crossed) and Z.n == 1):
         return update
     entries = U.groups * U.size * Z.size
-    by_tables, by_rows = entries * (_ENTRY_COST + Z.size), _ROW_COST * len(Z.places) * Z.slots.size
+    by_tables, by_rows = entries * Z.size, _ROW_COST * len(Z.places) * Z.slots.size
     if by_tables > by_rows or entries > _MOST_ENTRIES:
         return update
     return TwoWayUpdate(base, Z, update.at, update.basis, TwoWayDesign(U, Z))
@@ -173,7 +171,7 @@ def _inner(left: Array, right: Array) -> Array:
 class TwoWayForm(UpdateForm):
     """The form of a `TwoWayUpdate`.
 
-    Every array over the levels has an axis after the batch, for the parameters or of 1.
+    In every array over the levels, axis 1 is for the parameters, or has length 1.
     """
 
     base: UpdateForm

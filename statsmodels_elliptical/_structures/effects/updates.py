@@ -25,11 +25,13 @@ from ..forms import Form, Structure, along, each, over_rows, unit_products
 from ..jet import Jet, positions
 from .columns import Columns
 
-#: An eigenvalue of D this far below zero, beside the largest, is not rounding error.
+#: D is indefinite if an eigenvalue is below minus this share of the largest. Rounding error alone
+#: gives about 1e-16.
 _NEGATIVE = 1e-12
-#: Woodbury's identity loses about as many digits as the entries of AD have before the point.
-#: Where they exceed this, solutions are refined.
-_DELICATE = 1e5
+#: Woodbury's identity loses about log₁₀ of the entries of AD in digits, so solutions are refined
+#: where those exceed this. Unrefined, a fit fails with crossed effects 10,000 times the errors, and
+#: its standard errors are 5e-8 off at 1,000 times. Refining always is no more accurate.
+_REFINE_ABOVE = 1e5
 
 
 @dataclass
@@ -86,7 +88,7 @@ class UpdateForm(Form):
         self.D = along(theta[:, positions(update.at)], update.basis)
         self.A = self._gram()
         AD = self._times_block(self.A, self.D)
-        self.delicate = base.delicate or bool((st.diagonal(AD) > _DELICATE).any())
+        self.delicate = base.delicate or bool((st.diagonal(AD) > _REFINE_ABOVE).any())
         self.E, logs = _inverse(AD, self.D)
         self.M = self._times_block(st.transpose(self.E), self.D)
         self.log_determinant = base.log_determinant + self.Z.to_units(logs)
@@ -95,7 +97,7 @@ class UpdateForm(Form):
         return np.zeros((len(self.D), count, self.Z.size, self.Z.size, self.Z.groups))
 
     def _local(self) -> Iterator[tuple[slice, Array]]:
-        """Yield the local columns of W."""
+        """Yield the local columns of W, as `columns.py` defines them."""
         return ((which, self.base.solve(columns)) for which, columns in self.Z.local())
 
     def _gram(self) -> Array:
@@ -115,7 +117,8 @@ class UpdateForm(Form):
         projected = self.Z.project(self.base.solve(vectors))
         effects = st.product(projected, self.M)
         if self.delicate:
-            # Crossed factors leave A nearly singular, and M too large to keep its digits.
+            # With crossed factors A is nearly singular, and a product with M loses digits. So
+            # apply E and D in turn, and refine the effects once.
             E = st.transpose(self.E)
             first = st.product(projected, E)
             effects = self._times_block(first, self.D)
