@@ -186,3 +186,10 @@ def test_far_quantiles_of_t_have_their_tail_probabilities(df):
     tails = 10.0 ** -np.arange(1, 30)
     sizes = np.sqrt(sme.StudentT(df).distance_isf(tails, 1))
     close(2 * stats.t.sf(sizes, df), tails, 1e-7)
+
+
+@pytest.mark.parametrize("q", [300, 5000])
+def test_far_quantiles_by_quadrature_have_their_tail_probabilities_in_large_units(q):
+    tails = np.array([1e-3, 1e-6, 1e-9])
+    u = sme.ContaminatedNormal(0.1, 9).distance_isf(tails, q)
+    close(0.1 * stats.chi2.sf(u / 9, q), tails, 1e-4)

@@ -136,6 +136,8 @@ class RadialLaw:
             upper = np.clip(upper, 1, len(self._edges) - 1)
             s = np.interp(-probability, -self._above, self._edges)
             for _ in range(4):
-                step = (self._sf_of_log(s) - probability) * self._mass / self._density(s)
+                # The steps solve for log S, since S itself may fall by many orders within a panel.
+                sf = self._sf_of_log(s)
+                step = np.log(sf / probability) * sf * self._mass / self._density(s)
                 s = np.clip(s + np.nan_to_num(step), self._edges[upper - 1], self._edges[upper])
         return np.exp(s)
