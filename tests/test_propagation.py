@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, signal, stats
+from scipy import integrate, signal, special, stats
 
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._engine.propagation.tilted import Tilted, tilted
@@ -49,6 +49,16 @@ def test_a_rows_integral_is_that_of_its_density_against_the_cavity(family, law, 
     with np.errstate(all="ignore"):
         found = Tilted(*tilted(family, np.zeros(1, int), *arrays)[:, 0])
     close([found.loglike, v * found.g, v + v**2 * found.H], [np.log(total), mean, variance], 5e-5)
+
+
+def test_a_wild_row_under_light_tails_is_explained_by_its_latent_variable():
+    family, errors, sd = sme.PowerExponential(2), np.linspace(-5, 5, 2001), np.geomspace(0.5, 50, 5)
+    logs = family.log_density(errors**2, 1) + stats.norm.logpdf(
+        30 * sd[:, None], errors, sd[:, None]
+    )
+    with np.errstate(all="ignore"):
+        found = tilted(family, np.zeros(5, int), np.array([30 * sd] * 2), sd**2, np.ones(5))
+    close(Tilted(*found).loglike, special.logsumexp(logs, axis=1) + np.log(0.005), 0, 2e-3)
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ _LEGENDRE = np.polynomial.legendre.leggauss(7)
 _NORMAL_ENDS = np.array([-8, -4.5, -2, 0, 2, 4.5, 8])
 _FAMILY_ENDS = np.outer([-1, 1], [0.8, 2.2, 4.5, 11, 32, 128, 1000]).ravel()
 #: The steps towards the peak of the integrand. The nodes need only be near it.
-_PEAK_STEPS = 3
+_PEAK_STEPS = 6
 
 
 class Tilted(NamedTuple):
