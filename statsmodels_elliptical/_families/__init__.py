@@ -34,7 +34,7 @@ _BY_NAME: dict[str, Callable[[], Family]] = {
     "logistic": Logistic,
     "laplace": lambda: PowerExponential(0.5),
 }
-#: "t", "Student-t", "t4" or "t(df=4)", once blanks and marks are gone.
+#: "t", "Student-t", "t4" or "t(df=4)", once `_named` has removed blanks, hyphens and quotes.
 _STUDENT = re.compile(r"(?:students?t?|t)\(?(?:df=|nu=)?(\d+\.?\d*|\.\d+|estimate)?\)?")
 _LOGGED = "Use LogSymmetricModel, which takes the logarithm itself, with family={!r}."
 _ASYMMETRIC = (

@@ -11,27 +11,39 @@ from scipy.optimize import elementwise
 from .._typing import Array
 from .family import Family
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-#: The panels of the integral over the effect end at these values of it, and also where the
-#: error would have to be so many times its own scale.
+#: The rule on each panel of an integral over the effect. In four families, tail probabilities
+#: above 1e-12 are right to 2e-5 of themselves. Half as many nodes leave 4e-3.
+_RULE = np.polynomial.legendre.leggauss(8)
+#: The panels end at these values of the standardised effect, beyond which its density is
+#: negligible. Half as many panels treble the error of a tail probability.
 _EFFECTS = np.linspace(-9, 9, 10)
+#: The panels also end where the error would be these multiples of its scale. With only the end at
+#: 0, the relative error of a tail probability is 7e-3 instead of 2e-5.
 _ERRORS = np.concatenate([-(4.0 ** np.arange(6)), [0], 4.0 ** np.arange(6)])
+#: The panels of a mean weight also end where the effect would be these shares of the row. Under
+#: light tails the weights are then right to 0.14%, and to 1.4% with half as many panels.
+_SHARES_OF_SUM = np.linspace(0, 1, 17)
 #: Rows that are integrated at a time, which bounds the memory.
 _AT_A_TIME = 2000
-#: With more distinct shares than this, a quantile is interpolated among so many.
+#: With more distinct shares than this, a quantile is interpolated among so many. The probability of
+#: a 97.5% quantile is then right to 1e-7, and to 3e-6 with half as many.
 _KNOTS = 65
-#: The panels of a mean weight also end at these errors. A Cauchy law has 1e-4 of its mass beyond.
-_WEIGHT_ERRORS = np.outer([-1, 1], 3.0 ** np.arange(-1, 9)).ravel()
+
+
+def _on_panels(ends: Array) -> tuple[Array, Array]:
+    """Return the (N, K) nodes and weights of the panels between each row's unsorted ends."""
+    (nodes, weights), ends = _RULE, np.sort(ends, axis=1)
+    half = np.diff(ends, axis=1)[:, :, None] / 2
+    z = ends[:, :-1, None] + half * (1 + nodes)
+    return z.reshape(len(ends), -1), (half * weights).reshape(len(ends), -1)
 
 
 def _tail(family: Family, x: Array, share: Array) -> Array:
     # An error with no share at all would give 0/0 where the effect equals x.
     effect, error = np.sqrt(share)[:, None], np.sqrt(np.maximum(1 - share, 1e-200))[:, None]
     steep = np.clip(np.nan_to_num((x[:, None] + _ERRORS * error) / effect), *_EFFECTS[[0, -1]])
-    ends = np.sort(np.column_stack([np.tile(_EFFECTS, (len(x), 1)), steep]), axis=1)
-    half = np.diff(ends, axis=1)[:, :, None] / 2
-    z = (ends[:, :-1, None] + half * (1 + _NODES)).reshape(len(x), -1)
-    mass = (half * _WEIGHTS).reshape(z.shape) * np.exp(-z * z / 2)
+    z, weights = _on_panels(np.column_stack([np.tile(_EFFECTS, (len(x), 1)), steep]))
+    mass = weights * np.exp(-z * z / 2)
     return (family.sf((x[:, None] - effect * z) / error) * mass).sum(axis=1) / mass.sum(axis=1)
 
 
@@ -50,11 +62,13 @@ def quantile(family: Family, probability: float, share: Array) -> Array:
     tail = min(probability, 1 - probability)
     if tail == 0.5 or not share.size:
         return np.zeros(share.shape)
+    # Both standard deviations are smooth in this angle, as they are not in the share at 0 and 1.
     angles = np.arcsin(np.sqrt(share))
     knots, places = np.unique(angles, return_inverse=True)
     if interpolated := len(knots) > _KNOTS:
         knots = np.linspace(knots[0], knots[-1], _KNOTS)
-    # The sum exceeds this only if one of its parts exceeds its own quantile for half the tail.
+    # An upper bound: the sum can exceed it only if the effect or the error exceeds its own
+    # quantile, and each does so with half the tail's probability.
     most = -family.quantile(tail / 2) - special.ndtri(tail / 2)
     found = elementwise.find_root(
         lambda x, own: survival(family, x, own) / tail - 1,
@@ -67,15 +81,13 @@ def quantile(family: Family, probability: float, share: Array) -> Array:
 
 
 def _mean_weight(family: Family, total: Array, spread: Array) -> Array:
-    # The integrand has a peak where the effect explains the sum, and one where the error does.
-    # Under light tails they merge somewhere between the two.
-    between = total * np.linspace(0, 1, 9)
+    # The integrand has a peak where the effect explains the whole sum, and one where the error
+    # does. Under light tails there is instead one peak, somewhere between those two places.
+    between = total * _SHARES_OF_SUM
     ends = np.hstack([np.tile(_EFFECTS, (len(total), 1)), between / spread])
-    ends = np.sort(np.hstack([ends, (total - _WEIGHT_ERRORS) / spread]), axis=1)
-    half = np.diff(ends, axis=1)[:, :, None] / 2
-    z = (ends[:, :-1, None] + half * (1 + _NODES)).reshape(len(total), -1)
+    z, weights = _on_panels(np.hstack([ends, (total - _ERRORS) / spread]))
     u = (total - spread * z) ** 2
-    logs = family.log_density(u, 1) - z * z / 2 + np.log(half * _WEIGHTS).reshape(z.shape)
+    logs = family.log_density(u, 1) - z * z / 2 + np.log(weights)
     mass = np.exp(logs - logs.max(axis=1, keepdims=True))
     return np.where(mass > 0, family.weight(u, 1) * mass, 0).sum(axis=1) / mass.sum(axis=1)
 

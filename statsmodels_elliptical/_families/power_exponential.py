@@ -1,4 +1,4 @@
-"""The power exponential family. All follows from u**λ/2 being Gamma(q/(2λ))."""
+"""The power exponential family. Its formulas follow from the Gamma(q/(2λ)) law of u**λ/2."""
 
 import copy
 from typing import Any, Literal
@@ -9,6 +9,7 @@ from scipy import special
 from .._typing import Array, Dimension, Mask
 from .family import Family, Moments, ShapedFamily, positive
 
+#: log 2.
 _LOG_2 = float(np.log(2))
 
 
@@ -34,7 +35,7 @@ class PowerExponential(ShapedFamily):
     shape_name = "shape"
     eta_start = 1.0
     eta_bounds = (1 / 20, 1 / 0.3)
-    # Added to u. It keeps v finite at a zero residual, where v times z is then 0.
+    #: Added to u. It keeps v finite at a zero residual, where v times z is then 0.
     _offset = 1e-100
 
     def __init__(self, shape: float | Literal["estimate"]) -> None:
@@ -113,7 +114,8 @@ class PowerExponential(ShapedFamily):
     ) -> Array:
         return rng.chisquare(q * self.eta, size) ** self.eta
 
-    def _constant_bend(self, q: Dimension) -> Array:
+    def _constant_curvature(self, q: Dimension) -> Array:
+        """Return the second derivative in η of the log of the normalising constant."""
         return 1 / self.eta**2 - (q / 2) ** 2 * special.zeta(2, q * self.eta / 2)
 
     def shape_derivatives(self, u: Array, q: Dimension) -> tuple[Array, Array, Array]:
@@ -123,7 +125,7 @@ class PowerExponential(ShapedFamily):
         constant_slope = -1 / eta - q / 2 * (special.digamma(q * eta / 2) + _LOG_2)
         return (
             constant_slope + half_power * log_power / eta,
-            self._constant_bend(q) - half_power * log_power * (log_power + 2) / eta**2,
+            self._constant_curvature(q) - half_power * log_power * (log_power + 2) / eta**2,
             -self.weight(u, q) * (1 + log_power) / eta,
         )
 
@@ -131,4 +133,4 @@ class PowerExponential(ShapedFamily):
         eta, alpha = self.eta, q * self.eta / 2
         centre = special.digamma(alpha + 1) + _LOG_2
         kernel = alpha * (special.zeta(2, alpha + 1) + centre * (centre + 2)) / eta**2
-        return kernel - self._constant_bend(q), (1 + centre) / (2 * eta)
+        return kernel - self._constant_curvature(q), (1 + centre) / (2 * eta)

@@ -14,23 +14,37 @@ from scipy.special import gammaln
 
 from .._typing import Array
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-#: The points at which an integrand is first evaluated, to find where its mass lies.
+#: The rule on each panel. On 24 laws with closed forms, the moments are right to 3e-13. Since
+#: panels are split as needed, 4 or 16 nodes do as well.
+_RULE = np.polynomial.legendre.leggauss(8)
+#: The values of s at which an integrand is first evaluated, to find where its mass lies. They reach
+#: nearly to where exp(s) overflows. With a tenth of the reach 4 of 24 laws fail, and with ten times
+#: the spacing one does.
 _SCAN = np.linspace(-600, 600, 12001)
-#: Integrands are cut where their logarithm is this far below its peak.
+#: Integrands are cut where their logarithm is this far below its peak. At half of this, a tail
+#: probability of 1e-9 is wrong by 0.8%.
 _NEGLIGIBLE = 50.0
-#: A panel of the quadrature is split while its relative error is above this.
+#: A panel is split while its error is above this share of the whole integral. That is about the
+#: rounding error of a log-density for q in the thousands.
 _TOLERANCE = 1e-12
-#: The most rounds of splitting.
+#: The most rounds of splitting. Smooth laws need under 20. The moments of PearsonII(2.5), whose
+#: integrands are singular, fail with 20 and are right to 3e-8 with 40.
 _MAX_SPLITS = 40
-#: An integral diverges if its integrand keeps this share of its height at an end of the scan.
+#: An integral is taken to diverge if its integrand keeps this share of its height at an end of
+#: the scan. Otherwise what lies beyond the scan is of about this order, and is ignored.
 _UNDECAYED = 1e-9
-#: It is also taken to diverge if its relative error stays above this.
+#: An integral is taken to diverge if its relative error is still above this after all the
+#: splitting. At 1e-9, the moments of PearsonII(2.5) would wrongly be called infinite.
 _UNSETTLED = 1e-6
-#: The mean is infinite unless the logarithm of its integrand falls this far within the scan.
+#: The mean is called infinite unless the log of its integrand falls this far within the scan. That
+#: gives up on a tail like that of t(2.05). At 5, the mean for t(2.02) would be wrong by 0.25%.
 _MEAN_DECAY = 20
-#: No panel holds more than one part in so many of the mass.
+#: No panel holds more than one part in so many of the mass, which gives the quantiles a good first
+#: guess. With no such limit, their largest error on 24 laws is twice as large.
 _PARTS = 200
+#: Newton's steps for a quantile. On 24 laws, tail probabilities from 0.999 to 1e-9 are then met to
+#: 2e-5 of themselves. Three steps leave 3e-4, and two leave 0.13.
+_NEWTON_STEPS = 4
 
 
 class RadialLaw:
@@ -89,11 +103,12 @@ class RadialLaw:
 
     @staticmethod
     def _panels(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-        half = (high - low) / 2
-        nodes = (low + half)[..., None] + half[..., None] * _NODES
-        return function(nodes) @ _WEIGHTS * half
+        (points, weights), half = _RULE, (high - low) / 2
+        nodes = (low + half)[..., None] + half[..., None] * points
+        return function(nodes) @ weights * half
 
     def _refine(self, edges: Array) -> tuple[Array, Array, Array]:
+        """Split panels, and return their edges, their integrals and which totals have settled."""
         for _ in range(_MAX_SPLITS):
             low, high = edges[:-1], edges[1:]
             middle = (low + high) / 2
@@ -101,7 +116,6 @@ class RadialLaw:
             halves += self._panels(self._integrands, middle, high)
             error = np.abs(self._panels(self._integrands, low, high) - halves)
             error /= np.abs(halves).sum(axis=1, keepdims=True)
-            # A panel with much mass is split too, which gives the quantiles a good first guess.
             split = (error > _TOLERANCE).any(axis=0) | (halves[0] > halves[0].sum() / _PARTS)
             if not split.any() or len(edges) > 2 * len(_SCAN):
                 break
@@ -135,7 +149,7 @@ class RadialLaw:
             upper = np.searchsorted(-self._above, -probability)
             upper = np.clip(upper, 1, len(self._edges) - 1)
             s = np.interp(-probability, -self._above, self._edges)
-            for _ in range(4):
+            for _ in range(_NEWTON_STEPS):
                 # The steps solve for log S, since S itself may fall by many orders within a panel.
                 sf = self._sf_of_log(s)
                 step = np.log(sf / probability) * sf * self._mass / self._density(s)

@@ -16,12 +16,19 @@ from .family import Family
 from .mixtures import ContaminatedNormal, Slash
 from .student import Cauchy, Normal, PearsonVII, StudentT
 
-#: The number of nodes above λ = 1 in the rule for t. Beyond them the density is below exp(-19)
-#: for any degrees of freedom.
+#: The number of nodes above λ = 1 in the rule for t. With 5, log-densities are wrong by 1e-3, and
+#: with 9 they are no better.
 _ABOVE_ONE = 7
+#: The spacing of log λ in the rule for t, in units of 1/√(df/2 + 1.5). For 0.2 to 1,000 df,
+#: log-densities are right to 4e-6. A spacing of 1.2 saves 22% of the work, and leaves 1e-4.
+_GAMMA_SPACING = 0.9
+#: The spacing of the rule for the slash. For shapes from 0.5 to 20, log-densities are right to
+#: 3e-8. A spacing of 0.6 saves 25% of the work, and leaves 6e-6.
+_SLASH_SPACING = 0.45
 #: The rule for t needs a finite number of degrees of freedom, so η = 1/df is at least this.
 _LEAST_ETA = 1e-8
-#: The families that are known to be mixtures. A subclass may have changed the density.
+#: The families that are known to be mixtures. Subclasses do not count, since they may have
+#: another density.
 _MIXTURES = (Normal, StudentT, Cauchy, PearsonVII, Slash, ContaminatedNormal)
 
 
@@ -77,7 +84,10 @@ def _contaminated(family: ContaminatedNormal, count: int) -> Mixture:
 
 
 def _normalised(variances: Array, logs: Array, slopes: Array) -> Mixture:
-    """Complete a rule whose weights, known up to a factor, go on falling as the last two do."""
+    """Return the mixture whose log weights and their slopes in η are given up to a constant.
+
+    The weights beyond the last are taken to fall geometrically, at the ratio of the last two.
+    """
     fall = logs[-1] - logs[-2]
     omitted = logs[-1] + fall - np.log(-np.expm1(fall))
     from_here = np.logaddexp.accumulate(np.vstack([logs, omitted])[::-1])[::-1]
@@ -88,8 +98,8 @@ def _normalised(variances: Array, logs: Array, slopes: Array) -> Mixture:
 
 
 def _gamma(df: Array, count: int) -> Mixture:
-    """Return the rule for λ = χ²/df. This spacing leaves a relative error of about 1e-6."""
-    x = (_ABOVE_ONE - np.arange(count))[:, None] * (0.9 / np.sqrt(df / 2 + 1.5))
+    """Return the rule for λ = χ²/df."""
+    x = (_ABOVE_ONE - np.arange(count))[:, None] * (_GAMMA_SPACING / np.sqrt(df / 2 + 1.5))
     excess = np.expm1(x) - x
     return _normalised(np.exp(-x), -df / 2 * excess, df**2 / 2 * excess)
 
@@ -109,8 +119,9 @@ def _pearson(family: PearsonVII, count: int) -> Mixture:
 def _slash(family: Slash, count: int) -> Mixture:
     # λ = 1 - exp(-eˣ) takes the line to (0, 1), and the density of x falls quickly on the right.
     # A large shape puts its peak near eˣ = log(shape), and makes that peak narrower.
+    # The first node is where the density has fallen by about exp(-19).
     peak = np.log1p(family.shape)
-    x = np.log(19 + peak) - np.arange(count)[:, None] * (0.45 / max(1, peak))
+    x = np.log(19 + peak) - np.arange(count)[:, None] * (_SLASH_SPACING / max(1, peak))
     precisions = -np.expm1(-np.exp(x))
     logs = (family.shape - 1) * np.log(precisions) + x - np.exp(x)
     return _normalised(1 / precisions, logs, 0 * logs)

@@ -19,22 +19,33 @@ from .family import Family, ShapedFamily
 from .light import Logistic, PearsonII
 from .student import Normal
 
-#: The rule for an integral from 0 to infinity. Its nodes run from 1e-14 to 1e61, which a t
-#: tail with 0.2 degrees of freedom needs.
-_STEPS = np.arange(-44, 63) / 12
-_NODES = np.exp(np.pi / 2 * np.sinh(_STEPS))
-_WEIGHTS = _NODES * np.pi / 2 * np.cosh(_STEPS) / 12
+
+def _double_exponential(per_unit: int) -> tuple[Array, Array]:
+    """Return the nodes exp(π/2 sinh t) and weights of a rule with so many nodes to a unit of t.
+
+    The nodes run from 1e-14 to 1e61, which a t tail with 0.2 degrees of freedom needs.
+    """
+    t = np.arange(-44 * per_unit // 12, 63 * per_unit // 12) / per_unit
+    nodes = np.exp(np.pi / 2 * np.sinh(t))
+    return nodes, nodes * np.pi / 2 * np.cosh(t) / per_unit
+
+
+#: The rule for an integral from 0 to infinity. In 9 families, log S, the hazard and its slope are
+#: right to 1e-8. Half as many nodes leave 2e-6, and twice as many gain nothing.
+_RULE = _double_exponential(12)
 #: Entries that are integrated at a time, which bounds the memory.
 _AT_A_TIME = 2000
 
-#: A tail probability below this is no longer taken from the law of the distance.
-_FAR = 1e-9
-#: Where log f is below minus this, its differences are mostly rounding error, and the first
-#: term of the expansion of h - ψ is the more exact.
+#: A tail probability below this comes from the rule, and not from the law of the distance. In 9
+#: families, anything from 1e-3 to 1e-15 is as accurate, and 1e-100 gives wrong tails.
+_LEAST_TRUSTED = 1e-9
+#: Where log f is below minus this, its differences are mostly rounding error, and h - ψ is taken
+#: from the first term of its expansion. At 1e5 or at 1e11, the error is 1e-6 instead of 1e-8.
 _ASYMPTOTIC = 1e8
-#: From here on, four terms of the series give the normal's h - ψ to rounding error.
+#: From this z on, four terms of the series give the normal's h - ψ to about rounding error.
 _NORMAL_SERIES = 100.0
-#: Newton steps for a far quantile, which starts within a few units of log S.
+#: Newton's steps for a quantile beyond `_LEAST_TRUSTED`. In 4 families, three steps reach
+#: rounding error.
 _QUANTILE_STEPS = 6
 #: A tail probability below this is about to underflow.
 _UNDERFLOWING = 1e-250
@@ -71,8 +82,9 @@ def _expectation(weights: Array, values: Array) -> Array:
 
 def _beyond(family: Family, x: Array) -> tuple[Array, Array]:
     """Return (M, K) nodes and weights for the law of Z given Z > x, for x in the tail."""
-    nodes = x + _NODES / psi(family, x)
-    weights = np.exp(family.log_density(nodes**2, 1) - family.log_density(x * x, 1)) * _WEIGHTS
+    offsets, widths = _RULE
+    nodes = x + offsets / psi(family, x)
+    weights = np.exp(family.log_density(nodes**2, 1) - family.log_density(x * x, 1)) * widths
     return nodes, weights / _expectation(weights, np.ones(1))
 
 
@@ -100,7 +112,7 @@ def _from_probability(family: Family, x: Array, sf: Array, least: float) -> Uppe
 @singledispatch
 def _positive_tail(family: Family, x: Array) -> UpperTail:
     """Return the tail beyond x ≥ 0. A family that has it in closed form registers here."""
-    return _from_probability(family, x, family.distance_sf(x * x, 1) / 2, _FAR)
+    return _from_probability(family, x, family.distance_sf(x * x, 1) / 2, _LEAST_TRUSTED)
 
 
 @_positive_tail.register
@@ -120,7 +132,7 @@ def _logistic_tail(family: Logistic, x: Array) -> UpperTail:
 
 @_positive_tail.register
 def _pearson_tail(family: PearsonII, x: Array) -> UpperTail:
-    # The rule above cannot see where the support ends, so it waits until S underflows.
+    # The rule of `_far_tail` ignores the end of the support, so it is used only where S underflows.
     sf = special.betainc(family.shape + 1, family.shape + 1, np.maximum(1 - x, 0) / 2)
     return _from_probability(family, x, sf, _UNDERFLOWING)
 
@@ -143,10 +155,10 @@ def _positive_shape_slopes(family: ShapedFamily, x: Array, log_sf: Array) -> tup
     # S(0) is 1/2 for every shape, so near the peak the integral from 0 to x serves. That
     # keeps a cusp or a cliff of the density at an end of the range, where the nodes crowd.
     inner = family.log_density(x * x, 1) > family.log_density(0 * x, 1) - 1
-    nodes, weights = _beyond(family, x)
-    nodes = np.where(inner, x * (_NODES / (1 + _NODES)), nodes)
+    (nodes, weights), (offsets, widths) = _beyond(family, x), _RULE
+    nodes = np.where(inner, x * (offsets / (1 + offsets)), nodes)
     density = np.exp(family.log_density(nodes**2, 1) - log_sf)
-    weights = np.where(inner, -x * density * (_WEIGHTS / (1 + _NODES) ** 2), weights)
+    weights = np.where(inner, -x * density * (widths / (1 + offsets) ** 2), weights)
     first, second, _ = family.shape_derivatives(nodes**2, 1)
     return _expectation(weights, first), _expectation(weights, second + first**2)
 
@@ -168,6 +180,7 @@ def shape_slopes(family: ShapedFamily, z: Array, tail: UpperTail) -> tuple[Array
 
 def conditional_quantiles(family: Family, lower: Array, upper: Array, share: Array) -> Array:
     """Return the z below which lies this share of the probability between (M, 1) limits."""
+    # Intervals are reflected to lie mostly above 0, where the upper tail does not cancel.
     side = np.where(lower + upper < 0, -1.0, 1.0)
     near, far = np.where(side > 0, lower, -upper), np.where(side > 0, upper, -lower)
     share = np.where(side > 0, share, 1 - share)
@@ -175,10 +188,11 @@ def conditional_quantiles(family: Family, lower: Array, upper: Array, share: Arr
     log_far = np.where(np.isinf(far), -np.inf, upper_tail(family, far).log_sf)
     goal = log_near + np.log1p(share * np.expm1(log_far - log_near))
     smaller = np.minimum(np.exp(goal), -np.expm1(goal))
-    size = np.sqrt(family.distance_isf(2 * np.maximum(smaller, _FAR), 1))
+    size = np.sqrt(family.distance_isf(2 * np.maximum(smaller, _LEAST_TRUSTED), 1))
     z = np.clip(np.where(goal < np.log(0.5), size, -size), near, far)
-    remote = np.flatnonzero(goal < np.log(_FAR))
-    for _ in range(_QUANTILE_STEPS if len(remote) else 0):  # in log z, which suits a power too
+    remote = np.flatnonzero(goal < np.log(_LEAST_TRUSTED))
+    # Newton's steps are taken in log z, in which the log of a power tail is linear.
+    for _ in range(_QUANTILE_STEPS if len(remote) else 0):
         tail = upper_tail(family._members(remote), z[remote])
         step = (tail.log_sf - goal[remote]) / (tail.hazard * z[remote])
         z[remote] *= np.exp(np.where(np.isfinite(step), step, 0))

@@ -1,4 +1,4 @@
-"""Whether the likelihoods of several laws can be set against each other."""
+"""Whether the likelihoods of several laws can be compared."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from .units import LinearisedLaw
 
 
 def approximation_warning(laws: Mapping[Any, ResponseLaw]) -> str | None:
-    """Return a warning if one likelihood is linearised and another integrated, given by name."""
+    """Return a warning if one of the named models is linearised and another is integrated."""
     linearised = [name for name, law in laws.items() if isinstance(law, LinearisedLaw)]
     integrated = [name for name, law in laws.items() if isinstance(law, RowLaw)]
     if not (linearised and integrated):

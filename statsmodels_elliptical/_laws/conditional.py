@@ -1,8 +1,10 @@
 """Each row given the other rows of its elliptical unit.
 
-With P = Σ⁻¹ and e = y - μ, the standardised z = (Pe)_j / √P_jj is all that row j adds to its
-unit's distance: the others are at u - z². Given them, z has a density proportional to
-g(u - z² + x²) in x.
+With P = Σ⁻¹ and e = y - μ, the standardised residual of row j given the others is
+z = (Pe)_j / √P_jj. If the unit's squared distance is u, that of the other rows is u - z². Given
+them, the density of the standardised residual at x is proportional to g(u - z² + x²). A row's
+*score* here is the normal deviate with the same tail probability, and a row is *wild* if its score
+is far beyond chance.
 """
 
 from collections.abc import Iterator
@@ -25,12 +27,15 @@ from .marginal import LEAST_TAIL, Coordinate
 
 #: The chance that a correct model has any row that is called wild, by Bonferroni's bound.
 _FALSE_ALARM = 0.003
-#: At most this many wild rows of one unit are set aside, each before the next is judged.
-_SET_ASIDE = 8
-#: The points log x of a trapezoid rule that gives the tail of a smooth generator to six digits.
-_FINE = np.arange(-18, 14, 0.3)
-#: Those of a rule with one or two digits, which are enough to tell whether a row is wild.
-_COARSE = np.arange(-7, 6, 0.8)
+#: At most this many wild rows of one unit are set aside, each before the next is judged. Each costs
+#: a solve with Σ, and a summary names only five rows. Any others are judged together.
+_MOST_SET_ASIDE = 8
+#: The points log x of the trapezoid rule for the tail of a smooth generator. For t laws the normal
+#: scores are right to 7e-8. Twice the spacing leaves 4e-4, and half the range 6e-4.
+_FINE_RULE = np.arange(-18, 14, 0.3)
+#: The points log x of a cheaper rule, which only decides whether a row is wild. For t laws the
+#: normal scores are right to 0.003, and to 0.07 with twice the spacing.
+_COARSE_RULE = np.arange(-7, 6, 0.8)
 
 
 def _solved(stack: Stack) -> Array:
@@ -47,7 +52,7 @@ def _precisions(stack: Stack) -> Array:
         first, *rest = stack.parts
         identity = st.identity(first.size)
         diagonal = (first.adjoint(identity) ** 2).sum(axis=1)
-        for part in rest:  # a multiple of the identity, on all that the first piece leaves
+        for part in rest:  # a multiple of the identity, outside the first piece's subspace
             assert first.subspace is not None
             left = 1 - (first.subspace.embed(identity) ** 2).sum(axis=1)
             diagonal = diagonal + np.maximum(left, 0) * part.root[:, 0] ** 2
@@ -69,8 +74,8 @@ def _log_tail(family: Family, start: Array, others: Array, q: Array, rule: Array
     return height + np.log(total * width * (rule[1] - rule[0]))
 
 
-def _scores(family: Family, z: Array, u: Array, q: Array, rule: Array = _FINE) -> Array:
-    """Return the normal score of each z, in a unit of q values at the distance u; all are flat."""
+def _scores(family: Family, z: Array, u: Array, q: Array, rule: Array) -> Array:
+    """Return the normal score of each z, in a unit of q values at distance u; arrays are 1-D."""
     if not len(z) or family == Normal() or (isinstance(family, StudentT) and family.eta == 0):
         return z
     scores, joined = np.empty(len(z)), q > 1
@@ -97,21 +102,21 @@ def conditional_scores(problem: Problem, theta: Array) -> Array:
         seen = np.flatnonzero(units >= 0)
         u, q = point.distances()[:, units[seen]], problem.dimensions()[units[seen]]
         for k, eta in enumerate(theta[:, -1]):
-            z[k, seen] = _scores(problem.family.fitted(float(eta)), z[k, seen], u[k], q)
+            z[k, seen] = _scores(problem.family.fitted(float(eta)), z[k, seen], u[k], q, _FINE_RULE)
     return z
 
 
-class _Found(NamedTuple):
-    """Some values of a stack, with the sizes of their scores."""
+class _Suspects(NamedTuple):
+    """Some values of a stack, by their row and unit, with their absolute scores."""
 
     rows: Array
     units: Array
     sizes: Array
 
-    def where(self, chosen: Array) -> "_Found":
-        return _Found(*(each[chosen] for each in self))
+    def where(self, chosen: Array) -> "_Suspects":
+        return _Suspects(*(each[chosen] for each in self))
 
-    def worst(self) -> tuple["_Found", Mask]:
+    def worst(self) -> tuple["_Suspects", Mask]:
         """Return the wildest value of each unit, and tell which of those units have others."""
         counts = np.bincount(self.units)
         most = np.zeros(len(counts))
@@ -125,10 +130,10 @@ class _Found(NamedTuple):
         return np.bincount(self.units, values[self.rows, self.units], values.shape[1])
 
 
-def _beyond(family: Family, z: Array, u: Array, q: Array, limit: float) -> _Found:
+def _beyond(family: Family, z: Array, u: Array, q: Array, limit: float) -> _Suspects:
     """Find the (m, n) z whose scores exceed the limit."""
-    # A score is at most z times the root of the unit's weight, with or without that row. That
-    # spares nearly all units, and in the others nearly all rows, the costly tail probability.
+    # A score is at most z times the root of the unit's weight, with or without that row. Only
+    # the few rows for which that bound exceeds the limit need the costly tail probability.
     most = np.fmax(np.fmax.reduce(z, axis=0), -np.fmin.reduce(z, axis=0))
     weights = np.fmax(family.weight(np.maximum(u - most**2, 0), q), family.weight(u, q))
     least = limit / np.sqrt(weights)
@@ -137,11 +142,11 @@ def _beyond(family: Family, z: Array, u: Array, q: Array, limit: float) -> _Foun
     beyond = (suspects > least[among, None]) | (suspects < -least[among, None])
     units, rows = np.divmod(np.flatnonzero(beyond), len(z))
     units = among[units]
-    sizes = np.abs(_scores(family, z[rows, units], u[units], q[units], _COARSE))
-    return _Found(rows, units, sizes).where(sizes > limit)
+    sizes = np.abs(_scores(family, z[rows, units], u[units], q[units], _COARSE_RULE))
+    return _Suspects(rows, units, sizes).where(sizes > limit)
 
 
-def _wild_in(stack: Stack, family: Family, limit: float) -> Iterator[_Found]:
+def _wild_in(stack: Stack, family: Family, limit: float) -> Iterator[_Suspects]:
     """Yield the wild values of a stack at one θ: the worst of each unit, then the next, and so on.
 
     A wild row makes its neighbours look wild too. So where a unit has several, the worst is set
@@ -149,7 +154,7 @@ def _wild_in(stack: Stack, family: Family, limit: float) -> Iterator[_Found]:
     """
     u, q = stack.u[0], stack.block.q * np.ones(stack.n, dtype=int)
     found, columns = _beyond(family, _standardised(stack)[0], u, q, limit), list[Array]()
-    while len(found.rows) > 1 and len(columns) < _SET_ASIDE:
+    while len(found.rows) > 1 and len(columns) < _MOST_SET_ASIDE:
         worst, several = found.worst()
         yield worst
         if not several.any():

@@ -82,7 +82,7 @@ class ResponseLaw(ABC):
         """Evaluate a block so that its Σ is the scale of the effects plus that of the errors."""
 
     def predicting_model(self, problem: Problem, theta: Array) -> Problem:
-        """Return the problem whose linear prediction DZ'Σ⁻¹(y - μ) of the effects is the best."""
+        """Return a problem in which DZ'Σ⁻¹(y - μ) is the effects' mean given the data."""
         return problem
 
     # Draws.
@@ -104,15 +104,15 @@ class ResponseLaw(ABC):
 
     @abstractmethod
     def weighed(self, rows: Each, units: Each) -> Each:
-        """Return whichever argument is about the things that the family gives weights to."""
+        """Return `rows` if the family gives a weight to each row, and `units` if to each unit."""
 
     @abstractmethod
     def distances(self, problem: Problem, theta: Array) -> Array:
-        """Return the squared distance of each thing that is weighed."""
+        """Return the squared distance of each row or unit, whichever is `weighed`."""
 
     @abstractmethod
     def weights(self, problem: Problem, theta: Array) -> Array:
-        """Return the weight v of each thing that is weighed."""
+        """Return the weight v of each row or unit, whichever is `weighed`."""
 
     @abstractmethod
     def pooling_weights(self, problem: Problem, theta: Array, own: Array, random: Array) -> Array:
@@ -154,7 +154,7 @@ class ResponseLaw(ABC):
 
     @abstractmethod
     def shares_tails_with(self, other: "ResponseLaw") -> bool:
-        """Tell whether the two families describe things of one kind: units, or single rows."""
+        """Tell whether both laws' families describe whole units, or both describe single rows."""
 
     @property
     def has_r_squared(self) -> bool:

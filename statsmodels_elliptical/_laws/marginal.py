@@ -1,4 +1,4 @@
-"""The distribution of one response, less its location and over the root of its whole scale."""
+"""The distribution of one standardised response, (y - μ)/√Σ_jj."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -41,7 +41,7 @@ class Marginal(ABC):
 
     def normal_scores(self, z: Array) -> Array:
         """Return the normal deviates that have the same tails as z."""
-        if self.family == Normal():  # whose own tail would underflow for a gross outlier
+        if self.family == Normal():  # z is exact, and its tail could underflow
             return z
         tail = self.survival(np.nan_to_num(np.abs(z)))
         return -special.ndtri(np.maximum(tail, LEAST_TAIL)) * np.sign(z)

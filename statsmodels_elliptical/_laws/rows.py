@@ -53,7 +53,7 @@ class RowLaw(ResponseLaw):
         return rows
 
     def distances(self, problem: Problem, theta: Array) -> Array:
-        """Return the distance that has, in the family, the p-value of a row given the others."""
+        """Return the u whose tail probability in the family is the row's, given the other rows."""
         scores = self.conditional_scores(problem, theta)[0]
         if self.family == Normal():
             return scores**2
