@@ -61,6 +61,14 @@ def test_a_wild_row_under_light_tails_is_explained_by_its_latent_variable():
     close(Tilted(*found).loglike, special.logsumexp(logs, axis=1) + np.log(0.005), 0, 2e-3)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_sweeps_settle_in_groups_of_two_rows_that_disagree(seed):
+    rng, g = np.random.default_rng(seed), np.arange(100) // 2
+    y = 5 * rng.normal(size=50)[g] + rng.standard_t(4, 100) * rng.choice([1, 1, 1, 6], 100)
+    model = by_rows("y ~ 1 + (1 | g)", {"g": g, "y": y}, integration="propagation")
+    assert np.isfinite(model.loglike([0, 25, 1]))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "family", [sme.Slash(2), sme.ContaminatedNormal(), sme.PearsonVII(3, 0.5), sme.Logistic("I")]

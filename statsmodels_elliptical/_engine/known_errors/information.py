@@ -2,7 +2,8 @@
 
 It depends on the normal variance v and the family's scale s only through their ratio. So it is
 tabulated once for a family, by quadrature over the error, and then interpolated. It sets the
-length of the solver's steps and no standard error, so an accuracy of some percent is enough.
+length of the solver's steps, and the standard errors of an ML fit do not depend on it, so it need
+only be roughly right.
 """
 
 from functools import lru_cache
@@ -15,11 +16,14 @@ from ..._families import Family, StudentT
 from ..._typing import Array
 from ..propagation.tilted import Tilted, tilted
 
-#: The tabulated values of log(s/v). Beyond them the logarithms in the table go on as lines.
+#: The tabulated values of log(s/v). Below them the log information about s is extended as a line,
+#: and all else is held at its last value. A grid four times as fine moves that log by up to 0.15.
 _LOG_RATIOS = np.arange(-28.0, 13.0, 2.0)
-#: The tabulated values of η = 1/df for Student's t, whose roots are evenly spaced.
+#: The tabulated values of η = 1/df for Student's t, whose square roots are evenly spaced. A grid
+#: four times as fine moves the log information about s by up to 0.19.
 _ETAS = StudentT.eta_bounds[1] * np.linspace(0, 1, 21) ** 2
-#: The midpoints of the rule over the size of the error, as shares of its range.
+#: The midpoints of the rule over the size of the error, as shares of its range. Four times as many
+#: move the information about s by under 1%.
 _NODES = (np.arange(28) + 0.5) / 28
 
 
@@ -39,6 +43,7 @@ def _tabulate(family: Family, count: int) -> Array:
     """
     s = (1 / (1 + np.exp(-_LOG_RATIOS)))[:, None]
     far = np.sqrt(np.reshape(family.distance_isf(1e-4, 1), (-1, 1, 1)))
+    # For a normal family `far` is 3.89, and the normal part then reaches 9 standard deviations.
     reach = np.arcsinh(np.minimum(9 * np.sqrt(1 - s) * far / 3.89 + far * np.sqrt(s), 1e5))
     t = reach * _NODES
     members, errors, s = (

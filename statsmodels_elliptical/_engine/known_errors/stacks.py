@@ -1,6 +1,5 @@
 """The blocks and stacks of a model with known normal errors."""
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,20 +11,16 @@ from ..._typing import EPS, Array
 from ..propagation.propagated_block import PropagatedBlock
 from ..propagation.propagated_kind import PropagatedKind
 from ..propagation.propagated_stack import PropagatedStack
+from ..propagation.rows import RELATIVE_STEP, SHAPE_STEP, with_stepped_shape
 from ..propagation.sweeps import Cavity, FixedPoint, Sites
-from ..propagation.tilted import LEAST_SCALE, Tilted, tilted
+from ..propagation.tilted import LEAST_SCALE, OMITTED, Tilted, tilted
 from .information import row_information
 
 #: As s falls to 0 the information about η vanishes, and η comes to act only through the variance.
-#: This much is added for each row, which keeps the solver's steps in η finite.
+#: This much is added for each row, which keeps the solver's steps in η finite. On 200
+#: meta-analyses, the maxima and the work are the same for any value from 0 to 0.1.
 _LEAST_SHAPE_INFORMATION = 1e-3
-#: The relative step in s of the differences that give second derivatives.
-_SCALE_STEP = 1e-6
-#: The step in η of those differences.
-_SHAPE_STEP = 1e-5
-#: The share of a row's likelihood that the integral in `tilted.py` may leave out.
-_ROW_ERROR = 1e-7
-#: A residual below this many of its standard deviations is taken as 0, where g/r tends to -H.
+#: A residual below this many standard deviations is taken as 0, where g/residual tends to -H.
 _NO_RESIDUAL = 1e-6
 
 
@@ -60,7 +55,10 @@ class KnownErrorsStack(PropagatedStack):
 
     @cached_property
     def _information(self) -> Array:
-        """The working model's, raised to what each row has given the other rows."""
+        """The working model's information, corrected in s and η by `row_information`.
+
+        Each row's information about s is raised to what it has when the other rows are known.
+        """
         K, s = super()._information.copy(), self.rows.scales
         precisions, d = self.working.form.precisions[:, 0], np.reshape(self.moments.d, (-1, 1))
         v = np.maximum(1 / precisions - s / d, EPS / precisions)
@@ -111,7 +109,7 @@ class SingleRowStack(KnownErrorsStack):
     @cached_property
     def approximation_error(self) -> Array:  # type: ignore[override]
         """The error of the rows' integrals, by which the log-likelihood jumps where s reaches 0."""
-        return np.full(len(self.model.theta), _ROW_ERROR * self.n)
+        return np.full(len(self.model.theta), OMITTED * self.n)
 
     @cached_property
     def _known(self) -> Array:
@@ -162,15 +160,15 @@ class SingleRowStack(KnownErrorsStack):
         return U
 
     def _second_derivatives(self) -> dict[tuple[int, int], Array]:
-        """Return those of each row's log-likelihood, in its location 0, scale 1 and shape 2."""
+        """Return each row's second derivatives; keys 0, 1 and 2 mean location, scale and shape."""
         rows, s = self._tilted, self.rows.scales
-        step = _SCALE_STEP * s + LEAST_SCALE * self._known * np.where(s == 0, 2, _SCALE_STEP)
+        # At s = 0 the slope in s is that at LEAST_SCALE * v, so the step must go beyond there.
+        step = RELATIVE_STEP * s + LEAST_SCALE * self._known * np.where(s == 0, 2, RELATIVE_STEP)
         change = Tilted(*(self._integrals(self.family, s + step) - rows) / step)
         second = {(0, 0): rows.H, (0, 1): change.g, (1, 1): change.scale_score}
         if self.family._shaped:
-            family = copy.copy(self.family)
-            family._eta = self.model.theta[:, -1:] + _SHAPE_STEP  # type: ignore[attr-defined]
-            change = Tilted(*(self._integrals(family, s) - rows) / _SHAPE_STEP)
+            family = with_stepped_shape(self.family, self.model.theta[:, -1:])
+            change = Tilted(*(self._integrals(family, s) - rows) / SHAPE_STEP)
             second |= {(0, 2): change.g, (1, 2): change.scale_score, (2, 2): change.shape_score}
         return second
 

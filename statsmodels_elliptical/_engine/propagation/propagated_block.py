@@ -20,11 +20,11 @@ class LastStep(Node):
     Attributes
     ----------
     theta, errors : ndarray
-        (B, p): where it was, and each parameter's standard error there with the others held.
+        (B, p): its θ, and each parameter's standard error there with the others held.
     responses, variances : ndarray
         (B, N): the sites, with μ added to their values.
     hessian, hessian_theta : ndarray
-        The latest Hessian, and where it was found.
+        The latest Hessian, and the θ at which it was found.
     """
 
     theta: Array
@@ -50,8 +50,8 @@ class PropagatedBlock(LatentBlock):
     latent_at, correlation_at : tuple of int
         The parameters that C may depend on, and those of its correlation.
     in_run : bool
-        Whether this is a run's private copy. Each step then starts from the `last_step`, and
-        takes shortcuts that change the path to the solution but not the solution.
+        Whether this copy belongs to one run of the solver. Each step then starts from the
+        `last_step`, and takes shortcuts that change the path to the solution but not the solution.
     """
 
     scale: Structure
@@ -64,7 +64,7 @@ class PropagatedBlock(LatentBlock):
 
     @cached_property
     def remembered(self) -> dict[Hashable, dict[str, Any]]:
-        """What was found at the latest single θ, which the reports on a fit ask for many times."""
+        """A cache of the sweeps and the Hessian at one θ, which a fit's reports ask for often."""
         return {}
 
     def end_to_end(self, values: Array) -> Array:

@@ -16,7 +16,11 @@ from .propagated_stack import PropagatedStack
 
 
 class PropagatedKind(LatentKind[PropagatedBlock, PropagatedStack]):
-    """Any latent normal structure. A model may be one unit, so its bias cannot be simulated."""
+    """Units with any latent normal structure.
+
+    The whole model may be one unit, so the bias cannot be simulated by groups as it is under
+    quadrature.
+    """
 
     def evaluate(
         self, block: PropagatedBlock, family: Family, theta: Array, order: int
@@ -27,10 +31,10 @@ class PropagatedKind(LatentKind[PropagatedBlock, PropagatedStack]):
         return replace(block, in_run=True, last_step=None)
 
     def gradual_parameters(self, block: PropagatedBlock) -> Index:
-        """Return those of the correlation, since a run can be trapped at either end of a nugget.
+        """Return the correlation's parameters, since a run can be trapped at a nugget of 0 or 1.
 
-        At 0 the rows have no tails, and the score cannot show what wild rows would gain from them.
-        At 1 there is no process, and the score says nothing of its other parameters.
+        At 0 the rows have no errors from the family, and the score cannot show what wild rows would
+        gain from them. At 1 there is no process, so its other parameters have no score.
         """
         return block.correlation_at
 
@@ -54,7 +58,7 @@ class PropagatedKind(LatentKind[PropagatedBlock, PropagatedStack]):
     def completed(
         self, block: PropagatedBlock, family: Family, theta: Array, spread: bool
     ) -> Block:
-        """Take each row's error about the predicted value of its latent variable."""
+        """Fill in each censored row, with its latent variable held at its predicted value."""
         if not block.bounds:
             return block
         stack = PropagatedStack(block, family, theta, 0)

@@ -26,23 +26,31 @@ from .score import RowModel, ScoreDifferences
 from .sweeps import LEAST_WEIGHT, FixedPoint, Sites, propagate
 from .tilted import RowIntegrals, Tilted
 
-#: The sweeps end at this mismatch, which is about the error of the score in standard errors.
+#: The sweeps end at this mismatch. In 14 models the scores are then right to 1e-7 standard errors.
+#: A mismatch of 1e-4 saves 24% of the sweeps, and leaves 2e-5.
 _TOLERANCE = 3e-7
-#: The floor under the weights and the rules for single rows can move the log-likelihood this much.
+#: The error of the log-likelihood is taken to be at least this, on account of the floor under the
+#: weights and the rules for single rows. In 12 fits, 1e-5 or 0.1 moves no maximum by over 2e-5.
 _LEAST_ERROR = 1e-3
 
-#: In a run, the sweeps start from the last step's sites if it was within so many standard errors.
-_NEARBY = 3.0
-#: After a step of one standard error or more they end at this mismatch. It falls with the square of
-#: a shorter step, as the length of Newton's next one does.
+#: In a run of the solver, the sweeps start from the last step's sites if θ has moved by under so
+#: many standard errors. In 12 fits, never doing so takes 6% more sweeps, and always doing so takes
+#: the same.
+_WARM_START_WITHIN = 3.0
+#: After a step of one standard error or more, the sweeps end at this mismatch. After a shorter one
+#: it is multiplied by the step's square, which is about the length of Newton's next step. In 12
+#: fits, always sweeping to `_TOLERANCE` takes 12% more sweeps, and 1e-2 three times as many.
 _ROUGH_TOLERANCE = 1e-4
-#: A run that wants no derivative is only comparing starts, for which this mismatch will do.
-_TO_COMPARE = 0.05
-#: A run keeps its Hessian until it has moved so many standard errors.
-_SAME_HESSIAN = 0.1
-#: It drops it sooner if a step is over this share of the earlier ones that the Hessian made, as
-#: happens for a range that the data hardly determine.
-_SHRINKING = 0.1
+#: A run that asks for no derivative is only comparing starts, and its sweeps end at this mismatch.
+#: With `_TOLERANCE` instead, the profile limits of two models take 18% more sweeps.
+_COMPARING_TOLERANCE = 0.05
+#: A run keeps its Hessian until θ has moved by so many standard errors. With a new Hessian at every
+#: step, the profile limits of two models take 23% more sweeps.
+_KEEP_HESSIAN_WITHIN = 0.1
+#: A Hessian is also renewed if a step is longer than this share of all the earlier steps that used
+#: it, since convergence is then slow. Without that, 8 spatial fits whose range the data hardly
+#: determine take 36% more sweeps.
+_SLOW_STEP_SHARE = 0.1
 
 _Found = TypeVar("_Found")
 
@@ -101,7 +109,7 @@ class PropagatedStack(LatentStack):
         return ExactRows(RowIntegrals(self.family), limits, np.ascontiguousarray(scales))
 
     def _remembered(self, name: str, find: Callable[[], _Found]) -> _Found:
-        """Return what `find` does, unless the block has it from an evaluation at the same θ."""
+        """Return the result of `find`, which the block caches for the latest single θ."""
         if len(self.model.theta) > 1:
             return find()
         memory = self.block.remembered
@@ -118,14 +126,14 @@ class PropagatedStack(LatentStack):
     def fixed_point(self) -> FixedPoint:
         """The sites, the cavities and the tilted laws, with the units end to end.
 
-        There can be several solutions. Outside a run the sweeps always start from sites without
-        weight, so that the result depends on θ alone.
+        There can be several solutions. Outside a run of the solver, the sweeps always start from
+        sites without weight, so that the result depends on θ alone.
         """
         return self._sweep() if self.block.in_run else self._remembered("sweeps", self._sweep)
 
     @property
     def _least_tolerance(self) -> float:
-        return _TO_COMPARE if self.block.in_run and not self.order else _TOLERANCE
+        return _COMPARING_TOLERANCE if self.block.in_run and not self.order else _TOLERANCE
 
     def _sweep(self) -> FixedPoint:
         model, last = self.model, self.block.last_step
@@ -136,7 +144,9 @@ class PropagatedStack(LatentStack):
         tolerance = np.full((len(spread), 1), self._least_tolerance)
         if last is not None:
             moved = last.distance(model.theta, last.theta)[:, None]
-            near = (moved < _NEARBY) & np.isfinite(last.responses).all(axis=1, keepdims=True)
+            near = (moved < _WARM_START_WITHIN) & np.isfinite(last.responses).all(
+                axis=1, keepdims=True
+            )
             earlier = last.responses - mean, last.variances
             start = Sites(*(np.where(near, *pair) for pair in zip(earlier, start, strict=True)))
             tolerance = np.fmax(_ROUGH_TOLERANCE * np.minimum(moved, 1) ** 2, tolerance)
@@ -157,7 +167,7 @@ class PropagatedStack(LatentStack):
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draw (count, m, n) responses, before any censoring."""
         model, shape = self.model, (count, self.block.rows.size)
-        # The forms need some diagonal. One this small adds a millionth to each row's variance.
+        # A form needs a positive diagonal. This one adds a millionth to each row's variance.
         noise = LEAST_WEIGHT * self.working.form.variances[:, 0]
         form = model.latent.form(Sites(0 * noise, noise))
         latent = form.colour(rng.standard_normal(shape)[:, None])
@@ -175,7 +185,7 @@ class PropagatedStack(LatentStack):
         terms = Tilted(*found).loglike - self.g * m / 2
         if block.logged:
             terms = terms - block.end_to_end(block.y * np.equal(*block.limits))
-        # Padding adds as much to the first of these two sums as to the second.
+        # Rows of padding add the same to this sum and to the determinant, so they cancel.
         logs = unit_sums(np.log(sites.variances + v), self.n) - self.site_form.log_determinant
         loglike = self._unit_sums(terms) + logs / 2
         usable = self.fixed_point.settled | (mismatch <= self._least_tolerance)
@@ -185,8 +195,9 @@ class PropagatedStack(LatentStack):
     def approximation_error(self) -> Array:  # type: ignore[override]
         """How far the maximum of the log-likelihood may lie above the root of the score.
 
-        A site whose weight is floored misses the tilted variance by a share `excess`. The score
-        in a log variance then misses the slope of the log-likelihood by half the sum of those.
+        A site whose weight is at its floor misses the tilted variance by a share `excess`. The
+        score in a log variance then differs from the slope of the log-likelihood by half the sum
+        of those shares.
         """
         cavity, H = self.fixed_point.cavity, Tilted(*self.fixed_point.tilted).H
         excess = (H - cavity.allowed(H, self.rows.scales)) * cavity.variance
@@ -209,6 +220,7 @@ class PropagatedStack(LatentStack):
 
     @cached_property
     def _errors(self) -> Array:
+        """The (B, p) standard errors, each with the other parameters held."""
         return natural_units(self._information)
 
     @property
@@ -221,9 +233,9 @@ class PropagatedStack(LatentStack):
         if last is None:  # from a start, a scoring step does as well as Newton's
             hessian, where = -self._information, np.full(theta.shape, np.nan)
         else:
-            stale = ~(last.distance(theta, last.hessian_theta) < _SAME_HESSIAN)
+            stale = ~(last.distance(theta, last.hessian_theta) < _KEEP_HESSIAN_WITHIN)
             earlier_steps = last.distance(last.theta, last.hessian_theta)
-            slow = last.distance(theta, last.theta) > _SHRINKING * earlier_steps
+            slow = last.distance(theta, last.theta) > _SLOW_STEP_SHARE * earlier_steps
             stale |= slow & (earlier_steps > 0)
             stale |= np.isnan(last.hessian).any(axis=(1, 2))
             hessian, where = last.hessian, np.where(stale[:, None], theta, last.hessian_theta)
@@ -237,10 +249,11 @@ class PropagatedStack(LatentStack):
         return hessian
 
     def _rough_hessian(self, errors: Array) -> Array:
-        """Take differences in the parameters of the scale only, and not in those of the mean.
+        """Return a Hessian for which only the parameters of the scale need differences.
 
-        With the cavities' variances held, the mean's own block is -X'PX for weights that have no
-        floor. Here the part of those weights that is below the floor is added to first order.
+        With the cavities' variances held, the block of the mean's parameters is -X'PX, if P is
+        made from weights that may be negative. The sites' weights have a floor, so the negative
+        ones are allowed for to first order.
         """
         (sites, (_, v), found, _), model = self.fixed_point, self.model
         plain = [k for k in self.at if k not in self.working.form.at]

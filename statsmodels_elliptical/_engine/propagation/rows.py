@@ -1,4 +1,4 @@
-"""The rows' side of a sweep: their true likelihoods, or a linear approximation for small moves.
+"""The rows' integrals as a sweep asks for them: exact, or linearised for the Hessian's small steps.
 
 Arrays are (B, N), with the units end to end. Those with the fields of `Tilted` are (5, B, N).
 """
@@ -9,14 +9,23 @@ from typing import Self
 
 import numpy as np
 
+from ..._families import Family
 from ..._typing import Array, Mask
 from .sweeps import Cavity, FixedPoint
 from .tilted import RowIntegrals, Tilted
 
-#: The relative step of the differences that linearise a row. Their error is about as large.
-_STEP = 1e-6
-#: The step in η is longer, since near the normal limit the score in η has lost half its digits.
-_SHAPE_STEP = 1e-5
+#: The relative step of the forward differences of a row's integrals. Their error is about as large.
+RELATIVE_STEP = 1e-6
+#: The step of the differences in η. It is longer than the other steps, since near the normal limit
+#: the score in η has lost half its digits.
+SHAPE_STEP = 1e-5
+
+
+def with_stepped_shape(family: Family, eta: Array) -> Family:
+    """Return a copy of a shaped family, whose (B, 1) η is greater by `SHAPE_STEP`."""
+    stepped = copy.copy(family)
+    stepped._eta = eta + SHAPE_STEP  # type: ignore[attr-defined]
+    return stepped
 
 
 @dataclass
@@ -42,15 +51,15 @@ class ExactRows:
 
 
 class RowSlopes:
-    """The derivatives of what the rows give at a fixed point, found by differences.
+    """The derivatives of the fields of `Tilted` at a fixed point, found by differences.
 
     Attributes
     ----------
     centre : ndarray
-        What the rows give there, but with the sites' own g and H. That makes the point an exact
+        The fields at that point, but with the sites' own g and H. That makes the point an exact
         solution for `LinearRows`, so the mismatch that was left does not enter a difference.
     in_location, in_variance, in_scale, in_shape : ndarray
-        Its derivatives in μ + m, v, s and η. Those of H are 0 where it is held at a limit.
+        Their derivatives in μ + m, v, s and η. Those of H are 0 where it is held at a limit.
     """
 
     def __init__(self, rows: ExactRows, point: FixedPoint, real: Mask, eta: Array | None) -> None:
@@ -64,18 +73,17 @@ class RowSlopes:
             Tilted(*slopes).H[...] *= point.cavity.allowed(at_point.H, s) == at_point.H
             return slopes
 
-        step = _STEP * np.sqrt(v + s)
+        step = RELATIVE_STEP * np.sqrt(v + s)
         self.in_location = slope(rows, Cavity(m + step, v), step)
-        step = _STEP * (v + s)
+        step = RELATIVE_STEP * (v + s)
         self.in_variance = slope(rows, Cavity(m, v + step), step)
-        step = _STEP * (s + v / 1000)
+        step = RELATIVE_STEP * (s + v / 1000)  # s may be 0
         self.in_scale = slope(replace(rows, scales=s + step), point.cavity, step)
         self.in_shape = np.zeros((len(point.tilted), len(m), 1))
         if eta is not None:
-            family = copy.copy(rows.integrals.family)
-            family._eta = eta + _SHAPE_STEP  # type: ignore[attr-defined]
+            family = with_stepped_shape(rows.integrals.family, eta)
             self.in_shape = slope(
-                replace(rows, integrals=RowIntegrals(family)), point.cavity, _SHAPE_STEP
+                replace(rows, integrals=RowIntegrals(family)), point.cavity, SHAPE_STEP
             )
         g, H = point.sites.against(point.cavity)
         self.centre = np.array(at_point._replace(g=g, H=H))
@@ -92,7 +100,7 @@ class RowSlopes:
 
 @dataclass
 class LinearRows:
-    """Rows that give `centre` against one `cavity`, and are linear in the change from it."""
+    """Rows whose fields of `Tilted` are `centre` at one `cavity`, and linear in changes of it."""
 
     centre: Array
     in_location: Array
@@ -107,7 +115,7 @@ class LinearRows:
         return type(self)(*arrays, cavity, self.scales[members])
 
     def update(self, found: Array, cavity: Cavity, rows: Mask) -> None:
-        """Write what every row gives against its cavity in `found`."""
+        """Write every row's fields of `Tilted`, at its new cavity, in `found`."""
         np.multiply(self.in_location, cavity.mean - self.cavity.mean, out=found)
         found += self.in_variance * (cavity.variance - self.cavity.variance)
         found += self.centre

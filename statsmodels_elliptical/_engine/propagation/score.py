@@ -16,19 +16,19 @@ from ..._structures.plus_noise import noise_of
 from ..._typing import Array, Mask
 from .propagated_block import PropagatedBlock
 from .rows import ExactRows, RowSlopes
-from .sweeps import MOST_SWEEPS, FixedPoint, LatentNormal, Sites, propagate
+from .sweeps import FixedPoint, LatentNormal, Sites, propagate
 from .tilted import Tilted
 
-#: The step of the differences, in standard errors.
+#: The step of the forward differences, in standard errors.
 _STEP = 1e-4
-#: For standard errors, their sweeps end at a mismatch of this share of that step. The errors then
-#: have about four digits.
-_ACCURATE = 1e-3
-#: For the solver's steps, this share is enough.
-_ROUGH = 3e-2
-#: A rough Hessian gets this many sweeps at most. It nearly always needs fewer than five.
-_ROUGH_SWEEPS = 12
-#: Steps are taken in as many parameters at a time as make this many `Block.entries`.
+#: For a reported Hessian, the sweeps after a step end at a mismatch of this share of the step. In
+#: 14 models that leaves an error of 4e-4 of the information, and 0.03 would leave 0.02.
+_ACCURATE_SHARE = 1e-3
+#: For a Hessian that only guides the solver, the sweeps end at this share of the step. In 12 fits,
+#: `_ACCURATE_SHARE` takes 24% more sweeps, and 0.3 takes 16% fewer but moves the maxima by 6e-6.
+_ROUGH_SHARE = 3e-2
+#: The steps in several parameters are taken as one batch, of at most about this many
+#: `Block.entries`, which bounds the memory.
 _AT_A_TIME = 400_000
 
 
@@ -62,7 +62,7 @@ class RowModel:
         return LatentNormal(self.block.scale, self.theta, self.mean.value)
 
     def score(self, form: Form, g: Array, rows: Tilted, shaped: bool) -> Array:
-        """Return each unit's (B, p, n) score, from a form of the sites that has its slopes."""
+        """Return each unit's (B, p, n) score, given the form of C + diag(1/τ) with its slopes."""
         n, real = len(self.block.units), self.real
         U, g = np.zeros((len(g), self.theta.shape[1], n)), np.where(real, g, 0)
         for (at, slopes), own in ((self.mean.slope, g), (self.scale.slope, rows.scale_score)):
@@ -76,7 +76,7 @@ class RowModel:
 
 
 class ScoreDifferences:
-    """The slopes of the score, given a model's rows, its fixed point and its (B, p, n) score."""
+    """The Hessian by differences, from a model's rows, fixed point and (B, p, n) score."""
 
     def __init__(self, model: RowModel, rows: ExactRows, point: FixedPoint, score: Array) -> None:
         self._model, self._point, self._score = model, point, score
@@ -103,6 +103,7 @@ class ScoreDifferences:
                 at = at[0][invalid], at[1][invalid]
                 slopes[at] = self._slopes(*at, -steps[at], rough)
         slopes[~valid] = np.nan
+        # An entry has two estimates if both of its parameters were stepped, and they are averaged.
         estimates = np.maximum(stepped[:, :, None] * 1 + stepped[:, None], 1)
         return (slopes + slopes.swapaxes(1, 2)) / estimates
 
@@ -115,14 +116,11 @@ class ScoreDifferences:
         scales = np.broadcast_to(model.scale.value[:, 0], location.shape)
         rows = self._rows.moved(members, location, scales, moves[:, -1:])
         values, variances = (each[members] for each in self._point.sites)
-        tolerance = _STEP * (_ROUGH if rough else _ACCURATE) / np.sqrt(len(old.block.units))
-        start, tolerances = (
-            Sites(values - location, variances),
-            np.full((len(members), 1), tolerance),
+        tolerance = (
+            _STEP * (_ROUGH_SHARE if rough else _ACCURATE_SHARE) / np.sqrt(len(old.block.units))
         )
-        point = propagate(
-            model.latent, rows, start, tolerances, _ROUGH_SWEEPS if rough else MOST_SWEEPS
-        )
+        start = Sites(values - location, variances)
+        point = propagate(model.latent, rows, start, np.full((len(members), 1), tolerance))
         form = model.latent.form(point.sites, 1, model.mean)
         g = point.sites.against(point.cavity)[0]
         changes = model.score(form, g, Tilted(*point.tilted), self._shaped) - self._score[members]

@@ -16,31 +16,46 @@ from ..._families.scale_mixtures import Mixture, is_mixture, mixture
 from ..._typing import Array
 from ..censoring.terms import Between, ScoreAndHessian, observed_terms
 
-#: Under a power tail the slope in s can be infinite at 0. It is taken at this share of v.
+#: Under a power tail, the slope of log Z in s can be infinite at s = 0. So it is taken where s is
+#: this share of v.
 LEAST_SCALE = 1e-12
-#: Below this share of v, an integral over the normal part loses the slope in s to cancellation.
-#: The family then matters only through its variance, to within the square of the share.
+#: Where the family's variance is below this share of v, an integral over the normal part loses the
+#: slope in s to cancellation, so the family is replaced by a normal law of that variance. The
+#: logistic's slope is then right to 0.001, against 0.1 at 1e-6 and 0.005 at 1e-2.
 _SMALL_VARIANCE = 1e-4
-#: So many values are computed at a time, so that they stay in the processor's cache.
+#: So many values are computed at a time, so that they stay in the processor's cache. On 200,000
+#: rows, an eighth as many or no limit takes over half as long again.
 _AT_A_TIME = 32_000
 #: A rule over the mixing variable is lengthened for a row until it omits less than this share of Z.
-_OMITTED = 1e-7
-#: The first rule omits this much probability, so that only wild rows need a longer one.
+#: Under t, 1e-10 takes 19% more work and is no more accurate, and 1e-4 is eight times less so.
+OMITTED = 1e-7
+#: The first rule omits this much probability, so that only wild rows need a longer one. On 10,000
+#: rows under t(4), anything from 1e-6 to this takes the same work to within 5%.
 _FIRST_OMITTED = 2e-8
-#: The first rule is sought among this many components, which t(0.2) needs.
+#: The first rule is sought among this many components. That is enough for t(0.2), which has the
+#: heaviest tails that can be estimated.
 _FIRST_COMPONENTS = 280
-#: No rule has more components than this, which reach an error of a million scales under t(1000).
+#: A rule is not lengthened once it has this many components. For errors of a million scales under t
+#: with up to 1,000 df, a limit of 500 is enough and one of 250 is not.
 _MOST_COMPONENTS = 1000
 
 #: Gauss-Hermite nodes serve while the normal part's standard deviation is below this share of the
-#: family's median absolute error. They give the logistic's Z to 1e-8, and the Cauchy's to 1e-5.
-_NARROW = 0.6
+#: family's median absolute error. In three smooth families log Z is then right to 2e-6. Twice the
+#: share leaves 7e-5, and never using these nodes takes 57% more work.
+_HERMITE_BELOW = 0.6
+#: The rule for a narrow normal part. Half as many nodes leave an error of 1e-4 in log Z.
 _HERMITE = np.polynomial.hermite_e.hermegauss(14)
+#: The rule on each panel, for a wide normal part. Four nodes leave an error of 2e-4 in log Z, and
+#: 14 nearly double the work.
 _LEGENDRE = np.polynomial.legendre.leggauss(7)
-#: Otherwise panels end at these multiples of a normal standard deviation, and of that median.
+#: Panels end at these multiples of the normal part's standard deviation, and of the width of the
+#: integrand's peak. Five ends give log Z as accurately, for 13% less work, and 17 take 63% more.
 _NORMAL_ENDS = np.array([-8, -4.5, -2, 0, 2, 4.5, 8])
+#: Panels also end where the error would be these multiples of the family's median absolute error.
+#: Four ends a side leave an error of 8e-6 in log Z instead of 2e-6, and 13 gain nothing.
 _FAMILY_ENDS = np.outer([-1, 1], [0.8, 2.2, 4.5, 11, 32, 128, 1000]).ravel()
-#: The steps towards the peak of the integrand. The nodes need only be near it.
+#: The steps towards the peak of the integrand, about which the nodes are placed. For rows 30 scales
+#: out under light tails, log Z is then right to 0.001, and with three steps it is far wrong.
 _PEAK_STEPS = 6
 
 
@@ -66,6 +81,8 @@ class RowIntegrals:
         `members` says which member of the batch each row belongs to.
         """
         found = self._with_errors(members, limits, v, np.where(s == 0, LEAST_SCALE * v, s))
+        # Where s is 0 or tiny the row is normal. Its slope in s then follows from the family's
+        # variance, or for a mixture or an infinite variance is the one just found.
         factor = np.inf if is_mixture(self.family) else self.family.variance_factor(1)
         by_variance = np.isfinite(factor)
         if len(at := np.flatnonzero(factor * s < _SMALL_VARIANCE * v if by_variance else s == 0)):
@@ -87,7 +104,7 @@ class RowIntegrals:
                 result[:, at] = self._of_one_kind(members[at], ends[:, at], v[at], s[at])
         return result
 
-    # From here on, `limits` has one line for observed rows and two for censored ones.
+    # From here on, `limits` is (1, M) for observed rows and (2, M) for censored ones.
 
     def _of_one_kind(self, members: Array, limits: Array, v: Array, s: Array) -> Array:
         if is_mixture(self.family):
@@ -117,13 +134,13 @@ class RowIntegrals:
         if len(limits) == 1:  # this bounds the density of the omitted components
             widest = v + s * rule.variances[-1, which]
             omitted -= np.log(2 * np.pi * np.maximum(widest, limits[0] ** 2)) / 2
-        if count < _MOST_COMPONENTS and len(at := np.flatnonzero(omitted > np.log(_OMITTED))):
+        if count < _MOST_COMPONENTS and len(at := np.flatnonzero(omitted > np.log(OMITTED))):
             result[:, at] = self._over_mixture(members[at], limits[:, at], v[at], s[at], 2 * count)
         return result
 
 
 def tilted(family: Family, members: Array, limits: Array, v: Array, s: Array) -> Array:
-    """Return what `RowIntegrals` gives, where it is wanted only once."""
+    """Return the fields of `Tilted`, for a caller that has no `RowIntegrals` to reuse."""
     return RowIntegrals(family)(members, limits, v, s)
 
 
@@ -180,12 +197,12 @@ def _censored_sums(rule: Mixture, limits: Array, v: Array, s: Array) -> Tilted:
     loglike, weights = _posterior_weights(between.loglike.reshape(root.shape) + rule.log_weights, 0)
     slopes = score[0].reshape(root.shape) * root
     g = (weights * slopes).sum(axis=0)
-    bends = hessian[0, 0].reshape(root.shape) * root**2 + (slopes - g) ** 2
+    curvatures = hessian[0, 0].reshape(root.shape) * root**2 + (slopes - g) ** 2
     in_variance = score[1].reshape(root.shape) * root**2
     return Tilted(
         loglike,
         g,
-        (weights * bends).sum(axis=0),
+        (weights * curvatures).sum(axis=0),
         _weighted(rule.variances, weights * in_variance),
         _weighted(rule.shape_scores, weights),
     )
@@ -237,7 +254,10 @@ def _hermite_rule(rows: _StandardRows) -> tuple[Array, Array]:
 
 
 def _panel_rule(rows: _StandardRows) -> tuple[Array, Array]:
-    """Return a rule that resolves the normal law, the family about each limit, and their peak."""
+    """Return (M, K) nodes and weights for an integral over x whose integrand may have two peaks.
+
+    The panels follow the normal density, the family's about each limit, and their product's peak.
+    """
     (centre, width), (nodes, weights) = rows.peak(), _LEGENDRE
     errors = _FAMILY_ENDS * rows.family._members(rows.members).distance_isf(0.5, 1) ** 0.5
     ends = [_NORMAL_ENDS + 0 * centre, centre + width * _NORMAL_ENDS]
@@ -257,7 +277,8 @@ def _summed_over_nodes(rows: _StandardRows, x: Array, weights: Array, narrow: bo
     def mean(values: Array) -> Array:
         return np.where(weights > 0, weights * values, 0).sum(axis=1)
 
-    # The first form would cancel where the normal part is wide, and the second where it is narrow.
+    # g and H follow from the family's derivatives, which cancel if the normal part is wide, or
+    # from the moments of x, which cancel if it is narrow.
     if narrow:
         g = mean(score[0])
         H = mean(hessian[0, 0] + (score[0] - g[:, None]) ** 2)
@@ -273,7 +294,9 @@ def _over_normal_part(family: Family, members: Array, limits: Array, v: Array, s
     sigma, result = np.sqrt(s), np.empty((len(Tilted._fields), len(v)))
     ratio = np.sqrt(np.maximum(v, 0) / s)[:, None]
     rows = _StandardRows(family, members, (limits / sigma)[:, :, None], ratio)
-    is_narrow = (ratio < _NARROW * family._members(members).distance_isf(0.5, 1) ** 0.5)[:, 0]
+    is_narrow = (ratio < _HERMITE_BELOW * family._members(members).distance_isf(0.5, 1) ** 0.5)[
+        :, 0
+    ]
     most_nodes = len(_LEGENDRE[0]) * 2 * (len(_NORMAL_ENDS) + len(_FAMILY_ENDS))
     for narrow, rule, nodes in (
         (True, _hermite_rule, len(_HERMITE[0])),

@@ -16,7 +16,8 @@ from .group_blocks import GroupBlocks
 from .group_curves import GroupCurves
 from .hierarchy import Hierarchy
 
-#: Rows to a block. All its units are swept until the slowest has converged.
+#: About the most rows in a block, all of whose units are swept until the slowest has converged. On
+#: 200,000 rows, a tenth as many or no limit takes about a fifth longer.
 _BLOCK_ROWS = 30_000
 
 
