@@ -46,3 +46,12 @@ def test_a_parameter_is_found_that_has_no_effect_at_the_start_or_acts_only_with_
     for params in ([12, 0, 0, 9, 4], [12, 0, 2, 9, 4], [12, 1, 2, 0.5, 4]):
         close(written.score(params), exact.score(params), 1e-7, 1e-8)
         close(written.hessian(params), exact.hessian(params), 1e-5, 1e-5)
+
+
+def test_a_parameter_at_zero_with_a_huge_natural_size_has_accurate_derivatives():
+    t = np.linspace(0, 3e-12, 20)
+    y = 2 * np.exp(-1e12 * t)
+    model = sme.EllipticalModel.from_functions(
+        y, lambda p: 2 * np.exp(-p["k"] * t), lambda p: p["s"], {"k": 0.0, "s": 1.0}
+    )
+    close(model.hessian([0, 1])[0, 0], np.sum((y - 2) * 2 * t**2 - 4 * t**2), 1e-4)

@@ -332,3 +332,12 @@ def test_operators_keep_their_digits_where_effects_dwarf_the_errors(effects, spr
         monkeypatch.setattr(GroupBlocks, "of", route)
         fits.append(formula(f"y ~ x + {effects}", data.assign(y=data.y + spread * shifts)).fit())
     same_fit(*fits, 1e-5)
+
+
+def test_large_groups_with_a_nearly_exact_row_each_have_the_variance_of_those_rows():
+    """Woodbury's identity has no digits left for such known variances."""
+    rng, (g, row) = np.random.default_rng(0), np.divmod(np.arange(120), 20)
+    v = np.where(row == 0, 2e-10, 1.0)
+    data = pd.DataFrame({"y": rng.normal(rng.normal(size=6)[g], v**0.5), "v": v, "g": g})
+    fit = formula("y ~ 1 + (1 | g)", data, known_var="v", fixed={"sigma2": 0}).fit()
+    close(fit.params.iloc[:2], [data.y[row == 0].mean(), data.y[row == 0].var(ddof=0)], 1e-5)

@@ -11,6 +11,8 @@ from scipy.spatial.distance import cdist
 
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._structures import spatial
+from statsmodels_elliptical._structures.correlation.base import NUGGET, Coefficient
+from tests import lopsided
 from tests.test_nugget import weak_series
 
 from .fits import fitted, together
@@ -48,6 +50,15 @@ def _fits(correlation: Any, count: int = 30) -> np.ndarray:
 
 def _all(*correlations: Any) -> Work:
     return together(*(partial(_fits, each) for each in correlations))
+
+
+def _nugget_from(start: float) -> Coefficient:
+    return NUGGET._replace(limits=NUGGET.limits._replace(start=start))
+
+
+def _lopsided_exchangeable() -> np.ndarray:
+    sets = (lopsided.groups(seed) for seed in range(200))
+    return fitted("y ~ x", sets, groups="g", correlation=sme.Exchangeable())
 
 
 def _reduced_on_a_lattice() -> np.ndarray:
@@ -129,6 +140,16 @@ TRIALS = [
         ),
     ),
     Trial(
+        "120 fits of AR1 with a nugget and of ARMA(1, 1)",
+        _all(sme.AR1("t", nugget=True), sme.ARMA(1, 1, "t")),
+        of(_BASE, "START_CORRELATION", NUGGET=[_nugget_from(0.05), _nugget_from(0.5)]),
+    ),
+    Trial(
+        "200 exchangeable fits to groups of very unequal sizes",
+        _lopsided_exchangeable,
+        of("_structures.correlation.linear", _POSITIVE_STARTS=[0, 2, 4, 16]),
+    ),
+    Trial(
         "120 spatial fits with a nugget",
         _all(*_WITH_NUGGETS),
         of(_SPATIAL, "_RANGES_PER_NUGGET", _RIVAL_NUGGETS=[(), (0.01, 0.5, 0.93)]),
@@ -139,10 +160,14 @@ TRIALS = [
         of(
             _SERIAL,
             _INVERTIBLE=[1 - 1e-3, 1 - 1e-8, 1.0],
-            _HIGHER_START=[0.0, 0.05],
             _RIDGE_ROOTS=[(-0.6, 0.6), tuple(np.linspace(-0.95, 0.95, 12))],
             _BESIDE_RIDGE=[0.2, 0.8],
         ),
+    ),
+    Trial(
+        "40 fits of ARMA(2, 2)",
+        partial(_fits, sme.ARMA(2, 2, "t"), 20),
+        of(_SERIAL, _HIGHER_START=[0.0, 0.05]),
     ),
     Trial(
         "40 bias-reduced spherical fits on a lattice",

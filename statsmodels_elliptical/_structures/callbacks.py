@@ -33,8 +33,8 @@ _LEAP = 1e12
 #: have weights whose sizes sum to 5, so this allows each an error of six.
 _FLAT = 30
 #: A step is too long if the third difference exceeds this share of the first, and too short if it
-#: changes the function by less than this share. At 144 trial points, 1e-7 spoils 33 more second
-#: derivatives, and 1e-3 takes 12% more calls.
+#: changes the function by less than this share. At 144 trial points, 1e-7 spoils 33 second
+#: derivatives, and 1e-3 takes 17% more calls.
 _LINEAR = 1e-5
 #: A third difference below this share of the function, or about 50 rounding errors, counts as 0.
 _ROUNDING = 1e-14

@@ -15,6 +15,7 @@ from .node import Node
 #: A value, its first derivatives, and its second derivatives that are not zero.
 Derivatives: TypeAlias = tuple[Array, Sequence[Array], dict[tuple[int, int], Array]]
 
+#: The derivative of a parameter in itself, shaped as the slopes of a row function.
 _ONE = np.ones((1, 1, 1, 1))
 
 

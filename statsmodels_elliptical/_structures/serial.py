@@ -8,7 +8,7 @@ from scipy.linalg import toeplitz
 
 from .._errors import check_count
 from .._typing import Array, Index
-from .correlation.base import MOST_PARAMETERS, Coefficient, Correlation, Limits
+from .correlation.base import MOST_PARAMETERS, START_CORRELATION, Coefficient, Correlation, Limits
 from .correlation.linear import impossible, with_unit_diagonal
 from .jet import Jet, Pairs, Slope, positions
 from .scales import Matrix, triangle
@@ -21,7 +21,7 @@ _LONGEST_LAG = 20_000
 _LAGS_AT_ONCE = 48
 #: The bound on a moving average's last coefficient, and on that of an autoregression beside it,
 #: since the information is singular at a root on the unit circle. Of 120 small fits, 11 fail with
-#: this bound, 15 with 1 - 1e-8 and 26 with 1; with 0.999, six end lower.
+#: this bound, 16 with 1 - 1e-8 and 27 with 1; with 0.999, six end lower.
 _INVERTIBLE = 1 - 1e-5
 #: A failed fit is blamed on a unit root if an inverse root is above this. On 24 failed fits, 0.9 or
 #: 0.999 gives the same explanations.
@@ -30,7 +30,8 @@ _AT_THE_EDGE = 0.98
 #: to less than minus this. On 24 failed fits, 0.5 or 0.98 gives the same explanations.
 _CANCELS = 0.9
 #: In the search for other maxima, the coefficients after the first start at this, since at 0 they
-#: have no information. On 120 small fits, 0 takes 7% more evaluations, and 0.05 about as many.
+#: have no information. Of 40 small ARMA(2, 2) fits, 0 or 0.05 loses two maxima and gains two or
+#: three.
 _HIGHER_START = 0.005
 #: The values of phi1 at which other maxima are sought. Of 120 small fits, 6 miss the maximum with
 #: ±0.6 alone, and twelve values find no more.
@@ -194,7 +195,7 @@ class ARMA(Correlation):
         return []
 
     def limits(self, gaps: Array, largest: int) -> Limits:
-        return Limits(-1.0, 1.0, 0.3 ** (1 / float(np.median(gaps))))
+        return Limits(-1.0, 1.0, START_CORRELATION ** (1 / float(np.median(gaps))))
 
     def coefficients(self, survey: list[Any], limits: Limits) -> list[Coefficient]:
         found = []

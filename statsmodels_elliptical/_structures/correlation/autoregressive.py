@@ -10,7 +10,15 @@ from ..._typing import Array, Index
 from ..jet import Jet, chain
 from ..row_functions import Parameter, RowFunction
 from ..scales import Matrix
-from .base import NUGGET, Coefficient, Correlation, Limits, checked_nugget, ranges
+from .base import (
+    NUGGET,
+    START_CORRELATION,
+    Coefficient,
+    Correlation,
+    Limits,
+    checked_nugget,
+    ranges,
+)
 
 #: The shortest typical gap in time that CAR1 takes. rho is the correlation at a distance of 1, so a
 #: correlation of 0.1 at this gap is already a rho of 1e-100.
@@ -144,7 +152,7 @@ class AR1(Correlation):
         return [float(gaps[gaps > 0].min()), float(np.median(gaps[gaps > 0])), float(longest)]
 
     def limits(self, gaps: Array, largest: int) -> Limits:
-        return Limits(-1.0, 1.0, 0.3 ** (1 / float(np.median(gaps[gaps > 0]))))
+        return Limits(-1.0, 1.0, START_CORRELATION ** (1 / float(np.median(gaps[gaps > 0]))))
 
     def coefficients(self, survey: list[Any], limits: Limits) -> list[Coefficient]:
         return [Coefficient("rho", self.kind, limits), NUGGET][: 1 + self.nugget]
@@ -213,7 +221,7 @@ class CAR1(AR1):
             )
         # At rho = 0 the derivative is 0 or infinite, so stop where no row is correlated.
         lower = max(_UNCORRELATED ** (1 / float(gaps.min())), _LEAST_RHO)
-        return Limits(lower, 1.0, 0.3 ** (1 / typical))
+        return Limits(lower, 1.0, START_CORRELATION ** (1 / typical))
 
     def _rival_rhos(self, survey: list[Any]) -> Array:
         return np.maximum(np.exp(-1 / ranges(survey, *_CAR1_GRID)), _LEAST_RHO)

@@ -32,6 +32,9 @@ _MOST_RANGES = 90
 #: The largest nugget. At 1 no rows are correlated and the other parameters have no information.
 #: This leaves correlations of at most 1e-6, as the least range and CAR1's least rho do.
 _MOST_NUGGET = 1 - 1e-6
+#: An autoregression starts where rows a typical gap apart have this correlation. On 120 small fits,
+#: half or twice it gives the same maxima, and changes the work by 1% at most.
+START_CORRELATION = 0.3
 
 
 class Limits(NamedTuple):
@@ -50,7 +53,8 @@ class Coefficient(NamedTuple):
     limits: Limits
 
 
-#: The share of σ² that belongs to each row alone.
+#: The share of σ² that belongs to each row alone. On 60 small fits, a start of 0.05 or 0.5 gives
+#: the same maxima.
 NUGGET = Coefficient("nugget", "proportion", Limits(0.0, _MOST_NUGGET, 0.2))
 
 

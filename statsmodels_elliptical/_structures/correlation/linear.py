@@ -12,6 +12,10 @@ from .base import MOST_PARAMETERS, Correlation, Limits
 #: An eigenvalue of a fitted correlation matrix counts as negative if it is below minus this, which
 #: is the solver's default tolerance.
 _ROUNDING = 1e-8
+#: The number of positive values at which an exchangeable correlation seeks other maxima. On 200
+#: fits to very unequal groups, any number from 0 to 16 gives the same maxima, and these cost 2%
+#: more evaluations than none.
+_POSITIVE_STARTS = 8
 
 
 def with_unit_diagonal(at: Index, basis: Array) -> Matrix:
@@ -76,7 +80,7 @@ class Exchangeable(Correlation):
         if not survey:
             return []
         least = 0.5 / survey[0]
-        ratios = np.array([-1.8 * least, -least, 0, *np.geomspace(least, 20, 8)])
+        ratios = np.array([-1.8 * least, -least, 0, *np.geomspace(least, 20, _POSITIVE_STARTS)])
         return [(ratios / (1 + ratios))[:, None]]
 
     def matrix(self, at: Index, times: Array, together: Array) -> Matrix:

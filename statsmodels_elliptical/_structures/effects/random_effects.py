@@ -20,6 +20,7 @@ from ..scales import LinearMatrix, Piece, Scale
 #: A column depends on the others if the part outside their span is below this share of its length,
 #: times the square root of the rows. That is about 50 rounding errors.
 _DEPENDENT = 1e-14
+#: The derivative of σ²I in σ², shaped as the slopes of a piece.
 _ONE = np.ones((1,) * 5)
 
 
