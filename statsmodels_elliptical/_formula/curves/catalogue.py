@@ -33,6 +33,7 @@ def _span(x: Array) -> Array:
 
 
 def _locations(x: Array) -> Array:
+    """Return the likely midpoints of a sigmoid, for a sorted (B, n) input."""
     ranks = np.rint(_QUANTILES * (x.shape[1] - 1)).astype(int)
     return np.concatenate([x[:, ranks], x[:, :1] + _span(x) * _SHARES], axis=1)
 
@@ -43,7 +44,11 @@ def _positive(x: Array) -> Array:
 
 
 def _log_rates(x: Array, count: int) -> Array:
-    """Return log rates, from a process that has hardly begun to one that is over at once."""
+    """Return evenly spaced log rates.
+
+    At the slowest, a decay has gone 18% of its way by the last input. At the fastest, it has gone
+    86% by the first positive one.
+    """
     slow, fast = np.log(0.2 / x[:, -1:]), np.log(2 / _positive(x)[:, :1])
     return slow + (fast - slow) * np.linspace(0, 1, count)
 
@@ -71,11 +76,11 @@ class Curve(ABC):
     Attributes
     ----------
     inputs, parameters : tuple of str
-        The names of its arguments, in order. The last input is the one that it runs along.
+        The names of its arguments, in order. The last input is the curve's x axis.
     amplitudes : tuple of str
         The parameters in which it is jointly linear.
     logged : tuple of str
-        Other parameters, which cannot change sign and are best moved by factors.
+        Other parameters, which cannot change sign and so take their steps on the log scale.
     signed : str or None
         A parameter that `grid` gives as positive, but which may be negative.
     mirrored : tuple of str
@@ -101,7 +106,7 @@ class Curve(ABC):
         """Return (B, C) likely values of all but the amplitudes, for a sorted (B, n) input."""
 
     def amplitude(self, coefficient: Array) -> Array:
-        """Return the amplitude that multiplies its term of the curve by this coefficient."""
+        """Convert a term's regression coefficient to the parameter, which may be its logarithm."""
         return coefficient
 
     def is_reversed(self, values: Values) -> Mask:

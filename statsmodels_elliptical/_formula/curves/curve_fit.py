@@ -35,7 +35,7 @@ def _least_squares(columns: Array, y: Array, weights: Array) -> tuple[Array, Arr
     gram[:-1, -1] = gram[-1, :-1] = cross
     gram[-1, -1] = np.einsum("bcn,bcn->bc", y * weights, y)
     least = [_DEPENDENT * gram[j, j] for j in range(size - 1)]
-    for j in range(size - 1):
+    for j in range(size - 1):  # Gauss-Jordan elimination; NaN where columns are dependent
         row = gram[j] / np.where(gram[j, j] > least[j], gram[j, j], np.nan)
         gram -= gram[:, j, None] * row
         gram[j] = row
@@ -55,13 +55,14 @@ class CurveFit:
     def __post_init__(self) -> None:
         curve = self.curve
         self._free = [name for name in curve.amplitudes if name not in self.known]
-        self._turns = bool(curve.mirrored) and self.known.keys().isdisjoint(curve.mirrored)
-        # The first of these gives the curve without its free amplitudes, the others their terms.
+        self._can_mirror = bool(curve.mirrored) and self.known.keys().isdisjoint(curve.mirrored)
+        # The curve is evaluated with all free amplitudes at 0, and then with each in turn at 1.
+        # That gives the columns on which the responses are regressed.
         units = curve.amplitude(np.eye(len(self._free), len(self._free) + 1, 1))
         self._units = dict(zip(self._free, units[:, :, None, None, None], strict=True))
 
     def _terms(self, grid: Values) -> tuple[Array, Array]:
-        """Return the term of each free amplitude, and what of the responses is left to them."""
+        """Return each free amplitude's column, and the responses less the curve's known part."""
         at = {name: x[:, :, None] for name, x in grid.items()} | self.known | self._units
         terms = self.curve.value(NUMERIC, *self.inputs, *(at[k] for k in self.curve.parameters))
         terms = terms.reshape(-1, *terms.shape[-3:])
@@ -70,13 +71,13 @@ class CurveFit:
         return terms[1:] - terms[0], self.y - terms[0]
 
     def _completed(self, grid: Values) -> tuple[Values, Array]:
-        """Add the amplitudes to (B, C) values of the others; return those and the misfit."""
+        """Solve for the amplitudes at (B, C) points; return all values and the sums of squares."""
         curve = self.curve
         coefficients, misfit = _least_squares(*self._terms(grid), self.weights)
         values = grid | dict(zip(self._free, curve.amplitude(coefficients), strict=True))
-        if self._turns and curve.symmetric:
+        if self._can_mirror and curve.symmetric:
             values |= curve.oriented(values)
-        elif self._turns:
+        elif self._can_mirror:
             misfit = np.where(curve.is_reversed(values), np.inf, misfit)
         return values, np.where(np.isfinite(sum(values.values(), misfit)), misfit, np.inf)
 
@@ -106,7 +107,7 @@ class CurveFit:
         """Return (B, C) values of the parameters that are not known, and their misfit."""
         curve = self.curve
         grid = curve.grid(np.sort(self.inputs[-1][:, 0], axis=1))
-        if curve.signed is not None and not (self._turns and curve.symmetric):
+        if curve.signed is not None and not (self._can_mirror and curve.symmetric):
             grid = {k: np.hstack([x, -x if k == curve.signed else x]) for k, x in grid.items()}
         grid = {name: x for name, x in grid.items() if name not in self.known}
         values, misfit = self._completed(grid)

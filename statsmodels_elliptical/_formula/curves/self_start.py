@@ -31,8 +31,9 @@ _MIXTURES = 256
 def _solved(argument: Tree, unknown: Index, slots: Sequence[Array], x: Array) -> dict[int, Array]:
     """Return values of the `unknown` slots at which an argument equals x; none if it cannot.
 
-    The first unknown moves. The others are 0, or 1, or move with it: whichever gives every
-    row the same value, as ``a + b*treated`` has at b = 0.
+    The argument is tabulated in the first unknown, and inverted by interpolation. The other
+    unknowns are set to 0, to 1, or equal to the first: whichever gives every row the same value,
+    as b = 0 does in ``a + b*treated``.
     """
     if argument[0] == "slot":
         return {argument[1]: x}
@@ -56,7 +57,11 @@ def _solved(argument: Tree, unknown: Index, slots: Sequence[Array], x: Array) ->
 
 @dataclass(frozen=True)
 class SelfStart:
-    """The named curves of an expression in slots, of which the first `inputs` are parameters."""
+    """The named curves of an expression.
+
+    The leaves of `tree` are numbered slots: first `inputs` parameters, then the columns of the
+    data, and then the `constants`.
+    """
 
     tree: Tree
     inputs: int
@@ -75,7 +80,7 @@ class SelfStart:
 
     @cached_property
     def guided(self) -> Index:
-        """The parameters that one curve's grid places; none where curves are combined."""
+        """The parameters whose starts a curve's grid supplies; none if there are several curves."""
         if len(self._calls) > 1:
             return ()
         head, *arguments = self._calls[0]
@@ -126,7 +131,7 @@ class SelfStart:
     def oriented(
         self, inputs: Sequence[Array], columns: Sequence[Array]
     ) -> tuple[Mask, dict[int, Array]]:
-        """Say which members have a curve reversed, and give the parameters that turn it."""
+        """Say which members have a curve reversed, and give the parameters of its mirror image."""
         wrong = np.zeros(len(inputs[0]), dtype=bool)
         slots = [*inputs, *columns, *map(np.asarray, self.constants)]
         found: dict[int, Array] = {}

@@ -1,8 +1,11 @@
-"""The search: each proposer offers starts, the solver climbs from them, and the best is kept.
+"""Choosing among the maxima, or roots, that the solver reaches from different starts.
 
-A proposer only guesses. What it offers is judged by the estimator's own objective, so it may be
-as rough as it likes. That objective is the likelihood, the restricted one, or ℓ + ∫A·dθ where
-bias reduction solves U + A = 0.
+One climb finds only the maximum nearest to its start. So several *proposers* offer further
+starts, the solver climbs from each, and a `Contest` keeps the best solution.
+
+Solutions are compared by the estimator's own objective, so a poor proposal costs only time. That
+objective is the log-likelihood for ML and the restricted log-likelihood for REML. Bias reduction
+solves U + A = 0 and maximises nothing, so two of its roots are compared by ℓ + ∫A·dθ.
 """
 
 from collections.abc import Callable, Sequence
@@ -46,9 +49,9 @@ class Proposer(NamedTuple):
     starts : callable
         Given the contest of those members, returns (B, C, p) starts; NaN in unused slots.
     run : callable
-        Solves from them.
+        The solver that is run from those starts.
     repeats : bool
-        Whether its starts follow from the best solution, so that a new best calls for more.
+        Whether its starts depend on the best solution, so that it is asked again when that changes.
     """
 
     name: str
@@ -122,9 +125,9 @@ class Contest:
 
     @property
     def local(self) -> Mask:
-        """Which members converged below what another run reached."""
+        """Which members have only a local maximum, because some other run rose higher."""
         best = self.best
-        # A root, or the fixed point of a linearised model, need be no maximum.
+        # A root of U + A, or the fixed point of a linearised model, need not maximise anything.
         if is_linearised(self.problem) or not self.settings.maximises:
             return np.zeros(len(best.theta), dtype=bool)
         return best.converged & (self.highest > best.objective + CLEARLY + 2 * best.noise)
@@ -132,10 +135,10 @@ class Contest:
     def accept_higher_limit(self) -> None:
         """Give up a local maximum for a higher limit that a correlation approaches.
 
-        A structure can tend to another, as a long range with a nugget tends to equal
-        correlations. The run towards that limit never converges, but it describes the data better,
-        so it is reported with its warning. A run towards a singular Σ, where the likelihood is
-        unbounded, is not.
+        One correlation structure can have another as its limit: with a nugget, a growing range
+        tends to equal correlations. A run towards such a limit never converges, but it describes
+        the data better, so it is reported, with a warning. A run towards a singular Σ is never
+        preferred, because the likelihood is unbounded there.
         """
         problem, space = self.problem, self.problem.space
         if not space.scans or space.is_shape.any() or problem.guesses.nonlinear:
@@ -151,8 +154,11 @@ class Contest:
         asked = [name for name, members in self.tried.items() if members[0]]
         return {"starts_tried": ["first start", *asked], "best_start": self.winner[0]}
 
-    def _remoteness(self, theta: Array, members: Array) -> Array:
-        """Measure, free of units, how far the nonlinear parameters are from their start."""
+    def _distance_from_start(self, theta: Array, members: Array) -> Array:
+        """Measure, free of units, how far the nonlinear parameters are from their start.
+
+        Each adds its squared log ratio. A change of sign counts like a factor of about 24.
+        """
         ratio = theta / self.start[members]
         apart = np.log(np.abs(ratio)) ** 2 + 10 * (ratio < 0)
         nonlinear = self.problem.guesses.directions.any(axis=(0, 1))
@@ -162,9 +168,11 @@ class Contest:
         """Keep the better of two solutions for each member; return those that clearly gained."""
         old, part = self.best[members], self.problem.select(members)
         gain = _gain(part, old, new, self.settings)
-        # Equal maxima differ by a relabelling; the start says which labels were meant.
+        # Maxima that are equal up to rounding error differ by a relabelling, such as an exchange of
+        # two exponential terms. The one nearer to the start has the labels that the user meant.
         tied = np.abs(gain) < 1e-7 + 2 * (new.noise + np.nan_to_num(old.noise))
-        nearer = self._remoteness(new.theta, members) < self._remoteness(old.theta, members) - 1e-3
+        after, before = (self._distance_from_start(each.theta, members) for each in (new, old))
+        nearer = after < before - 1e-3
         higher = np.where(tied, nearer, gain > 0)
         better = np.where(old.converged, higher & new.converged, higher | new.converged)
         better = (better | is_perfect(part, new)) & ~is_perfect(part, old)
@@ -198,12 +206,12 @@ class Contest:
         if not self.settings.searches:
             return self
         valid = self.best.status != Status.INVALID_START
-        unseen = dict.fromkeys(proposers, valid)
+        pending = dict.fromkeys(proposers, valid)
         for proposer in list(proposers) * _ROUNDS:
-            if not unseen:
+            if not pending:
                 break
-            if proposer in unseen:
-                due = unseen.pop(proposer) & proposer.needed(self)
+            if proposer in pending:
+                due = pending.pop(proposer) & proposer.needed(self)
                 if np.count_nonzero(due) and (moved := self._ask(proposer, due)).any():
-                    unseen |= {p: moved | unseen.get(p, False) for p in proposers if p.repeats}
+                    pending |= {p: moved | pending.get(p, False) for p in proposers if p.repeats}
         return self

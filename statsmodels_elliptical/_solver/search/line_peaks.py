@@ -1,7 +1,8 @@
 """Starts at the peaks of the likelihood along a correlation or a range.
 
-A correlation structure offers lines of values for its parameters (`Scan`). At each point of a
-line, the mean and the overall scale are refitted in one step and the rest of θ is kept.
+The likelihood can have several maxima in such a parameter, which no local step reveals. So a
+correlation structure offers lines of values for its parameters (`Scan`). At each point of a line,
+the mean and the overall scale are refitted in one step and the rest of θ is kept.
 """
 
 from collections.abc import Sequence
@@ -16,9 +17,6 @@ from ..._progress import heartbeat
 from ..._structures.space import Scan
 from ..._typing import Array
 from ..starts.initial import scale_factor
-
-# `benchmarks/constants/` halves and doubles the number of peaks and the two depths. On three hard
-# ARMA fits no maximum is lost, and the work changes by 12% at most.
 
 #: The most peaks of one line that become starts.
 _MOST_PEAKS = 5
@@ -36,7 +34,8 @@ def _refitted(
 ) -> tuple[Array, Array]:
     """Refit the mean and the overall scale; return θ and its log-likelihood, up to a constant.
 
-    Σ is factored once. `slopes` is an evaluation, at the same mean, that has its derivatives.
+    One step of generalised least squares does it, so Σ is factored only once. `slopes` supplies
+    the derivatives of the mean, which are the same at every point of a line.
     """
     heartbeat()
     point, theta = Evaluation(problem, theta, 0), theta.copy()
@@ -63,7 +62,10 @@ def _refitted(
 
 
 def _highest(starts: Array, line: Array, own: Array) -> Array:
-    """Choose among the starts of one line, given their (B, C) heights and the solution's `own`."""
+    """Return the starts at the highest peaks of one line; NaN in the slots that are left over.
+
+    `line` holds the (B, C) log-likelihoods of the starts, and `own` that of the present solution.
+    """
     padded = np.pad(line, [(0, 0), (1, 1)], constant_values=-np.inf)
     peak = (line > padded[:, :-2]) & (line >= padded[:, 2:])
     top = line.max(axis=1, keepdims=True)
@@ -76,17 +78,17 @@ def _highest(starts: Array, line: Array, own: Array) -> Array:
 def peaks(problem: Problem, theta: Array, scans: Sequence[Scan], estimator: str) -> list[Array]:
     """Return (B, C, p) starts at the highest peaks along each line; NaN where there are fewer.
 
-    For an adjusted estimator they are those of the restricted likelihood, which is close to
-    its objective.
+    For REML and bias reduction, the peaks are those of the restricted likelihood, which is close
+    to the objective of either.
     """
     ends = np.cumsum([0, *(scan.values.shape[1] for scan in scans)])
     lines = [slice(first, last) for first, last in pairwise(ends)]
-    count, each = len(theta), ends[-1] + 1  # the last is θ itself
+    count, each = len(theta), ends[-1] + 1  # the last point is θ itself
     starts = np.repeat(theta[:, None], each, axis=1)
     for scan, line in zip(scans, lines, strict=True):
         starts[:, line, scan.at] = scan.values
     slopes, heights = MeanEvaluation(problem, theta, 1), np.empty((count, each))
-    # One member takes the points as its batch, and many members take them one by one.
+    # A single fit evaluates many points as one batch. A batch of fits takes one point at a time.
     parts = [(0, c) for c in chunks(problem, each)] if count == 1 else np.ndindex(each)
     for part in parts:
         at = part if count == 1 else (slice(None), *part)

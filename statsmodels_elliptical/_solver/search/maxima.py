@@ -1,4 +1,8 @@
-"""Maximum likelihood: which proposers are asked in a fit, a replication and a profile."""
+"""Maximum likelihood with a search for the highest maximum: the entry points.
+
+A first fit, a replication and a point of a profile start at different distances from their
+solutions, so each asks its own list of proposers for further starts. `contest.py` runs the search.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -35,7 +39,7 @@ def maximise_under(family: Family, problem: Problem, theta: Array, settings: Set
 
 
 def _rival_shape(problem: Problem) -> float:
-    """Return the η near which the family says a small sample may have another maximum, or 0."""
+    """Return the shape η near which a small sample may have a second maximum; 0 if none."""
     # Unless the units are elliptical, every row has its own error from the family.
     draws = problem.n_units if kind_of(problem).elliptical else problem.n_values
     wanted = problem.space.is_shape.any() and draws <= _SMALL_SAMPLE
@@ -43,16 +47,17 @@ def _rival_shape(problem: Problem) -> float:
 
 
 def _via_shape(contest: Contest) -> Array:
+    """Return a start at the best fit whose shape is held at `_rival_shape`."""
     problem, eta = contest.problem, _rival_shape(contest.problem)
     held = maximise_under(problem.family.fitted(eta), problem, contest.best.theta, contest.settings)
     return np.column_stack([held.theta, np.full(len(held.theta), eta)])[:, None]
 
 
-def _discard_false_shapes(contest: Contest) -> None:
-    """Give up a local maximum that is not even the highest at its own shape.
+def _recheck_at_own_shape(contest: Contest) -> None:
+    """Give up a local maximum if a fit with the shape held at its value rises higher.
 
-    It is no maximum of the shape's profile, so the run from the higher one stands in its
-    place, converged or not.
+    Such a point is not on the profile likelihood of the shape. The climb from the higher fit
+    replaces it, whether or not that climb converges.
     """
     problem, settings = contest.problem, contest.settings
     if not problem.space.is_shape.any() or not len(at := np.flatnonzero(contest.local)):
@@ -65,11 +70,11 @@ def _discard_false_shapes(contest: Contest) -> None:
         contest.best[at[beaten]] = climb(problem.select(at[beaten]), start, settings)
 
 
-def _settle_idle_shape(contest: Contest) -> None:
+def _reset_unidentified_shape(contest: Contest) -> None:
     """Report the normal family where an estimated df makes no difference.
 
-    That happens where the one scale that the family describes is 0. The df would otherwise be
-    wherever the steps had left it.
+    That happens where the only variance that has the family's tails is estimated as 0. The df is
+    then not identified, and would stay wherever the steps had left it.
     """
     problem, best = contest.problem, contest.best
     if not (problem.space.is_shape & problem.space.free).any() or problem.space.lower[0, -1] != 0:
@@ -95,7 +100,7 @@ _RESHARED = Proposer(
 def _contest(
     problem: Problem, start: Array, settings: Settings, steps: int, proposers: Sequence[Proposer]
 ) -> Contest:
-    """Climb from the start for at most so many `steps`, and then ask the proposers."""
+    """Climb from the start for at most `steps` steps, and then ask the proposers."""
     first = (
         replace(settings, maxiter=min(settings.maxiter, steps)) if settings.searches else settings
     )
@@ -114,14 +119,17 @@ def maximise(problem: Problem, start: Array, settings: Settings) -> Contest:
     contest = _contest(problem, start, settings, steps, proposers)
     with np.errstate(all="ignore"):
         contest.accept_higher_limit()
-        _discard_false_shapes(contest)
-        _settle_idle_shape(contest)
+        _recheck_at_own_shape(contest)
+        _reset_unidentified_shape(contest)
         nonlinear.orient(contest)
     return contest
 
 
 def maximise_replicates(problem: Problem, start: Array, settings: Settings) -> Solution:
-    """Maximise from the values that the data were drawn at, which are close in the mean."""
+    """Maximise for simulated or resampled data, from the estimates of the original data.
+
+    That start is close in the mean, so other means are sought only where the climb fails.
+    """
     settings = replace(settings, stops_if_singular=True)
     steps, proposers = settings.maxiter, [_RESHARED, OTHER_SCALES]
     if problem.guesses.nonlinear:

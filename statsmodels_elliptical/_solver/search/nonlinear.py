@@ -1,4 +1,9 @@
-"""What a nonlinear mean adds to the search: further starts, breakpoints and an orientation."""
+"""What a nonlinear mean adds to the search: further starts, breakpoints and an orientation.
+
+From a poor start, a climb may crawl along a curved valley or end on a plateau. A climb that fails
+or is slow is therefore followed by variable projection from the same start, by starts scattered
+about it, and by random guesses for the parameters that have no start.
+"""
 
 from dataclasses import replace
 
@@ -30,14 +35,14 @@ _MANY_BUDGET = 200_000
 
 def _projected(problem: Problem, start: Array, settings: Settings) -> Solution:
     """Climb with the linear parameters and the overall scale solved for at every trial."""
-    # Least squares on censored rows is a fair start, but not the likelihood's maximum.
+    # With censored rows, least squares does not maximise the likelihood in those parameters.
     exact = () if problem.censored else problem.guesses.linear + problem.guesses.multipliers
     if exact:
         settings = replace(settings, settle=initial.settle, undamped=exact)
     return climb(problem, start, settings)
 
 
-def _briefly(problem: Problem, start: Array, settings: Settings) -> Solution:
+def _climb_from_guess(problem: Problem, start: Array, settings: Settings) -> Solution:
     return _projected(
         problem, start, replace(settings, maxiter=min(settings.maxiter, _GUESS_STEPS))
     )
@@ -48,7 +53,10 @@ def _failed(contest: Contest) -> Mask:
 
 
 def _started_poorly(contest: Contest) -> Mask:
-    """Tell where the first start was poor. With corners, even a good one takes many steps."""
+    """Tell where the first climb failed or was slow.
+
+    If the mean has corners, even a good start takes many steps, so only a failure counts.
+    """
     slow = contest.first.iterations > SLOW_STEPS
     if not np.count_nonzero(slow | contest.first.status) or has_kinks(contest.problem):
         return _failed(contest)
@@ -72,18 +80,18 @@ def _lacks_start(contest: Contest) -> bool:
     return bool(contest.problem.guesses.searched) and not is_guided(contest.problem)
 
 
-def _needs_many(contest: Contest) -> Mask:
+def _needs_many_guesses(contest: Contest) -> Mask:
     unsettled = _failed(contest) | contest.local
     return unsettled & (unsettled.any() and _lacks_start(contest))
 
 
 def _many_guesses(contest: Contest) -> Array:
-    """Return the less likely guesses, since the likeliest are often on a plateau."""
+    """Return guesses of lower likelihood, since those of the highest often lie on a plateau."""
     many = max(min(_MANY_GUESSES, _MANY_BUDGET // contest.problem.footprint), _FEW_GUESSES)
     return initial.searched(contest.problem, len(contest.start), many)[:, _FEW_GUESSES:]
 
 
-# Each sample has its own best interval, so breakpoints are sought even from a close start.
+# The best place of a breakpoint jumps from sample to sample, so it is sought from any start.
 _BREAKPOINTS = Proposer("breakpoints", lambda c: has_kinks(c.problem), _breakpoints, repeats=True)
 _PROJECTION = Proposer(
     "variable projection",
@@ -98,15 +106,18 @@ FROM_AFAR = (
     _BREAKPOINTS,
     _PROJECTION,
     Proposer(
-        "scattered", _started_poorly, lambda c: initial.scattered(c.problem, c.start, 8), _briefly
+        "scattered",
+        _started_poorly,
+        lambda c: initial.scattered(c.problem, c.start, 8),
+        _climb_from_guess,
     ),
     Proposer(
         "guesses",
         lambda c: bool(c.problem.guesses.searched) and _started_poorly(c) | _lacks_start(c),
         lambda c: initial.searched(c.problem, len(c.start), _FEW_GUESSES),
-        _briefly,
+        _climb_from_guess,
     ),
-    Proposer("many guesses", _needs_many, _many_guesses, _briefly),
+    Proposer("many guesses", _needs_many_guesses, _many_guesses, _climb_from_guess),
     Proposer("more steps", _cut_short, lambda c: c.best.theta[:, None]),
 )
 
@@ -125,8 +136,9 @@ def is_reversed_unasked(problem: Problem, theta: Array) -> Mask:
 def orient(contest: Contest) -> None:
     """Put named curves in their reported orientation.
 
-    Where only one of two mirrored parameters is random or has a formula, the mirror image is
-    another model than the one that was written. So it is given up even if it fits better.
+    Some curves have a mirror image: LL4 is unchanged if its plateaus are exchanged and its slope
+    changes sign. If only one of the two plateaus is random or has a formula, the reversed curve is
+    a different model from the one that was written. It is then given up even if it fits better.
     """
     problem, best = contest.problem, contest.best
     if not has_mirror_image(problem):
@@ -148,6 +160,6 @@ def orient(contest: Contest) -> None:
         oriented = reflected.converged & unchanged.all(axis=1)
         kept = (reflected.converged & same) | (oriented & needlessly_reversed[at])
         best[at[kept]] = reflected[kept]
-        # What the other model reached does not make this one's maximum a local one.
+        # The reversed model's higher likelihood must not mark this maximum as a local one.
         contest.highest[at[kept & ~same]] = reflected.loglike[kept & ~same]
         left[at] = needlessly_reversed[at] & ~oriented

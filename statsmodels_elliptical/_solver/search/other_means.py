@@ -1,16 +1,16 @@
 """Starts that pass the mean through subsets of the rows.
 
-A heavy-tailed likelihood has a maximum for each part of the data that the mean fits well, and
-a cluster of outliers at high leverage leaves no trace in the fit that it has captured. So the
-mean is linearised, and passed exactly through many subsets of as many rows as it has
-parameters. Each of these fits is reweighted a few times, as if the rows were independent, and
-the best are offered.
+A heavy-tailed likelihood has a maximum for each part of the data that the mean fits well. A
+cluster of outliers at high leverage can draw the fit to itself, and its residuals are then small.
+So the mean is linearised, and passed exactly through many subsets of as many rows as it has
+parameters (elemental subsets). Each of these fits is reweighted a few times, as if the rows were
+independent, and the best are offered as starts.
 
 Where rows depend on each other, that misses a row which is wild only beside the others of its
 group: the variation between the groups hides it. So the search is repeated on the residuals
-Σ⁻¹(y - μ), which compare each row with what the others predict for it. There one wild row
-spoils its whole group, and the reweighting can overrate the harm of that. Hence the fits
-without the rows of highest leverage are offered as well, if the other rows prefer them.
+Σ⁻¹(y - μ), which compare each row with what the others predict for it. One wild row makes
+these large throughout its group, so the reweighted fits can rank a good mean too low. Hence the
+fits without the rows of highest leverage are offered as well, if they suit the other rows better.
 """
 
 import itertools
@@ -55,14 +55,21 @@ _WORSE_FIT = 1.25
 
 
 class _Rows(NamedTuple):
-    """(B, N) standardised residuals, their (B, N, k) slopes, and the `side` of a censored one."""
+    """The linearised mean.
+
+    `z` holds the (B, N) standardised residuals, and `a` the (B, N, k) slopes of the mean. `side`
+    is 1 for a row that is censored on the right, -1 on the left, and 0 otherwise.
+    """
 
     z: Array
     a: Array
     side: Array
 
     def after(self, moves: Array) -> Array:
-        """Return the (B, C, N) residuals after (B, C, k) moves; 0 where a limit is passed."""
+        """Return the (B, C, N) residuals after (B, C, k) moves of the mean's parameters.
+
+        That of a censored row is 0 once the mean is beyond its limit.
+        """
         left = self.z[:, None] - moves @ self.a.swapaxes(1, 2)
         return left * (left * self.side[:, None] >= 0) if self.side.any() else left
 
@@ -72,6 +79,7 @@ def _sampled(problem: Problem, theta: Array, conditional: bool) -> tuple[_Rows, 
 
     With `conditional`, the residuals and their slopes are multiplied by Σ⁻¹.
     """
+    # The sample is small, so a few blocks (at most seven) are enough to draw it from.
     thinned = replace(problem, blocks=problem.blocks[:: max(len(problem.blocks) // 4, 1)])
     point = Evaluation(thinned, theta, 1)
     stacks, at = point.stacks, point.mean_positions
@@ -108,27 +116,32 @@ def _sampled(problem: Problem, theta: Array, conditional: bool) -> tuple[_Rows, 
 
 
 def _subsets(rows: int, size: int, count: int) -> Array:
+    """Return `count` random subsets of the rows, or all subsets if there are no more."""
     if math.comb(rows, size) <= count:
         return np.array(list(itertools.combinations(range(rows), size)))
     return np.random.default_rng(0).random((count, rows)).argsort(axis=1)[:, :size]
 
 
 def _solved(normal: Array, right: Array) -> Array:
+    """Solve normal equations of orthonormal columns, with a ridge for a singular subset."""
     return np.linalg.solve(normal + 1e-10 * np.eye(right.shape[-1]), right[..., None])[..., 0]
 
 
-def _exact_fits(rows: _Rows, tails: float) -> tuple[Array, Array]:
-    """Return no move, then one through each subset of the events; and a scale for each.
+def _exact_fits(rows: _Rows, tail_index: float) -> tuple[Array, Array]:
+    """Return (B, C, k) moves of the mean that fit subsets of the uncensored rows, and their scales.
 
-    Under t tails with `tails` - 1 = ν, the scale is set by the share ν/(ν + 1) that fits best.
+    The first move is 0. `tail_index` is ν + 1 for a t family, whose scale stays small as long as
+    a share ν/(ν + 1) of the rows fits well. So each scale is that quantile of the squared
+    residuals, or about their median if that is less.
     """
     (z, a, side), (count, total, size) = rows, rows.a.shape
     events, members = np.maximum((side == 0).sum(axis=1), size + 2), np.arange(count)
-    subsets = _subsets(total, size, max(_SUBSETS, _CAUCHY_BUDGET // total * (tails < 2.001)))
+    cauchy = tail_index < 2.001  # or heavier still
+    subsets = _subsets(total, size, max(_SUBSETS, _CAUCHY_BUDGET // total * cauchy))
     at = members[:, None, None], subsets % events[:, None, None]
     moves = _solved(a[at].swapaxes(2, 3) @ a[at], (z[at][:, :, None] @ a[at])[:, :, 0])
     moves = np.concatenate([np.zeros((count, 1, size)), moves], axis=1)
-    rank = np.clip(np.round(events * (1 - 1 / tails)).astype(int), size, (events + size) // 2)
+    rank = np.clip(np.round(events * (1 - 1 / tail_index)).astype(int), size, (events + size) // 2)
     seen = np.arange(total) < events[:, None, None]
     return moves, np.sort(np.where(seen, rows.after(moves) ** 2, np.inf))[members, :, rank] + 1e-100
 
@@ -165,7 +178,7 @@ def _trimmed_fits(family: Family, rows: _Rows, present: Array, scale: Array) -> 
     weights = _weights(family, rows.after(present)[:, 0] ** 2 / scale)
     kept, fits = np.ones(z.shape, dtype=bool), []
     for count in np.unique(np.ceil(total * np.array(_TRIMMED_SHARES))):
-        # The leverages are found again each time, since the first rows mask the next.
+        # The leverages are found again each time, since the most extreme rows mask the others.
         normal = a.swapaxes(1, 2) @ (a * kept[:, :, None])
         leverages = np.where(kept, (a * _solved(normal[:, None], a)).sum(axis=2), np.inf)
         kept = (-leverages).argsort(axis=1, kind="stable").argsort(axis=1) >= count
@@ -181,40 +194,45 @@ def _trimmed_fits(family: Family, rows: _Rows, present: Array, scale: Array) -> 
 def other_means(problem: Problem, theta: Array, depth: float, conditional: bool = False) -> Array:
     """Return (B, C, p) points with the Σ of θ, and means that are distinct and good.
 
-    Good means within `depth` of the log-likelihood at θ. Slots that are left over are NaN.
+    A mean is good if its log-likelihood is within `depth` of that at θ. Unused slots are NaN.
     With `conditional`, each row is compared with what the others of its unit predict for it.
     """
     (rows, at), family = _sampled(problem, theta, conditional), problem.family_at(theta)
     count, total = rows.z.shape
     if not 0 < len(at) < total - 1:
         return np.full((count, 1, theta.shape[1]), np.nan)
-    tails = max(float(np.min(_REMOTE * family.weight(_REMOTE, 1))), 1.0)
+    tail_index = max(float(np.min(_REMOTE * family.weight(_REMOTE, 1))), 1.0)
     a, factor = np.linalg.qr(rows.a)
     rows = rows._replace(a=a)
-    moves, scale, merit = _reweighted(family, rows, *_exact_fits(rows, tails))
+    moves, scale, loglike = _reweighted(family, rows, *_exact_fits(rows, tail_index))
     if conditional:
         trimmed, own_scale, rejects = _trimmed_fits(family, rows, moves[:, :1], scale[:, :1])
-        # These rank beside the present mean, and among themselves by their scale.
-        rank = np.where(rejects, merit[:, :1] + 1 - own_scale / scale[:, :1], -np.inf)
+        # The trimmed fits get about the present log-likelihood, and more for a smaller scale.
+        rank = np.where(rejects, loglike[:, :1] + 1 - own_scale / scale[:, :1], -np.inf)
         moves, scale = np.hstack([moves, trimmed]), np.hstack([scale, own_scale])
-        merit = np.hstack([merit, rank])
-    # The mean alone need not determine its parameters.
+        loglike = np.hstack([loglike, rank])
+    # If Σ alone identifies some parameter of the mean, the slopes are singular: offer nothing.
     determined = (factor.diagonal(0, 1, 2) ** 2 > 1e-20 * (factor**2).sum(axis=1)).all(axis=1)
-    uncertainty = np.abs(rows.side).sum(axis=1, keepdims=True) / 2  # of each censored row's merit
-    merit = np.where(
-        (merit > merit[:, :1] - depth - uncertainty) & determined[:, None], merit, -np.inf
+    # A censored row's term is only rough here, so each such row widens the margin by a half.
+    uncertainty = np.abs(rows.side).sum(axis=1, keepdims=True) / 2
+    loglike = np.where(
+        (loglike > loglike[:, :1] - depth - uncertainty) & determined[:, None], loglike, -np.inf
     )
+    # The slopes are orthonormal, so a squared move over the scale is a chi-squared statistic. Two
+    # means count as distinct if it exceeds 1 plus half its degrees of freedom.
     apart, every = (1 + len(at) / 2) * scale, np.arange(count)
-    if np.isfinite(depth):  # unless the rows are the units, the first is the present mean
+    if np.isfinite(depth):
+        # The present mean is not offered again. With independent rows it is the move 0. Otherwise
+        # it is where reweighting, which ignores their dependence, has taken that move.
         present = moves[:, :1] * (problem.n_units != total)
-        merit[~(((moves - present) ** 2).sum(axis=2) > apart)] = -np.inf
+        loglike[~(((moves - present) ** 2).sum(axis=2) > apart)] = -np.inf
     points = np.full((count, _MOST_OFFERED, theta.shape[1]), np.nan)
     for point in points.swapaxes(0, 1):
-        if not len(left := np.flatnonzero(np.isfinite(merit).any(axis=1))):
+        if not len(left := np.flatnonzero(np.isfinite(loglike).any(axis=1))):
             break
-        best = every, merit.argmax(axis=1), None
+        best = every, loglike.argmax(axis=1), None
         chosen = moves[best]
-        merit[~(((moves - chosen) ** 2).sum(axis=2) > apart)] = -np.inf
+        loglike[~(((moves - chosen) ** 2).sum(axis=2) > apart)] = -np.inf
         point[left] = theta[left]
         point[:, problem.guesses.multipliers] *= scale[best]
         point[left[:, None], at] += np.linalg.solve(factor[left], chosen[left].swapaxes(1, 2))[
@@ -227,7 +245,8 @@ def _rescaled(problem: Problem, theta: Array) -> Array:
     """Return the (B, C, p) other means, each with a Σ that suits its residuals."""
     starts, dependent = other_means(problem, theta, _DEPTH), problem.n_units < problem.n_values
     if dependent:
-        # A fit that outliers have captured often puts the variance between groups at 0.
+        # A fit that follows the outliers often puts the variance between groups at 0, and Σ⁻¹
+        # would then compare no rows. So Σ is started afresh.
         fresh = with_fresh_scale(problem, theta)
         starts = np.hstack([starts, other_means(problem, fresh, _DEPTH, conditional=True)])
     owner, slot = np.nonzero(np.isfinite(starts).all(axis=2))
@@ -237,7 +256,7 @@ def _rescaled(problem: Problem, theta: Array) -> Array:
 
 
 def _starts(contest: Contest) -> Array:
-    """Offer the other means. A curve is linearised again at each, and offers its best there."""
+    """Offer the other means. A nonlinear mean is linearised again at each, for one more start."""
     problem, starts = contest.problem, _rescaled(contest.problem, contest.best.theta)
     owner, slot = np.nonzero(np.isfinite(starts).all(axis=2))
     if not problem.guesses.nonlinear or not len(owner):

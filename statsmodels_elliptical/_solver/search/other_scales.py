@@ -1,4 +1,9 @@
-"""Starts spread over the parameters of Σ: its variances, and its correlations."""
+"""The search for other maxima over the parameters of Σ: its variances and its correlations.
+
+Starts come from the peaks along each correlation (`line_peaks.py`), and from a ladder of sizes for
+each variance (`starts/variance_ranges.py`) unless `single_peak.py` finds that needless. Each gets
+a short run (`short_runs.py`), and the runs that end somewhere new and high are offered.
+"""
 
 import numpy as np
 
@@ -25,7 +30,7 @@ _MOST_SCANNED_ROWS = 1000
 #: It must also have at most this many `Block.entries`.
 _MOST_SCANNED_ENTRIES = 100_000
 #: (B, C, p) starts, and the positions of the parameters that their short runs hold at first.
-_Departures = tuple[Array, Index]
+_StartSet = tuple[Array, Index]
 
 
 def has_other_scales(problem: Problem) -> bool:
@@ -39,6 +44,7 @@ def has_other_scales(problem: Problem) -> bool:
 def _scans_anyway(contest: Contest) -> bool:
     """Tell whether a model that is too costly for the whole search has its correlation scanned."""
     problem, settings, space = contest.problem, contest.settings, contest.problem.space
+    # A hypothesis holds more than the user has fixed, and only a replication stops if singular.
     tested = space.normals is not None and space.normals.shape[1] > len(space.fixed)
     first_fit = settings.estimator == "ml" and not (tested or settings.stops_if_singular)
     small = sum(block.entries for block in problem.blocks) <= _MOST_SCANNED_ENTRIES
@@ -59,14 +65,14 @@ def _needed(contest: Contest) -> Mask:
     return (best.converged | lines & np.isfinite(best.loglike)) & wanted
 
 
-def _along_lines(problem: Problem, theta: Array, estimator: str) -> list[_Departures]:
+def _along_lines(problem: Problem, theta: Array, estimator: str) -> list[_StartSet]:
     """Return starts at the peaks along each correlation or range that is not held."""
     lines = [line for line in problem.space.scans if not problem.space.pinned()[:, line.at].all()]
     found = peaks(problem, theta, lines, estimator) if lines else []
     return [(starts, line.at) for starts, line in zip(found, lines, strict=True)]
 
 
-def _up_ladders(ladders: Ladders, estimator: str) -> list[_Departures]:
+def _along_ladders(ladders: Ladders, estimator: str) -> list[_StartSet]:
     """Return starts whose variances run from zero to the size of the residuals."""
     problem, none = ladders.problem, ladders.start(-np.inf)
     sets = [(ladders.starts(), ladders.positions)]
@@ -80,34 +86,35 @@ def _up_ladders(ladders: Ladders, estimator: str) -> list[_Departures]:
     return sets
 
 
-def _departures(problem: Problem, contest: Contest) -> list[_Departures]:
+def _start_sets(problem: Problem, contest: Contest) -> list[_StartSet]:
     theta, axes, estimator = contest.best.theta, axes_of(problem), contest.settings.estimator
     sets = _along_lines(problem, theta, estimator)
     axes = axes if has_other_scales(contest.problem) else []
     members, axes = may_have_rivals(problem, contest, axes) if axes else (np.arange(0), axes)
     if len(members):
         ladders = Ladders(problem.select(members), theta[members], axes)
-        for found, kept in _up_ladders(ladders, estimator) if ladders.axes else ():
+        for found, kept in _along_ladders(ladders, estimator) if ladders.axes else ():
             sets.append((np.full((len(theta), *found.shape[1:]), np.nan), kept))
             sets[-1][0][members] = found
     return sets
 
 
 def _starts(contest: Contest) -> Array:
-    """Run briefly from all the departures in one batch, and offer the distinct finds."""
+    """Run briefly from all the starts in one batch, and offer the distinct, promising ends."""
     best, (count, size) = contest.best, contest.start.shape
     problem = frozen(contest.problem, best.theta)
-    if not (sets := _departures(problem, contest)):
+    if not (sets := _start_sets(problem, contest)):
         return np.empty((count, 0, size))
     kept = np.vstack([np.tile(np.isin(range(size), at), (s.shape[1], 1)) for s, at in sets])
     owner, found = run_briefly(
         problem, best, np.hstack([s for s, _ in sets]), kept, contest.settings
     )
-    hopeful = found.converged
+    promising = found.converged
     if contest.settings.maximises:
         before = np.where(best.converged, best.objective, -np.inf)[owner]
-        hopeful = found.objective > before - np.where(found.converged, CLEARLY, _UNFINISHED)
-    owner, found = owner[hopeful], found[hopeful]
+        promising = found.objective > before - np.where(found.converged, CLEARLY, _UNFINISHED)
+    owner, found = owner[promising], found[promising]
+    # Each solution is offered once. Of a member's unfinished runs, only the highest is offered.
     keys = np.column_stack([owner, np.round(found.loglike / _ALIKE) * found.converged])
     order = np.argsort(-found.objective)
     distinct = order[np.unique(keys[order], axis=0, return_index=True)[1]]

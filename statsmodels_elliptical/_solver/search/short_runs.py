@@ -1,8 +1,9 @@
 """Short runs from many starts, which look for a solution other than the one in hand.
 
-A run first holds the variances of its start and fits the other parameters to them, since a mean
-that suits other variances would send it straight back. Then all parameters are released. Nearly
-all runs head for the known solution, and are dropped as soon as a step would land close to it.
+A run first holds the variances of its start and fits the other parameters to them, since the mean
+of the known solution would pull the variances straight back to it. Then all parameters are
+released. Nearly all runs head for the known solution, and are dropped as soon as a step would land
+close to it.
 """
 
 import numpy as np
@@ -18,9 +19,6 @@ from ..local.steps import RUNNING, Run
 from ..local.variants import Adjusted
 from ..solution import Settings, Solution, Status
 from ..starts.held_start import on_levels
-
-# `benchmarks/constants/` halves and doubles the thresholds and the numbers of passes. On 120
-# unbalanced fits no maximum is lost, and the work changes by 4% at most.
 
 #: The status of a run that has come back to the known solution.
 _RETURNED = -2
@@ -76,6 +74,7 @@ class _ShortRun(Run):
         return target, model, length
 
     def _distance(self, theta: Array) -> Array:
+        """Return the squared distance from the known solution, by the larger information."""
         gap = theta - self.known.theta
         return np.maximum(
             *(inner(gap, times(K, gap)) for K in (self.known.information, self.point.K))
@@ -83,8 +82,8 @@ class _ShortRun(Run):
 
     def _verdict(self, target: Array, length: Array, floor: Array) -> Array:
         status = super()._verdict(target, length, floor)
-        # Where the likelihood is flat, other peaks are close too. So the step must also close
-        # in on the known one, and from below.
+        # Where the likelihood is flat, another peak can be within a standard error of the known
+        # one. So the step must also shorten the distance, and start from a lower objective.
         point, known = self.point, self.known
         close = self._distance(target) < _CLOSE * np.minimum(self._distance(point.theta), 1)
         close &= point.loglike + inner(point.A, point.theta - known.theta) < known.loglike
@@ -100,7 +99,7 @@ class _AdjustedShortRun(_ShortRun, Adjusted):
 def run_briefly(
     problem: Problem, known: Solution, starts: Array, kept: Mask, settings: Settings
 ) -> tuple[Array, Solution]:
-    """Run from (B, C, p) starts, each of which keeps the (C, p) `kept` at first.
+    """Run from (B, C, p) starts, at first holding the parameters marked in the (C, p) `kept`.
 
     Returns the member that each run belongs to, and where it ended, for those that did not
     come back to the `known` solution.

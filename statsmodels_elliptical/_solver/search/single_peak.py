@@ -36,7 +36,11 @@ _MANY_AXES = 3
 
 
 def _is_balanced(problem: Problem, best: Solution, axes: list[Axis]) -> Mask:
-    """Tell where a normal scoring step ends at one point from any start (Szatrowski, 1980)."""
+    """Tell where the design is balanced.
+
+    Under the normal family, one scoring step then reaches the maximum from any start (Szatrowski,
+    1980). So the steps from the solution and from far larger variances are compared.
+    """
     count = len(best.theta)
     if not kind_of(problem).elliptical or problem.guesses.nonlinear:
         return np.zeros(count, dtype=bool)
@@ -56,9 +60,10 @@ def _is_balanced(problem: Problem, best: Solution, axes: list[Axis]) -> Mask:
 
 
 def _components(problem: Problem, theta: Array, axes: list[Axis]) -> list[tuple[Array, Index]]:
-    """Split off the (B, p) part of θ that each variance, or eigenvalue of a matrix, makes.
+    """Split the variances in θ into components that can be scaled one at a time.
 
-    Each comes with the positions of that variance or matrix.
+    A component is a single variance, or one eigenvalue's term of a covariance matrix. Each is
+    returned as a (B, p) vector, with the positions of its variance or matrix.
     """
     parts, own = [], [axis.guess.at[0] for axis in axes]
     for at in problem.space.matrices:
@@ -73,7 +78,7 @@ def _components(problem: Problem, theta: Array, axes: list[Axis]) -> list[tuple[
 
 
 def _mean_gain(problem: Problem, theta: Array) -> Array:
-    """Return what refitting the mean would gain."""
+    """Return the rise in log-likelihood that one scoring step in the mean predicts."""
     point = Evaluation(problem, theta, 1)
     at = list(point.mean_positions)
     U, K = point.score()[:, at], point.information()[:, at][:, :, at]
@@ -83,9 +88,10 @@ def _mean_gain(problem: Problem, theta: Array) -> Array:
 def _falls_away(problem: Problem, best: Solution, part: Array, factors: Array) -> Mask:
     """Tell where the likelihood is far lower with less of one variance, and falls with more.
 
-    That variance's `part` of θ is multiplied by the `factors`: 0, a small one, and large ones.
-    Below the small one the distances can only grow. So all that is left to gain there is in
-    log det Σ, and in the mean if the units' relative weights change.
+    That variance's `part` of θ is multiplied by each of the `factors`: 0, a small one, and then
+    rising large ones. As the variance shrinks from the small multiple to 0, the distances u can
+    only grow. So the likelihood can recover only through log det Σ, and through refitting the mean
+    if the units' relative weights change. The fall must exceed both gains by a margin.
     """
     count, size = part.shape
     theta = (best.theta + (factors - 1)[:, None, None] * part).reshape(-1, size)
@@ -100,6 +106,7 @@ def _falls_away(problem: Problem, best: Solution, part: Array, factors: Array) -
     left = (less - none).sum(axis=1) / 2
     spare = falls[1] - np.where(np.isfinite(left), left, 0) - _DECISIVE - 2 * size
     clear = (spare > 0) & (np.diff(falls[2:], axis=0, prepend=0) > 0).all(axis=0)
+    # The units' relative weights change if their log determinants move by different amounts.
     if (clear & (np.ptp(more - less, axis=1) > 0.5)).any():
         clear &= spare > _mean_gain(problem, theta[count : 2 * count])
     return clear
@@ -108,7 +115,7 @@ def _falls_away(problem: Problem, best: Solution, part: Array, factors: Array) -
 def _may_rise_again(problem: Problem, best: Solution, axes: list[Axis], each: bool) -> Mask:
     """Tell, as (B, axes), where the likelihood may rise again on one side of a variance.
 
-    Unless `each` variance is to be judged, one that may rise again marks them all.
+    With `each`, the variances are judged separately. Otherwise one that may rise marks them all.
     """
     parts = _components(problem, best.theta, axes)
     squares = np.array([inner(part, times(best.information, part)) for part, _ in parts])
@@ -116,6 +123,7 @@ def _may_rise_again(problem: Problem, best: Solution, axes: list[Axis], each: bo
     if problem.guesses.multipliers and (squares > _FAR_FROM_ZERO**2).all():
         return may_rise
     concerned = [np.isin([axis.guess.at[0] for axis in axes], at) | (not each) for _, at in parts]
+    # A component within one standard error of 0 cannot fall steeply, so it needs no evaluation.
     for own, square in zip(concerned, squares, strict=True):
         may_rise |= own & ~(square[:, None] > 1)
     top = None if may_rise.all() else residual_sizes(problem, best.theta, axes).max(axis=1)
@@ -138,7 +146,7 @@ def _has_one_design(problem: Problem) -> bool:
 def may_have_rivals(
     problem: Problem, contest: Contest, axes: list[Axis]
 ) -> tuple[Array, list[Axis]]:
-    """Return the converged members that show neither sign, and the variances to search over."""
+    """Return the converged members that may have another maximum, and the variances to search."""
     best = contest.best
     members = np.flatnonzero(best.converged)
     if not len(members) or not all(axis.plain for axis in axes):

@@ -2,7 +2,9 @@
 
 Each breakpoint is put on every row and between every two, and the other parameters are
 fitted to it in a few steps. Where the rows are too many, those near the present solution
-are taken, with an even sample of the rest, and the search is repeated from any gain.
+are taken, with an even sample of the rest, and the search is repeated if it finds a higher
+maximum. A breakpoint is placed by giving its *switch*, such as x - k, a value in one row
+(see `local/kinks.py`).
 """
 
 import numpy as np
@@ -35,8 +37,9 @@ _MOST_OFFERED = 12
 
 
 def _places(switch: Switches, most: int) -> tuple[Array, Array]:
-    """Return (B, C) rows, and the value that the switch is to have at each.
+    """Return (B, C) places for one breakpoint: a row, and the value of the switch in that row.
 
+    A value of 0 puts the breakpoint on the row, and the other values put it midway to the next.
     The rows are `NO_SWITCH` where a member has fewer places than another.
     """
     members = np.arange(len(switch.values))[:, None]
@@ -49,6 +52,7 @@ def _places(switch: Switches, most: int) -> tuple[Array, Array]:
     beyond = np.minimum.accumulate(np.where(gaps > 0, values + gaps, np.inf)[:, ::-1], 1)[:, ::-1]
     rank, total = distinct.cumsum(axis=1), distinct.sum(axis=1, keepdims=True)
     here = rank[members, np.abs(values).argmin(axis=1)[:, None]]
+    # Half of the places are spread evenly. The others are those nearest to the present one.
     remoteness = np.where(rank % (2 * total // most + 1) == 0, 0, np.abs(rank - here))
     chosen = np.argsort(np.where(distinct, remoteness, np.inf), axis=1)[:, : min(most, total.max())]
     rows = np.where(distinct[members, chosen], order[members, chosen], NO_SWITCH)
@@ -58,7 +62,7 @@ def _places(switch: Switches, most: int) -> tuple[Array, Array]:
 
 
 def _placings(problem: Problem, theta: Array) -> tuple[Array, Array]:
-    """Return (B, C, S) switches to place and their values: one at a time, then all at once."""
+    """Return (B, C, S) rows and values that place the S breakpoints: singly, and then jointly."""
     switches, rng = each_switch(problem, theta), np.random.default_rng(0)
     singly, jointly, first = [], [], 0
     for alone, switch in zip(np.eye(len(switches), dtype=bool), switches, strict=True):
@@ -88,7 +92,10 @@ def _gain_within(problem: Problem, found: Solution, normals: Array, values: Arra
 
 
 def _fitted_at(problem: Problem, theta: Array, rows: Array, values: Array) -> tuple[Array, Array]:
-    """Give (B, S) switches their values and fit the rest; return θ and the height it may reach."""
+    """Hold the breakpoints at (B, S) places and fit the other parameters.
+
+    Returns θ, and the log-likelihood that it is predicted to reach once they are released.
+    """
     units = natural_units(Evaluation(problem, theta, 1).information())
     metric = np.where(units > 0, units, 1.0)[:, None] ** 2 * np.eye(theta.shape[1])
     for _ in range(_PLACING_STEPS):

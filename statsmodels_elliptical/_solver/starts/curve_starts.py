@@ -23,13 +23,14 @@ def _curves(problem: Problem) -> list[tuple[WrittenMean, NamedCurves]]:
 
 
 def _shared(values: Array) -> Array:
-    """Return one copy of what all members have alike, so that the grid is made once."""
+    """Return one member's values if all members have the same, so that one grid serves all."""
     return values[:1] if len(values) > 1 and (values == values[:1]).all() else values
 
 
 def _proposed(
     curves: NamedCurves, inputs: list[Array | None], columns: list[Array], y: Array, weights: Array
 ) -> dict[int, Array]:
+    """Return `curves.propose` for a batch, which is taken in parts."""
     size, parts = max(_ROWS_AT_ONCE // y.shape[2], 1), []
     for first in range(0, len(y), size):
 
@@ -46,8 +47,8 @@ def _proposed(
 def _cells(mean: WrittenMean, count: int, least: int) -> tuple[Array, Array, Array] | None:
     """Sort the rows into cells, within which every parameter has one value.
 
-    Return the (B, N) cell of each row, (B, G, M) rows of each cell, and which of those
-    are not mere repeats. There are none if some cell has fewer than `least` rows.
+    Returns the (B, N) cell of each row, the (B, G, M) rows of the G cells, and a mask that is false
+    where a small cell is padded to M rows. Returns None if a cell has fewer than `least` rows.
     """
     rng, total = np.random.default_rng(0), mean.y.shape[2]
     designs = [design for design in mean.designs if design is not None]
@@ -71,7 +72,7 @@ def _cells(mean: WrittenMean, count: int, least: int) -> tuple[Array, Array, Arr
 def _by_cell(
     mean: WrittenMean, curves: NamedCurves, inputs: list[Array | None], count: int
 ) -> dict[int, Array]:
-    """Return (B, 1, N) starts from a curve through each level of `param_formulas` alone."""
+    """Return (B, 1, N) starts from a separate curve for each level of `param_formulas`."""
     if (cells := _cells(mean, count, len(curves.unknown))) is None:
         return {}
     cell, rows, real = cells
@@ -108,8 +109,8 @@ def _pooled(
 def proposals(problem: Problem, count: int, keep: int) -> Array | None:
     """Return (B, C, p) starts, with NaN for what no curve proposes; None without curves.
 
-    Where a curve can rank its starts there are `keep` of them, and one more with
-    `param_formulas`. Otherwise there are all that it has.
+    If the mean is one curve alone, its best `keep` starts are returned, and one more with
+    `param_formulas`. If it is only part of the mean, its ranking is unreliable, so all are.
     """
     fixed, parts = dict(problem.space.fixed), []
     for mean, curves in _curves(problem):
@@ -125,7 +126,8 @@ def proposals(problem: Problem, count: int, keep: int) -> Array | None:
             found = mean.coefficients(k, values[:, :keep] if curves.alone else values)
             if k in cells:
                 found = np.concatenate([mean.coefficients(k, cells[k]), found], axis=1)
-            # Least squares on the whole mean improves on amplitudes found for a part of it.
+            # Linear parameters are left to least squares on the whole mean, unless the curve is
+            # the whole mean and has solved for them already.
             if mean.at[k][0] not in problem.guesses.linear or (curves.alone and not varies):
                 parts.append((mean.at[k], found))
     if not parts:
@@ -138,7 +140,7 @@ def proposals(problem: Problem, count: int, keep: int) -> Array | None:
 
 
 def is_guided(problem: Problem) -> bool:
-    """Tell whether named curves place every parameter whose start is to be found."""
+    """Tell whether a named curve supplies every start that the user has not given."""
     guesses = problem.guesses
     left = {at for k in guesses.searched for at in guesses.directions[:, k].nonzero()[1].tolist()}
     for rule in written_rules(problem):

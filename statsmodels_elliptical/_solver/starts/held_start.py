@@ -1,8 +1,9 @@
 """Bringing a start to the values at which some combinations of the parameters are held.
 
 The solver only ever steps along a constraint, so its start must meet it. Setting the held
-values and leaving the rest can give an invalid Σ. So the other parameters follow the held
-ones, and where even that fails, the way is made in stages with a short fit at each.
+values and leaving the rest can give an invalid Σ. So the other parameters are moved too, by their
+regression on the held ones. Where even that fails, the held values are approached in stages, with
+a short fit at each.
 """
 
 from dataclasses import replace
@@ -47,7 +48,7 @@ def _jump(problem: Problem, theta: Array) -> Array:
 
 
 def _part_way(problem: Problem, theta: Array, share: Array) -> Problem:
-    """Return the problem whose levels lie a (B,) share of the way from θ to the true ones."""
+    """Return the problem whose held values are a (B,) share of the way from θ to the goal."""
     space = problem.space
     assert space.normals is not None
     assert space.levels is not None
@@ -57,7 +58,7 @@ def _part_way(problem: Problem, theta: Array, share: Array) -> Problem:
 
 
 def on_levels(problem: Problem, start: Array) -> Array:
-    """Move (B, p) starts so that they meet what is held; NaN where no way is found."""
+    """Move (B, p) starts so that they meet the constraints; NaN where that fails."""
     if problem.space.normals is None:
         return start
     pending = np.flatnonzero(misses(problem.space, start))

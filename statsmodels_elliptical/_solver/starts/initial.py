@@ -56,7 +56,7 @@ def _least_squares(problem: Problem, theta: Array, at: Index, whitened: bool) ->
 def scale_factor(problem: Problem, theta: Array, u: Array, spent: int = 0) -> Array:
     """Return the (B, 1) factor for the overall scale, if there is one, that suits distances u.
 
-    So many degrees of freedom have been `spent` on the mean.
+    `spent` is the number of degrees of freedom that the mean has used, as REML counts them.
     """
     if not problem.guesses.multipliers:
         return np.ones((len(u), 1))
@@ -106,13 +106,14 @@ def _with_scale(problem: Problem, theta: Array, free: Array) -> Array:
         squares = point.residuals().reshape(-1, *problem.layout) ** 2
         robust = _median(squares) / _NORMAL_MEDIAN
         variances = np.where(robust > _VANISHING * variances, robust, variances)
-    if problem.layout[0] == 1:
+    if problem.layout[0] == 1:  # no variance starts below the rounding error of the response
         for block in problem.blocks:
             variances = np.maximum(variances, EPS**2 * block.peak.max(axis=2))
     variances = np.where(variances > 0, variances, 1.0) / _typical_distance(problem, theta)
     for guess in guesses.scales:
         at = positions(guess.at)
         theta[:, at] = np.where(free[:, at], guess.values(variances), theta[:, at])
+    # Where the overall scale has no rule of its own, it is set from the mean distance.
     guessed = {position for guess in guesses.scales for position in guess.at}
     if not guessed.issuperset(guesses.multipliers):
         ratios = Evaluation(problem, theta, 0).distances() / problem.dimensions()
@@ -186,6 +187,8 @@ def _drawn(guesses: Guesses, count: int) -> Array:
     """Return (B, C, p) starts, with the searched parameters at values that the data suggest."""
     rng, shape = np.random.default_rng(0), (count, len(guesses.searched))
     suggested = np.array([_suggested_values(columns) for columns in guesses.cues])
+    # The draws mix numbers of order 1 with the suggested values, each times a random factor of
+    # about 2. A quarter are negative.
     picks = suggested[:, rng.integers(suggested.shape[1], size=shape)]
     plain = 10 ** rng.normal(0, 0.8, shape)
     values = np.where(rng.random(shape) < 0.35, plain, picks * 2 ** rng.normal(0, 0.7, shape))
@@ -194,10 +197,10 @@ def _drawn(guesses: Guesses, count: int) -> Array:
 
 
 def _relocated(problem: Problem, candidates: Array, moved: Mask) -> Array:
-    """Put the `moved` parameters that shift a column among its values, in half the candidates.
+    """In half the candidates, draw each location among the values of the column that it shifts.
 
-    The other candidates are random multiples of typical values. That suits a rate or a scale, but
-    nearly always misses the location of a narrow column far from 0, such as calendar years.
+    A location is a `moved` parameter like m in x - m. Random multiples of typical values suit a
+    rate or a scale, but nearly always miss a narrow column far from 0, such as calendar years.
     """
     rng, candidates = np.random.default_rng(1), candidates.copy()
     for rule in written_rules(problem):
@@ -224,7 +227,7 @@ def searched(problem: Problem, count: int, keep: int) -> Array:
         if proposed is not None:
             slots = np.arange(candidates.shape[1])
             proposed = proposed[:, slots % proposed.shape[1]]
-            # A curve that is only part of the mean can be misled, so some draws ignore it.
+            # A curve that is only part of the mean can be misled, so every fifth draw ignores it.
             ignored = (slots % 5 == 4)[:, None] & ~np.isnan(guesses.given[:, None])
             proposed[:, :, np.isnan(guesses.given[0])] = np.nan
             candidates = np.where(np.isnan(proposed) | ignored, candidates, proposed)
@@ -246,7 +249,7 @@ def first_start(problem: Problem, count: int) -> Array:
 
 
 def _released(problem: Problem, theta: Array, linear: bool = True) -> Array:
-    """Blank the parameters that `complete` can find."""
+    """Return θ with NaN for the parameters that `complete` can find."""
     theta = theta.copy()
     if linear:
         theta[..., problem.guesses.linear] = np.nan
@@ -271,6 +274,7 @@ def scattered(problem: Problem, theta: Array, keep: int) -> Array:
     moved = problem.guesses.directions.any(axis=(0, 1))
     rng = np.random.default_rng(0)
     shape = (affordable(problem, _SCATTERED), theta.shape[1])
+    # The random factors range from about 5% to about twelvefold, as the start's error is unknown.
     spread = np.geomspace(0.05, 2.5, shape[0])[:, None]
     factors = np.exp(spread * rng.normal(size=shape) * moved)
     candidates = _relocated(problem, theta[:, None] * factors, moved)
@@ -278,7 +282,10 @@ def scattered(problem: Problem, theta: Array, keep: int) -> Array:
 
 
 def reshared(problem: Problem, theta: Array) -> Array:
-    """Return two starts: one with more of the variance in the last component, one with less."""
+    """Return two starts: one with less of the variance in the last component, and one with more.
+
+    They mend Deming regressions that fail because the first start has too flat a slope.
+    """
     fresh = np.repeat(with_fresh_scale(problem, theta)[:, None], 2, axis=1)
     variances = [guess for guess in problem.guesses.scales if guess.link == "identity"]
     for guess in variances:

@@ -35,10 +35,10 @@ _FEW_AXES = 3
 
 
 class Axis(NamedTuple):
-    """One variance.
+    """One variance, as a direction of the search.
 
-    `guess` turns a size of it into its parameters. `response` is the response in whose units it
-    is measured, if there is one.
+    `guess` converts a size of the variance to its parameters, which may be those of a scale
+    formula. `response` is the response in whose units it is measured, if there is one.
     """
 
     guess: ScaleGuess
@@ -72,9 +72,10 @@ def axes_of(problem: Problem) -> list[Axis]:
 
 
 def residual_sizes(problem: Problem, theta: Array, axes: list[Axis]) -> Array:
-    """Return the (B, axes) mean square of each one's residuals, times its reach.
+    """Return the (B, axes) largest size at which each variance can matter.
 
-    It is 0 where that is no guide.
+    That is the mean square of its response's residuals, times its `reach`. It is 0 for a variance
+    that is not in the units of a response.
     """
     sizes = MeanEvaluation(problem, theta, 0).mean_squares()
     none = np.zeros(len(sizes))
@@ -90,7 +91,7 @@ class Ladders:
     ----------
     axes : list of Axis
     low, top : ndarray
-        (B, axes): the standard error of each variance at zero, and a size that is ample.
+        (B, axes): the lowest and highest rungs. The lowest is the variance's standard error at 0.
     """
 
     def __init__(self, problem: Problem, theta: Array, axes: list[Axis]) -> None:
@@ -98,7 +99,9 @@ class Ladders:
         usual = residual_sizes(problem, theta, axes)
         found = theta[:, [axis.guess.at[0] for axis in axes]] * [axis.plain for axis in axes]
         tiny = _TINY * np.where(usual > 0, usual / [a.guess.reach for a in axes], np.abs(found))
-        low = np.column_stack([self._error(axis, tiny[:, k]) for k, axis in enumerate(axes)])
+        low = np.column_stack(
+            [self._standard_error(axis, tiny[:, k]) for k, axis in enumerate(axes)]
+        )
         # If a variance's standard error shrinks with it, Σ is singular without it. Such a
         # variance has no maximum at zero, and needs no ladder.
         kept = (np.isfinite(low) & (low > _LEAST_SPAN * tiny)).any(axis=0)
@@ -106,7 +109,7 @@ class Ladders:
         self.axes = [axis for axis, keep in zip(axes, kept, strict=True) if keep]
         self.low, self.top = low[:, kept], np.maximum(top, found)[:, kept]
 
-    def _error(self, axis: Axis, size: Array) -> Array:
+    def _standard_error(self, axis: Axis, size: Array) -> Array:
         """Return the standard error of one variance where it has a tiny size."""
         theta, at = self.theta.copy(), list(axis.guess.at)
         for matrix in self.problem.space.matrices:
@@ -120,6 +123,7 @@ class Ladders:
 
     @staticmethod
     def _slope(axis: Axis, size: Array) -> Array:
+        """Return the derivative of a variance's parameters in its size, by a difference of 1%."""
         size = np.where(size > 0, size, 1.0)
         return (axis.values(1.01 * size) - axis.values(size)) / (0.01 * size[:, None])
 
@@ -135,7 +139,7 @@ class Ladders:
         theta, sizes = self.theta.copy(), self.low * (self.top / self.low) ** heights
         theta[:, self.positions] = 0
         for axis, size, low in zip(self.axes, sizes.T, self.low.T, strict=True):
-            # A scale formula cannot be zero, and stops well below the ladder's foot.
+            # A scale formula cannot give zero, so a hundredth of the lowest rung stands for it.
             theta[:, axis.guess.at] = axis.values(np.maximum(size, low * (not axis.plain) / 100))
         return np.clip(theta, self.problem.space.lower, self.problem.space.upper)
 
