@@ -20,8 +20,6 @@ from ..starts.initial import scale_factor
 
 #: The most peaks of one line that become starts.
 _MOST_PEAKS = 5
-#: A peak is ignored if its log-likelihood is this far below the highest on its line.
-_DEPTH = 6.0
 #: A point this close to the highest counts as a peak, since a true one may lie between points.
 _FLAT = 0.01
 #: A peak is also ignored this far below the present solution. The margin is wider than `_DEPTH`,
@@ -68,8 +66,7 @@ def _highest(starts: Array, line: Array, own: Array) -> Array:
     """
     padded = np.pad(line, [(0, 0), (1, 1)], constant_values=-np.inf)
     peak = (line > padded[:, :-2]) & (line >= padded[:, 2:])
-    top = line.max(axis=1, keepdims=True)
-    peak = (peak & (line > top - _DEPTH)) | (line > top - _FLAT)
+    peak |= line > line.max(axis=1, keepdims=True) - _FLAT
     peak &= line > own - _DEPTH_BELOW_BEST
     order = np.argsort(np.where(peak, -line, np.inf), axis=1)[:, :_MOST_PEAKS]
     return np.take_along_axis(np.where(peak[:, :, None], starts, np.nan), order[:, :, None], axis=1)

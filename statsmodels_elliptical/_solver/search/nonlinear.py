@@ -29,8 +29,6 @@ _GUESS_STEPS = 100
 _FEW_GUESSES = 12
 #: The number that are climbed from if those have failed.
 _MANY_GUESSES = 128
-#: A large problem gets fewer, so that their total `Problem.footprint` is at most this.
-_MANY_BUDGET = 200_000
 
 
 def _projected(problem: Problem, start: Array, settings: Settings) -> Solution:
@@ -87,7 +85,8 @@ def _needs_many_guesses(contest: Contest) -> Mask:
 
 def _many_guesses(contest: Contest) -> Array:
     """Return guesses of lower likelihood, since those of the highest often lie on a plateau."""
-    many = max(min(_MANY_GUESSES, _MANY_BUDGET // contest.problem.footprint), _FEW_GUESSES)
+    affordable = initial.WORK_BUDGET // (_GUESS_STEPS * contest.problem.footprint)
+    many = max(min(_MANY_GUESSES, affordable), _FEW_GUESSES)
     return initial.searched(contest.problem, len(contest.start), many)[:, _FEW_GUESSES:]
 
 

@@ -19,8 +19,6 @@ from .single_peak import may_have_rivals
 
 #: A short run that did not converge is followed up if its objective is within this of the best.
 _UNFINISHED = 0.5
-#: Runs whose log-likelihoods round to the same multiple of this have found the same solution.
-_ALIKE = 0.02
 #: This search is too costly where one likelihood evaluates more rows than this, counting each
 #: node of a quadrature. That is about 400 rows with one random effect, or 60 with two.
 _MOST_NODES = 3000
@@ -115,7 +113,7 @@ def _starts(contest: Contest) -> Array:
         promising = found.objective > before - np.where(found.converged, CLEARLY, _UNFINISHED)
     owner, found = owner[promising], found[promising]
     # Each solution is offered once. Of a member's unfinished runs, only the highest is offered.
-    keys = np.column_stack([owner, np.round(found.loglike / _ALIKE) * found.converged])
+    keys = np.column_stack([owner, np.round(found.loglike / CLEARLY) * found.converged])
     order = np.argsort(-found.objective)
     distinct = order[np.unique(keys[order], axis=0, return_index=True)[1]]
     owner = owner[distinct]

@@ -1,9 +1,9 @@
 """Short runs from many starts, which look for a solution other than the one in hand.
 
-A run first holds the variances of its start and fits the other parameters to them, since the mean
-of the known solution would pull the variances straight back to it. Then all parameters are
-released. Nearly all runs head for the known solution, and are dropped as soon as a step would land
-close to it.
+A run's first step holds the variances of its start and fits the other parameters to them, since
+the mean of the known solution would pull the variances straight back to it. Then all parameters
+are released. Nearly all runs head for the known solution, and are dropped as soon as a step would
+land close to it.
 """
 
 import numpy as np
@@ -26,9 +26,7 @@ _RETURNED = -2
 #: information and by the solution's.
 _CLOSE = 0.25
 #: The variances are released when the step in the other parameters has a squared length below this.
-_SETTLED = 0.3
-#: They are released after this many passes in any case.
-_SETTLING_PASSES = 4
+_NEGLIGIBLE_STEP = 0.3
 #: A short run has converged when its step is below this many standard errors. The full solver
 #: finishes any that is worth it.
 _TOL = 3e-3
@@ -37,40 +35,34 @@ _MOST_PASSES = 40
 
 
 class _ShortRun(Run):
-    """Holds some parameters at first, and stops when it comes close to a known solution."""
+    """Holds some parameters in its first step, and stops when it comes close to a known solution."""
 
     known: Solution
     kept: Mask
-    settling: Mask
 
     def explore(self, known: Solution, kept: Mask) -> Solution:
         """Run, given each member's known solution and the (B, p) parameters to keep at first."""
-        self.known, self.kept, self.settling = known, kept, kept.any(axis=1)
+        self.known, self.kept = known, kept
         return self.finish()
 
     def _keep(self, left: Array) -> None:
         super()._keep(left)
-        self.known, self.kept = self.known[left], self.kept[left]
-        self.settling = self.settling[left]
+        self.known = self.known[left]
 
     def _propose(self) -> tuple[Array, QuadraticModel, Array]:
-        point, at = self.point, np.flatnonzero(self.settling)
-        if not len(at) or self.passes >= _SETTLING_PASSES:
-            self.settling[:] = False
+        if self.passes:
             return super()._propose()
-        space, K = self.problem.space.select(at), point.K[at]
-        G = confined(space, invert_information(K, natural_units(K) * ~self.kept[at]))
-        step = times(G, point.F[at])
-        unsettled = inner(step, point.F[at]) > _SETTLED
-        self.settling[at] = unsettled
-        trial = point.theta[at] + step / (1 + self.damping[at, None])
-        trial = project(space, trial, G, point.units[at])
-        if self.settling.all():
-            return trial, QuadraticModel(point.F, point.K), np.full(len(at), np.inf)
+        point, space = self.point, self.problem.space
+        G = confined(space, invert_information(point.K, natural_units(point.K) * ~self.kept))
+        step = times(G, point.F)
+        held = inner(step, point.F) > _NEGLIGIBLE_STEP
+        trial = project(space, point.theta + step, G, point.units)
+        # An infinite length keeps such a step from being taken for convergence.
+        if held.all():
+            return trial, QuadraticModel(point.F, point.K), np.full(len(held), np.inf)
         target, model, length = super()._propose()
-        at = at[unsettled]
-        target[at], length[at] = trial[unsettled], np.inf
-        model.F[at], model.M[at] = point.F[at], point.K[at]
+        target[held], length[held] = trial[held], np.inf
+        model.F[held], model.M[held] = point.F[held], point.K[held]
         return target, model, length
 
     def _distance(self, theta: Array) -> Array:
@@ -87,7 +79,7 @@ class _ShortRun(Run):
         point, known = self.point, self.known
         close = self._distance(target) < _CLOSE * np.minimum(self._distance(point.theta), 1)
         close &= point.loglike + inner(point.A, point.theta - known.theta) < known.loglike
-        close &= known.converged & ~self.settling
+        close &= known.converged & np.isfinite(length)
         status[close & np.isin(status, (RUNNING, Status.CONVERGED))] = _RETURNED
         return status
 

@@ -20,13 +20,11 @@ from .held_start import on_levels
 from .written_mean import WrittenMean, written_rules
 
 #: A large problem gets fewer candidates, so that their total `Problem.footprint` is at most this.
-_BUDGET = 20_000_000
+WORK_BUDGET = 20_000_000
 #: However large it is, it gets this many.
 _FEWEST = 32
 #: The number of random candidates for each parameter that has no start.
 _DRAWS = 400
-#: If a named curve is part of the mean, they are combined with at least this many of its starts.
-_PROPOSALS = 4
 #: The number of candidates that are scattered about a poor start.
 _SCATTERED = 200
 #: The median of chi-squared with one degree of freedom.
@@ -169,7 +167,7 @@ def _best(problem: Problem, candidates: Array, keep: int) -> Array:
 
 def affordable(problem: Problem, wanted: int) -> int:
     """Return how many of the `wanted` candidates a problem of this size can afford."""
-    return int(np.clip(_BUDGET // problem.footprint, _FEWEST, wanted))
+    return int(np.clip(WORK_BUDGET // problem.footprint, _FEWEST, wanted))
 
 
 def _suggested_values(columns: Array) -> Array:
@@ -215,9 +213,9 @@ def _relocated(problem: Problem, candidates: Array, moved: Mask) -> Array:
 
 def searched(problem: Problem, count: int, keep: int) -> Array:
     """Find starts for the parameters given as None: from named curves, or else at random."""
-    guesses, space, guided = problem.guesses, problem.space, is_guided(problem)
-    proposed = proposals(problem, count, keep if guided else max(keep, _PROPOSALS))
-    if proposed is not None and guided:
+    guesses, space = problem.guesses, problem.space
+    proposed = proposals(problem, count, keep)
+    if proposed is not None and is_guided(problem):
         candidates = np.where(np.isnan(proposed), guesses.given[:, None], proposed)
     else:
         candidates = _drawn(guesses, affordable(problem, _DRAWS * len(guesses.searched)))
