@@ -81,6 +81,15 @@ def test_fit_by_and_many_rows(sets, rows):
     close(formula(STICK, data, start=FOUND).fit().llf, loglike(best, rows), 1e-9)
 
 
+def test_a_narrow_peak_at_the_end_of_many_rows_is_found():
+    x = np.linspace(0, 10, 500)
+    y = 0.2 * x + np.random.default_rng(0).normal(0, 0.5, 500)
+    y[-2:] += [-1, 2.5]
+    with pytest.warns(sme.EllipticalWarning, match="too few rows on one side"):
+        fit = formula(STICK, {"x": x, "y": y}, start=SPELLINGS[1][1]).fit()
+    assert fit.llf > loglike(squares(y, x, np.maximum(x - x[-2], 0)), 500) - 1e-6
+
+
 def test_a_breakpoint_for_each_group():
     parts = [stick(3), stick(9), stick(4, 21)]
     data = pd.concat([part.assign(g=k) for k, part in enumerate(parts)])

@@ -2,8 +2,8 @@
 
 Each breakpoint is put on every row and between every two, and the other parameters are
 fitted to it in a few steps. Where the rows are too many, those near the present solution
-are taken, with an even sample of the rest, and the search is repeated if it finds a higher
-maximum. A breakpoint is placed by giving its *switch*, such as x - k, a value in one row
+and at both ends are taken, with an even sample of the rest, and the search is repeated if it finds
+a higher maximum. A breakpoint is placed by giving its *switch*, such as x - k, a value in one row
 (see `local/kinks.py`).
 """
 
@@ -52,8 +52,10 @@ def _places(switch: Switches, most: int) -> tuple[Array, Array]:
     beyond = np.minimum.accumulate(np.where(gaps > 0, values + gaps, np.inf)[:, ::-1], 1)[:, ::-1]
     rank, total = distinct.cumsum(axis=1), distinct.sum(axis=1, keepdims=True)
     here = rank[members, np.abs(values).argmin(axis=1)[:, None]]
-    # Half of the places are spread evenly. The others are those nearest to the present one.
-    remoteness = np.where(rank % (2 * total // most + 1) == 0, 0, np.abs(rank - here))
+    # Half of the places are spread evenly. The others are those nearest to the present one, or to
+    # an end of the data, where a few rows decide one slope and the peaks are narrow.
+    nearest = np.minimum(np.abs(rank - here), np.minimum(rank - 1, total - rank))
+    remoteness = np.where(rank % (2 * total // most + 1) == 0, 0, nearest)
     chosen = np.argsort(np.where(distinct, remoteness, np.inf), axis=1)[:, : min(most, total.max())]
     rows = np.where(distinct[members, chosen], order[members, chosen], NO_SWITCH)
     between = (values - beyond)[members, chosen] / 2
