@@ -27,6 +27,14 @@ def groups_with_leverage(seed):
     return pd.DataFrame({"y": y, "x": x, "arm": g % 2, "g": g})
 
 
+def regression(seed, rows, df, clustered=0.0):
+    """Return three predictors and t errors, with a share of the rows in a cluster of outliers."""
+    rng, wild = np.random.default_rng(seed), np.arange(rows) < clustered * rows
+    X = rng.normal(size=(rows, 3)) + np.outer(wild, [6, 0, 0])
+    y = np.where(wild, rng.uniform(-20, -5), X.sum(axis=1)) + rng.standard_t(df, rows)
+    return pd.DataFrame(X, columns=["u", "v", "w"]).assign(y=y)
+
+
 def _starts(data, count):
     """Return the design, the response, and the coefficients of lines through five rows each."""
     X, y = np.column_stack([np.ones(len(data)), data.x, data.arm]), data.y.to_numpy()

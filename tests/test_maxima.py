@@ -101,6 +101,14 @@ def test_an_estimated_df_finds_a_second_maximum_with_heavier_tails():
     close(fit.llf, max(maxima), 0, 1e-5)
 
 
+def test_an_estimated_df_is_not_hidden_by_a_cluster_in_a_large_sample():
+    """The cluster draws the mean to itself, and the residuals then have light tails."""
+    data = leverage_points.regression(0, 400, 4, 0.1)
+    fit = formula("y ~ u + v + w", data, family=FREE).fit()
+    assert fit.llf > stats.t.logpdf(data.y - data.u - data.v - data.w, 1.2).sum()
+    close(fit.params["u"], 1, 0, 0.3)
+
+
 def test_a_maximum_that_a_nested_model_beats_is_called_local():
     data = small(10, 1, 4, seed=58)
     with pytest.warns(sme.EllipticalWarning, match="local maximum.*fixing df"):

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._engine.kinds import kind_of
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import Problem
 from ..._families import Family
@@ -26,9 +25,9 @@ from .other_smoothness import OTHER_SMOOTHNESS
 
 __all__ = ["first_start", "highest_near", "maximise", "maximise_replicates", "maximise_under"]
 
-#: In a sample of at most this many units, an estimated shape may have a second maximum. It is
-#: sought from the shape that the family names for that purpose.
-_SMALL_SAMPLE = 200
+#: Where the likelihood is an integral, a second maximum in the shape is sought only up to this many
+#: rows.
+_MOST_INTEGRATED_ROWS = 200
 
 
 def maximise_under(family: Family, problem: Problem, theta: Array, settings: Settings) -> Solution:
@@ -39,15 +38,18 @@ def maximise_under(family: Family, problem: Problem, theta: Array, settings: Set
 
 
 def _rival_shape(problem: Problem) -> float:
-    """Return the shape η near which a small sample may have a second maximum; 0 if none."""
-    # Unless the units are elliptical, every row has its own error from the family.
-    draws = problem.n_units if kind_of(problem).elliptical else problem.n_values
-    wanted = problem.space.is_shape.any() and draws <= _SMALL_SAMPLE
+    """Return the shape η near which a second maximum is to be sought; 0 if there is none."""
+    costly = problem.blocks[0].nodes > 1 and problem.n_values > _MOST_INTEGRATED_ROWS
+    wanted = problem.space.is_shape.any() and not costly
     return (getattr(problem.family, "_eta_rival", None) or 0.0) if wanted else 0.0
 
 
 def _via_shape(contest: Contest) -> Array:
-    """Return a start at the best fit whose shape is held at `_rival_shape`."""
+    """Return a start at the best fit whose shape is held at `_rival_shape`.
+
+    Outliers that have drawn the mean to themselves look like light tails, in a sample of any size.
+    Only a fit that is forced to have heavy tails finds the mean of the other rows.
+    """
     problem, eta = contest.problem, _rival_shape(contest.problem)
     held = maximise_under(problem.family.fitted(eta), problem, contest.best.theta, contest.settings)
     return np.column_stack([held.theta, np.full(len(held.theta), eta)])[:, None]
