@@ -74,6 +74,20 @@ def test_the_slope_that_leverage_points_reverse_is_found_in_any_unit(tails, high
     assert fit.params["x"] > 0
 
 
+def test_a_mean_that_a_sample_of_the_rows_underrates_is_still_tried():
+    data = leverage_points.regression(47, 1000, 4, 0.15)
+    model = formula("y ~ u + v + w", data, family="t(2)")
+    starts = [0, 1, 1, 1, 1], [0, -2, 1, 1, 9]
+    X = np.column_stack([np.ones(1000), data[["u", "v", "w"]]])
+
+    def loss(t):
+        return -stats.t.logpdf(data.y, 2, X @ t[:4], np.abs(t[4]) ** 0.5).sum()
+
+    maxima = [-optimize.minimize(loss, start).fun for start in starts]
+    assert np.ptp(maxima) > 20
+    close(model.fit().llf, max(maxima), 0, 1e-4)
+
+
 def test_a_symmetric_sample_does_not_trap_the_fit_and_a_gross_outlier_does_not_move_it():
     y = np.array([-10.2, -10.1, -10, -9.9, -9.8, 9.8, 9.9, 10, 10.1, 10.2])
     assert abs(formula("y ~ 1", {"y": y}, family=sme.StudentT(0.5)).fit().params.iloc[0]) > 9

@@ -152,7 +152,10 @@ def _weights(family: Family, distances: Array) -> Array:
 
 
 def _reweighted(family: Family, rows: _Rows, moves: Array, scale: Array) -> tuple[Array, ...]:
-    """Take a few steps of reweighting; return the moves, scales and log-likelihoods."""
+    """Take a few steps of reweighting; return the moves, scales and log-likelihoods.
+
+    Last comes the standard error, over samples of rows, of each log-likelihood less the first.
+    """
     products, left = flatten(rows.a[..., None] * rows.a[:, :, None]), rows.after(moves)
     events = np.maximum((rows.side == 0).sum(axis=1, keepdims=True), 1)
 
@@ -164,8 +167,9 @@ def _reweighted(family: Family, rows: _Rows, moves: Array, scale: Array) -> tupl
         scale = (v * left**2).sum(axis=2) / events + 1e-100
         moves = moves + _solved((v @ products).reshape(*moves.shape, -1), (v * left) @ rows.a)
         left = rows.after(moves)
-    densities = family.log_density(distances(), 1).reshape(left.shape).sum(axis=2)
-    return moves, scale, densities - events / 2 * np.log(scale)
+    densities = family.log_density(distances(), 1).reshape(left.shape)
+    error = np.sqrt(left.shape[2]) * (densities - densities[:, :1]).std(axis=2)
+    return moves, scale, densities.sum(axis=2) - events / 2 * np.log(scale), error
 
 
 def _trimmed_fits(family: Family, rows: _Rows, present: Array, scale: Array) -> tuple[Array, ...]:
@@ -204,20 +208,23 @@ def other_means(problem: Problem, theta: Array, depth: float, conditional: bool 
     tail_index = max(float(np.min(_REMOTE * family.weight(_REMOTE, 1))), 1.0)
     a, factor = np.linalg.qr(rows.a)
     rows = rows._replace(a=a)
-    moves, scale, loglike = _reweighted(family, rows, *_exact_fits(rows, tail_index))
+    moves, scale, loglike, error = _reweighted(family, rows, *_exact_fits(rows, tail_index))
+    # A sample of the rows can misjudge a distant mean, which moves the typical row by more than
+    # the scale. Such a mean is allowed three standard errors more.
+    distant = ((moves - moves[:, :1]) ** 2).sum(axis=2) > total * scale
+    margin = depth + np.where(distant & (total < problem.n_values), 3 * error, 0)
     if conditional:
         trimmed, own_scale, rejects = _trimmed_fits(family, rows, moves[:, :1], scale[:, :1])
         # The trimmed fits get about the present log-likelihood, and more for a smaller scale.
         rank = np.where(rejects, loglike[:, :1] + 1 - own_scale / scale[:, :1], -np.inf)
         moves, scale = np.hstack([moves, trimmed]), np.hstack([scale, own_scale])
         loglike = np.hstack([loglike, rank])
+        margin = np.hstack([margin, np.full(rank.shape, depth)])
     # If Σ alone identifies some parameter of the mean, the slopes are singular: offer nothing.
     determined = (factor.diagonal(0, 1, 2) ** 2 > 1e-20 * (factor**2).sum(axis=1)).all(axis=1)
     # A censored row's term is only rough here, so each such row widens the margin by a half.
-    uncertainty = np.abs(rows.side).sum(axis=1, keepdims=True) / 2
-    loglike = np.where(
-        (loglike > loglike[:, :1] - depth - uncertainty) & determined[:, None], loglike, -np.inf
-    )
+    margin += np.abs(rows.side).sum(axis=1, keepdims=True) / 2
+    loglike = np.where((loglike > loglike[:, :1] - margin) & determined[:, None], loglike, -np.inf)
     # The slopes are orthonormal, so a squared move over the scale is a chi-squared statistic. Two
     # means count as distinct if it exceeds 1 plus half its degrees of freedom.
     apart, every = (1 + len(at) / 2) * scale, np.arange(count)
