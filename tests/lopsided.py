@@ -39,6 +39,14 @@ def groups(seed, slope=0.0, inner=0.0):
     return pd.DataFrame({"y": spread * effects + rng.normal(size=len(g)), "x": x, "g": g, "h": h})
 
 
+def elusive_slopes():
+    """Under t(3), no start with each variance either 0 or large leads to the higher maximum."""
+    y = [-0.56, 0.95, 1.49, -1.4, -0.52, 0.1, 0.23, 0.33, -0.19, -0.64, 0.52, -0.7, -0.18, 0.47]
+    y += [0.44, 0.89, 0.92, 0.7, 1.5, -1.29, 0.29, 0.28, -0.07, 0.13, 0.34, -0.32, 2.09, 2.05]
+    y += [-0.35, 1.14, 1.04, 0.3, -0.09, 0.71, 0.3, -0.38, 0.54, -2.39, -1.17, -3.62, -2.07]
+    return groups(1).assign(y=[*y, -1.47, 0.84, 0.6, 3.6, 4.21])
+
+
 def highest(y, X, matrices, restricted, scaled):
     """The highest normal log-likelihood among (C, n, n) covariances, `scaled` by a free σ²."""
     root = np.linalg.cholesky(matrices)

@@ -262,6 +262,12 @@ def test_many_precise_units_that_agree_are_found():
     assert (table.estimate[1::2] < 1e-3).sum() > 3
 
 
+def test_a_maximum_is_reached_from_variances_of_middling_size():
+    """SciPy's multivariate t gives -70.5666 at this maximum, and -70.9792 at the other."""
+    fit = formula("y ~ x + (x | g)", lopsided.elusive_slopes(), family="t(3)").fit()
+    close(fit.llf, -70.5666, 0, 1e-4)
+
+
 def test_a_singular_covariance_is_reached_in_few_steps():
     models = (formula("y ~ x + (x | g)", groups(seed, slope=1)) for seed in range(30))
     batch = Problem.join([model._prepared.problem for model in models])
