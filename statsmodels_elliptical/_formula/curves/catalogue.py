@@ -79,8 +79,6 @@ class Curve(ABC):
         The names of its arguments, in order. The last input is the curve's x axis.
     amplitudes : tuple of str
         The parameters in which it is jointly linear.
-    logged : tuple of str
-        Other parameters, which cannot change sign and so take their steps on the log scale.
     signed : str or None
         A parameter that `grid` gives as positive, but which may be negative.
     mirrored : tuple of str
@@ -92,7 +90,6 @@ class Curve(ABC):
     inputs: ClassVar[tuple[str, ...]] = ("input",)
     parameters: ClassVar[tuple[str, ...]]
     amplitudes: ClassVar[tuple[str, ...]]
-    logged: ClassVar[tuple[str, ...]] = ()
     signed: ClassVar[str | None] = None
     mirrored: ClassVar[tuple[str, ...]] = ()
     symmetric: ClassVar[bool] = True
@@ -222,7 +219,6 @@ class SSfpl(Curve):
 
     parameters = ("A", "B", "xmid", "scal")
     amplitudes = ("A", "B")
-    logged = ("scal",)
     signed = "scal"
     mirrored = ("A", "B", "scal")
 
@@ -246,7 +242,6 @@ class SSgompertz(Curve):
     inputs = ("x",)
     parameters = ("Asym", "b2", "b3")
     amplitudes = ("Asym",)
-    logged = ("b2", "b3")
 
     def value(self, f: Functions, *arguments: Any) -> Any:
         x, asymptote, b2, b3 = arguments
@@ -266,7 +261,6 @@ class SSlogis(Curve):
 
     parameters = ("Asym", "xmid", "scal")
     amplitudes = ("Asym",)
-    logged = ("scal",)
     signed = "scal"
 
     def value(self, f: Functions, *arguments: Any) -> Any:
@@ -313,7 +307,6 @@ class LL4(Curve):
     inputs = ("dose",)
     parameters: ClassVar[tuple[str, ...]] = ("slope", "lower", "upper", "ed50")
     amplitudes = ("lower", "upper")
-    logged = ("slope", "ed50", "asymmetry")
     signed = "slope"
     mirrored = ("slope", "lower", "upper")
 

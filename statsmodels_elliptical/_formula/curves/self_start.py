@@ -115,7 +115,7 @@ class SelfStart:
                     unknown[name] = (tree, at)
                 else:
                     known[name] = fold(tree, slot_reader(slots))
-            values, misfit = CurveFit(curve, along, known, y, weights).candidates(self.alone)
+            values, misfit = CurveFit(curve, along, known, y, weights).candidates()
             order = np.argsort(misfit, axis=1, kind="stable")
             if len(self._calls) > 1:  # the best for each alone need not be the best together
                 order = order[
