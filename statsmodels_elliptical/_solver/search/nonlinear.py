@@ -107,7 +107,7 @@ FROM_AFAR = (
     Proposer(
         "scattered",
         _started_poorly,
-        lambda c: initial.scattered(c.problem, c.start, 8),
+        lambda c: initial.scattered(c.problem, c.start, _FEW_GUESSES),
         _climb_from_guess,
     ),
     Proposer(

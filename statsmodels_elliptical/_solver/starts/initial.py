@@ -21,8 +21,9 @@ from .written_mean import WrittenMean, written_rules
 
 #: A large problem gets fewer candidates, so that their total `Problem.footprint` is at most this.
 WORK_BUDGET = 20_000_000
-#: However large it is, it gets this many.
-_FEWEST = 32
+#: The fewest candidates that a problem gets, however large it is. Held to this many, all of 32 hard
+#: curves with no start converge. With a quarter as many, 6 fail.
+_FEWEST_CANDIDATES = 128
 #: The number of random candidates for each parameter that has no start.
 _DRAWS = 400
 #: The number of candidates that are scattered about a poor start.
@@ -167,7 +168,7 @@ def _best(problem: Problem, candidates: Array, keep: int) -> Array:
 
 def affordable(problem: Problem, wanted: int) -> int:
     """Return how many of the `wanted` candidates a problem of this size can afford."""
-    return int(np.clip(WORK_BUDGET // problem.footprint, _FEWEST, wanted))
+    return int(np.clip(WORK_BUDGET // problem.footprint, _FEWEST_CANDIDATES, wanted))
 
 
 def _suggested_values(columns: Array) -> Array:
