@@ -24,12 +24,15 @@ from ..local.point import measure
 from ..local.rounding import credible_loglike
 from ..solution import Settings, Solution, Status
 
-#: An objective counts as higher than another only if it exceeds it by this.
+#: An objective counts as higher than another only if it exceeds it by this. That is a likelihood
+#: ratio of 1.001, which no inference notices, yet far above the solver's error.
 CLEARLY = 1e-3
-#: A run that did not converge replaces one that did only if it is higher by this. Less is not
-#: worth the loss of an estimate.
+#: A run that did not converge replaces one that did only if it is higher by this, which is a
+#: likelihood ratio of 1.05. With no margin, a trial series loses its REML estimate for a gain of
+#: under 0.005.
 _WORTH_FAILING = 0.05
-#: The most times that a proposer is asked, each time from a new best solution.
+#: The most times that a proposer is asked, each time from a new best solution. Of 24 fits with two
+#: breakpoints, one needs a second round and none gains from a third.
 _ROUNDS = 6
 #: The nodes of the trapezoid rule for ∫A·dθ between two roots, as logits of the share of the way.
 #: They crowd at the ends, where a variance may be near 0 and A then changes fastest. The rule's

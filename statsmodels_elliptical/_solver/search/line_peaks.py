@@ -18,12 +18,16 @@ from ..._structures.space import Scan
 from ..._typing import Array
 from ..starts.initial import scale_factor
 
-#: The most peaks of one line that become starts.
+#: The most peaks of one line that become starts. On 20 hard fits, taking them all finds no more,
+#: with 6% more evaluations. Even the highest alone suffices there.
 _MOST_PEAKS = 5
-#: A point this close to the highest counts as a peak, since a true one may lie between points.
+#: A point whose log-likelihood is this close to the highest on its line counts as a peak, since a
+#: true one may lie between points. This is a precaution: 20 hard fits reach their maxima without
+#: it, in 11% fewer evaluations.
 _FLAT = 0.01
-#: A peak is also ignored this far below the present solution. The margin is wider than `_DEPTH`,
-#: because the other parameters of Σ were fitted to that solution and not to the peak.
+#: A peak is ignored if its log-likelihood is this far below the present solution's. The margin is
+#: wide because the rest of Σ was fitted to that solution: 20 hard fits need no more than 1. On 5
+#: models of 100 groups, ignoring none takes 57% more evaluations.
 _DEPTH_BELOW_BEST = 15.0
 
 

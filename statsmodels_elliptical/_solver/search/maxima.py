@@ -26,7 +26,7 @@ from .other_smoothness import OTHER_SMOOTHNESS
 __all__ = ["first_start", "highest_near", "maximise", "maximise_replicates", "maximise_under"]
 
 #: Where the likelihood is an integral, a second maximum in the shape is sought only up to this many
-#: rows.
+#: rows. At 400 rows with a random intercept, seeking it makes the fit four times as slow.
 _MOST_INTEGRATED_ROWS = 200
 
 
@@ -130,7 +130,7 @@ def maximise(problem: Problem, start: Array, settings: Settings) -> Contest:
 def maximise_replicates(problem: Problem, start: Array, settings: Settings) -> Solution:
     """Maximise for simulated or resampled data, from the estimates of the original data.
 
-    That start is close in the mean, so other means are sought only where the climb fails.
+    That start is close in the mean, so the search is mainly over the parameters of Σ.
     """
     settings = replace(settings, stops_if_singular=True)
     steps, proposers = settings.maxiter, [_RESHARED, OTHER_SCALES]

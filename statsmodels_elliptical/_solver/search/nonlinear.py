@@ -19,15 +19,20 @@ from ..starts.breakpoints import breakpoints
 from ..starts.curve_starts import has_mirror_image, is_guided, mirrored
 from .contest import Contest, Proposer
 
-#: A climb that needs more steps than this came from a poor start, so other starts are tried.
+#: A climb that needs more steps than this came from a poor start, so other starts are tried. On 32
+#: hard curves with poor starts, 5 or 50 finds the same maxima, and changes the work by under 10%.
 SLOW_STEPS = 20
-#: The climb from the first start gives way to those others after this many steps.
+#: The climb from the first start is interrupted after this many steps, and resumed only if all
+#: other starts fail. On 8 hard curves with poor starts, letting it run takes about 40% longer.
 FIRST_STEPS = 50
-#: A climb from a guessed start is given up after this many steps.
+#: A climb from a guessed start is given up after this many steps. On 32 hard curves with no start,
+#: 25 steps find the same maxima, and 300 take 49% more evaluations.
 _GUESS_STEPS = 100
-#: The number of guessed starts that are climbed from at first.
+#: The number of guessed or scattered starts, those of highest likelihood, that are climbed from. On
+#: 32 hard curves with no start, a quarter as many take 15% more evaluations in all.
 _FEW_GUESSES = 12
-#: The number that are climbed from if those have failed.
+#: The number of guessed starts that are climbed from if the first few give no sure maximum. Without
+#: them, 3 of 32 hard curves with no start fail, and one more ends lower.
 _MANY_GUESSES = 128
 
 

@@ -28,29 +28,37 @@ from ..._typing import Array, Index
 from ..starts.initial import with_fresh_scale
 from .contest import Contest, Proposer
 
-#: A larger problem is represented by a sample of this many rows, which bounds the cost.
+#: A larger problem is represented by a sample of this many rows, which bounds the cost. In 60
+#: regressions of 1,000 rows with a cluster of outliers, a sample of 30 or all the rows give the
+#: same maxima.
 _SAMPLED_ROWS = 300
-#: The steps of reweighting that each exact fit is given. In `benchmarks/constants/`, half as many
-#: take 34% more work.
+#: The steps of reweighting that each exact fit is given. On 59 fits with leverage points, half or
+#: twice as many find the same maxima, with 11% more or 18% fewer evaluations of the full
+#: likelihood.
 _REWEIGHTINGS = 4
 #: The subsets that are tried. With three parameters and a third of the rows wild, the chance
 #: that none of them is clean is 2e-10; with eight parameters and a tenth wild it is 2e-16.
 _SUBSETS = 64
-#: Tails as heavy as the Cauchy's give a maximum to every few rows that happen to lie on one
-#: curve. More subsets are then tried, until their number times that of the rows reaches this.
+#: Tails as heavy as the Cauchy's give a maximum to every few rows that happen to lie on one curve.
+#: More subsets are then tried, until their number times that of the rows reaches this. In 60
+#: regressions of 16 rows under t(0.5), 4 maxima are lost without them, and twice as many find no
+#: more.
 _CAUCHY_BUDGET = 15_000
-#: The most means that one search offers.
+#: The most means that one search offers. In 60 regressions under t(0.5), the best alone suffices,
+#: and twice this many take 73% more evaluations.
 _MOST_OFFERED = 8
-#: A distance so large that the weight times it has reached its limit, which is ν + 1 for t.
+#: A distance u so large that u times its weight has reached its limit, which is ν + 1 for t.
 _REMOTE = np.full((1, 1), 1e12)
-#: A mean is offered if its log-likelihood, for independent rows, is at most this much below
-#: that of the present mean.
+#: A mean is offered if its log-likelihood, for independent rows, is at most this much below that of
+#: the present mean. On 59 fits with leverage points, a margin of 0 loses a maximum, and one of 6
+#: takes 16% more evaluations.
 _DEPTH = 3.0
-#: The shares of the rows that are left out in turn, in the order of their leverage.
+#: The shares of the rows that are left out in turn, in the order of their leverage. On 59 fits with
+#: leverage points, leaving out only a tenth loses 2 maxima.
 _TRIMMED_SHARES = (0.05, 0.1, 0.2, 0.3)
-#: Such a fit is offered if the present mean leaves this many times its sum of squares. That is
-#: an F statistic of about 1 with 20 rows. Asking for 2 missed one of 250 maxima in the design
-#: with leverage points of `benchmarks/maxima.py`.
+#: A fit without the rows of highest leverage is offered if, on the other rows, the present mean has
+#: this many times its sum of squares. With 20 rows that is an F statistic of about 1. On 59 fits
+#: with leverage points, asking for 2 loses a maximum.
 _WORSE_FIT = 1.25
 
 

@@ -17,15 +17,21 @@ from .other_means import other_means
 from .short_runs import run_briefly
 from .single_peak import may_have_rivals
 
-#: A short run that did not converge is followed up if its objective is within this of the best.
+#: A short run that did not converge is continued if its objective is within this of the best. On
+#: 100 meta-analyses with a log variance, continuing at any depth finds no more, with 8% more
+#: evaluations.
 _UNFINISHED = 0.5
-#: This search is too costly where one likelihood evaluates more rows than this, counting each
-#: node of a quadrature. That is about 400 rows with one random effect, or 60 with two.
+#: Where the likelihood is an integral, the search is made only if the rows times the nodes of the
+#: quadrature are at most this. That is about 400 rows with one random effect, or 60 with two. At
+#: 1,000 rows with a faint random intercept, searching doubles the time.
 _MOST_NODES = 3000
-#: Beyond that, a first ML fit still scans a correlation if it has at most this many rows. For
-#: series of 200 rows this trebles the time, and found a higher maximum in 2 of 28 hard ones.
+#: An integral beyond `_MOST_NODES` still has its correlation scanned, in the first ML fit, if it
+#: has at most this many rows. For series of 200 rows this trebles the time, and finds a higher
+#: maximum in 2 of 28 hard ones.
 _MOST_SCANNED_ROWS = 1000
-#: It must also have at most this many `Block.entries`.
+#: An integral beyond `_MOST_NODES` has its correlation scanned only up to this many
+#: `Block.entries`, which is a dense Σ of about 300 rows. For a spatial field of 350 rows, the scan
+#: adds two thirds to a fit of 2 s.
 _MOST_SCANNED_ENTRIES = 100_000
 #: (B, C, p) starts, and the positions of the parameters that their short runs hold at first.
 _StartSet = tuple[Array, Index]

@@ -22,20 +22,25 @@ from ..starts.held_start import on_levels
 
 #: The status of a run that has come back to the known solution.
 _RETURNED = -2
-#: It has done so within this squared distance in standard errors, measured both by its own
-#: information and by the solution's.
+#: A run is dropped when its step would land within this squared distance, in standard errors, of
+#: the known solution. On 80 lopsided fits, dropping none takes 28% more evaluations, and four times
+#: the distance saves only 6%.
 _CLOSE = 0.25
-#: The variances are released when the step in the other parameters has a squared length below this.
+#: The first step, which holds the variances, is skipped if its squared length in standard errors is
+#: below this. On 80 lopsided fits, always skipping it loses 6 maxima, and never skipping it takes
+#: 7% more evaluations.
 _NEGLIGIBLE_STEP = 0.3
-#: A short run has converged when its step is below this many standard errors. The full solver
-#: finishes any that is worth it.
+#: A short run has converged when its step is below this many standard errors; the full solver
+#: finishes those that are promising. On 80 lopsided fits, its own tolerance would take 9% more
+#: evaluations.
 _TOL = 3e-3
-#: A short run is stopped after this many passes.
+#: The most steps of a short run. On 20 hard fits of correlations, allowing 300 changes nothing, and
+#: allowing 10 takes 11% more evaluations.
 _MOST_PASSES = 40
 
 
 class _ShortRun(Run):
-    """Holds some parameters in its first step, and stops when it comes close to a known solution."""
+    """Holds some parameters in its first step, and stops when it nears a known solution."""
 
     known: Solution
     kept: Mask

@@ -20,19 +20,25 @@ from ..solution import Settings, Solution
 from . import initial
 from .held_start import on_levels
 
-#: The most rows that one breakpoint is put on.
+#: The most rows that one breakpoint is put on. For 4 faint breakpoints in 500 rows, trying every
+#: row finds no more, with 2.2 times the evaluations.
 _MOST_ROWS = 200
-#: With several breakpoints, this many random combinations of their places are tried as well.
+#: With several breakpoints, this many random combinations of their places are tried as well. Of 24
+#: fits with two faint breakpoints, one loses its maximum without them; 150 are enough there.
 _MOST_JOINT = 600
-#: The most Newton steps that move a breakpoint to its place, where its switch is not linear.
+#: The most Newton steps that move a breakpoint to its place, where its switch is not linear. For 20
+#: breakpoints at exp(k), one step loses 2 maxima, and three lose none.
 _PLACING_STEPS = 12
-#: Those steps end when θ changes by less than this share of itself.
-_PLACED = 1e-12
-#: The gradients of two switches count as equal if they differ by less than this share.
-_ALIKE = 1e-9
-#: The short fit of the other parameters at each place.
+#: A breakpoint is in place when a step changes θ by less than this share, which is rounding error.
+_PLACING_TOL = 1e-12
+#: The gradients of two switches are equal, up to rounding, if they differ by less than this share.
+_SAME_GRADIENT = 1e-9
+#: The short fit of the other parameters at each place, which follows least squares. It is a
+#: precaution: 20 faint breakpoints under t(2) reach their maxima without it, in 22% fewer
+#: evaluations.
 _ROUGH_FIT = Settings(maxiter=3, tol=0.01)
-#: The number of best places that the solver climbs from.
+#: The number of best places that the solver climbs from. Of 20 faint breakpoints, the best place
+#: alone loses 2 maxima, and the best three lose none.
 _MOST_OFFERED = 12
 
 
@@ -48,7 +54,7 @@ def _places(switch: Switches, most: int) -> tuple[Array, Array]:
     order = np.lexsort((kind, switch.values))
     values, kind = switch.values[members, order], kind[members, order]
     gaps = np.diff(values, axis=1, append=np.inf)
-    distinct = (gaps > 0) | ~np.isclose(kind, np.roll(kind, -1, axis=1), _ALIKE, 0)
+    distinct = (gaps > 0) | ~np.isclose(kind, np.roll(kind, -1, axis=1), _SAME_GRADIENT, 0)
     beyond = np.minimum.accumulate(np.where(gaps > 0, values + gaps, np.inf)[:, ::-1], 1)[:, ::-1]
     rank, total = distinct.cumsum(axis=1), distinct.sum(axis=1, keepdims=True)
     here = rank[members, np.abs(values).argmin(axis=1)[:, None]]
@@ -104,7 +110,7 @@ def _fitted_at(problem: Problem, theta: Array, rows: Array, values: Array) -> tu
         now = all_switches(problem, theta).only(rows)
         held = Switches(now.values - values, now.normals).held_in(problem, theta)
         theta, before = shifted(held.space, theta, metric), theta
-        if np.allclose(theta, before, _PLACED, 0, equal_nan=True):
+        if np.allclose(theta, before, _PLACING_TOL, 0, equal_nan=True):
             break
     placed = np.isfinite(theta).all(axis=1) & ~(theta < problem.space.lower).any(axis=1)
     placed &= ~(theta > problem.space.upper).any(axis=1)

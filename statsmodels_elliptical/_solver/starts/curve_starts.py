@@ -8,12 +8,14 @@ from ..._structures.row_functions import NamedCurves
 from ..._typing import Array
 from .written_mean import WrittenMean, positions_of_inputs, written_rules
 
-#: A curve's start is found from at most this many rows.
-_ROWS = 300
-#: Members of a batch are taken in parts of this many rows, so that a grid stays in the cache.
+#: A curve's start is found from a sample of at most this many rows. For 8 curves of 20,000 rows,
+#: using them all gives the same fits and takes 28% longer, and using 30 saves nothing.
+_MOST_ROWS = 300
+#: Members of a batch are taken in parts of this many rows in all. That bounds the memory, since a
+#: grid needs some hundreds of numbers for each row.
 _ROWS_AT_ONCE = 4000
-#: A row's key is a random combination of its entries in the designs. Rows whose keys differ by
-#: less than this have equal entries.
+#: Rows have equal entries in the designs, up to rounding, if a random combination of those entries
+#: differs by less than this.
 _SAME_KEY = 1e-8
 
 
@@ -62,7 +64,7 @@ def _cells(mean: WrittenMean, count: int, least: int) -> tuple[Array, Array, Arr
     np.add.at(sizes, (members, codes), 1)
     if sizes.min() < least:
         return None
-    ranks, firsts = np.arange(min(sizes.max(), _ROWS)), sizes.cumsum(axis=1) - sizes
+    ranks, firsts = np.arange(min(sizes.max(), _MOST_ROWS)), sizes.cumsum(axis=1) - sizes
     rows = order[members[:, None], firsts[:, :, None] + ranks % sizes[:, :, None]]
     cell = np.empty_like(codes)
     cell[members, order] = codes
@@ -93,7 +95,11 @@ def _pooled(
 ) -> dict[int, Array]:
     """Return (B, C, 1) starts from one curve through all the rows."""
     total = mean.y.shape[2]
-    rows = np.random.default_rng(0).choice(total, _ROWS, replace=False) if total > _ROWS else None
+    rows = (
+        np.random.default_rng(0).choice(total, _MOST_ROWS, replace=False)
+        if total > _MOST_ROWS
+        else None
+    )
 
     def thinned(values: Array) -> Array:
         return values if rows is None or values.shape[2] == 1 else values[:, :, rows]

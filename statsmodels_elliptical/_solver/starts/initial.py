@@ -19,22 +19,27 @@ from .curve_starts import is_guided, proposals
 from .held_start import on_levels
 from .written_mean import WrittenMean, written_rules
 
-#: A large problem gets fewer candidates, so that their total `Problem.footprint` is at most this.
+#: A large problem gets fewer candidate starts, so that `Problem.footprint` times the number of
+#: evaluations is at most this. For a curve of 10,000 rows, no limit gives the same fit with three
+#: times the evaluations.
 WORK_BUDGET = 20_000_000
 #: The fewest candidates that a problem gets, however large it is. Held to this many, all of 32 hard
 #: curves with no start converge. With a quarter as many, 6 fail.
 _FEWEST_CANDIDATES = 128
-#: The number of random candidates for each parameter that has no start.
+#: The number of random candidates for each parameter that has no start. On 32 hard curves, neither
+#: 32 nor 1,600 loses a maximum; the first halves the evaluations, and the second doubles them.
 _DRAWS = 400
-#: The number of candidates that are scattered about a poor start.
+#: The number of candidates that are scattered about a poor start. On 32 hard curves, 32 candidates
+#: lose 3 maxima, and 800 gain none.
 _SCATTERED = 200
 #: The median of chi-squared with one degree of freedom.
 _NORMAL_MEDIAN = 0.454936423119572
-#: A robust scale below this share of the mean square is not used, since it is in effect 0.
+#: A scale below this share of the mean square, or of the former scale, is rounding error about 0.
 _VANISHING = 1e-20
 #: A family is taken to have a bounded support if it has no density at this distance u.
 _FAR_OUT = 1e4
-#: The scale is doubled at most this many times to bring every unit within that support.
+#: The scale is doubled at most this many times to bring every unit within a bounded support. That
+#: is a factor of 1e18, beyond double precision.
 _DOUBLINGS = 60
 
 

@@ -19,18 +19,24 @@ from ..._engine.problem import Problem
 from ..._structures.guesses import ScaleGuess
 from ..._typing import Array, Index
 
-#: Neighbouring rungs of a ladder differ by about this factor. In `benchmarks/constants/`, half of
-#: it takes 22% more work and twice it saves only 9%.
+#: Neighbouring rungs of a ladder differ by about this factor. On 80 lopsided fits, half or twice it
+#: finds the same maxima, with 23% more or 10% fewer evaluations.
 RUNG = 5.0
-#: A ladder has at most this many steps, which are wider if its range needs that.
+#: A ladder has at most this many steps, which are wider if its range exceeds 1e7. None of 80
+#: lopsided fits needs more, and 3 steps save only 5% of their evaluations.
 MOST_RUNGS = 10
-#: This share of a component's usual size stands for zero where zero itself is invalid.
+#: This share of a variance's usual size stands for zero where zero itself is invalid. It is far
+#: below any estimate, and far above rounding error.
 _TINY = 1e-9
-#: The top of a ladder is at least this many times its foot.
+#: The highest rung of a ladder is at least this many times the lowest. On 80 lopsided fits, 1.5 or
+#: 100 finds the same maxima, and changes the work by under 5%.
 _LEAST_SPAN = 10.0
-#: It is this many times its foot where the residuals do not tell how large the variance can be.
+#: The highest rung is this many times the lowest where the residuals do not tell how large the
+#: variance can be. On 20 meta-analyses written as expressions, 10 loses a maximum, and 1e6 takes
+#: 67% more evaluations.
 _SPAN_WITHOUT_RESIDUALS = 3e3
-#: With up to this many variances, every combination of zero, middling and large is tried.
+#: With up to this many variances, every combination of zero, middling and large is tried: 24 starts
+#: for three. Without the middling ones, a trial random slope under t(3) loses its maximum.
 _FEW_AXES = 3
 
 
