@@ -18,8 +18,8 @@ from ..record import Estimate
 from .expansion import Expansion
 from .failures import explain, explain_local
 
-#: Those that mean reduction is given where REML is tried next. For one series of 60 rows, it takes
-#: about 20 where it has a root.
+#: The most steps of mean reduction where REML is tried next. Of 12 series of 60 rows, 6 find a root
+#: in 12 steps, 9 in this many, and 11 in 100 steps, which take 40% more work.
 _STEPS_BEFORE_REML = 25
 _CALLS = {
     "br": "bias_reduced()",

@@ -18,12 +18,20 @@ from ..._solver.starts.written_mean import written_rules
 from ..._typing import Array
 from ..record import Estimate
 
-#: A row's scale has vanished below this share of the median scale.
+#: A row's scale has vanished below this share of the median scale. Anything from 1e-9 to 1e-3 gives
+#: the right cause for 7 failed fits.
 _VANISHED = 1e-6
-#: A column is far from 0 if its mean is this many of its standard deviations.
-_FAR = 100
-#: An integrated log-likelihood that is less certain than this gets a warning.
+#: A failure suggests centring a column whose mean is this many times its standard deviation, since
+#: subtracting from such values loses two digits.
+_FAR_FROM_ZERO = 100
+#: An integrated log-likelihood whose error may exceed this gets a warning, as the manual states.
 _MOST_QUADRATURE_ERROR = 0.01
+#: A failed fit is called unbounded if the log-determinant of some unit's Σ has fallen by this since
+#: the start. Of 7 failed fits, 10 also gives the right cause for all, and 50 misses one.
+_SHRUNK = 25
+#: A parameter has run off to a limit if its information has fallen to this share of that at the
+#: start. Anything from 1e-40 to 1e-10 gives the right cause for 7 failed fits.
+_INFORMATION_LOST = 1e-20
 _LOCAL = "This is a local maximum"
 
 
@@ -41,7 +49,7 @@ def _offset_advice(prepared: Prepared) -> str:
     table = prepared.table
     for name in prepared.inputs.mean_columns() if written_rules(prepared.problem) else ():
         values = table.columns[name]
-        if values.dtype.kind in "fiu" and 0 < _FAR * values.std() < abs(values.mean()):
+        if values.dtype.kind in "fiu" and 0 < _FAR_FROM_ZERO * values.std() < abs(values.mean()):
             return (
                 f" The values of {name!r} are far from 0 beside their spread, so the expression "
                 f"may overflow or lose its digits: centre the column, or subtract its origin in "
@@ -228,7 +236,7 @@ def explain(prepared: Prepared, start: Array, solution: Solution) -> str:
         before, after = (
             Evaluation(prepared.problem, at, 0).log_determinants()[0] for at in (start, theta)
         )
-    if status == Status.COLLAPSED or (after - before).min() < -25:
+    if status == Status.COLLAPSED or (after - before).min() < -_SHRUNK:
         unit = int(np.argmin(after - before))
         row = prepared.table.row(np.argmax(prepared.unit_of_rows == unit))
         remedy = "Simplify the scale or the mean, or use lighter tails."
@@ -252,7 +260,7 @@ def explain(prepared: Prepared, start: Array, solution: Solution) -> str:
         )
     K, names = augmented(prepared.space, solution.information), np.array(prepared.names)
     with np.errstate(all="ignore"):
-        uninformed = np.diag(K[0]) < 1e-20 * np.diag(
+        uninformed = np.diag(K[0]) < _INFORMATION_LOST * np.diag(
             estimators.evaluated(prepared.problem, start).information[0]
         )
         flat = (

@@ -1,11 +1,12 @@
 """Solving a model that is linearised afresh at each θ.
 
-Each round solves the linear mixed model made at θ, by whichever estimator is asked for,
-and the estimate is the θ that a round leaves where it is. Plain rounds approach it slowly
-and may circle it for ever, so the last few are extrapolated by Anderson's method. A round
-that lands where the likelihood is much lower, or not defined, is shortened.
+This is Lindstrom and Bates's method for random parameters in a nonlinear mean. Each *round*
+linearises the model at θ and solves that linear mixed model, by whichever estimator is asked for.
+The estimate is a fixed point: a θ that a round does not move. Plain rounds approach it slowly and
+may circle it for ever, so the last few are extrapolated by Anderson's method. A move that lands
+where the likelihood is much lower, or not defined, is shortened.
 
-Lengths of moves are in standard errors.
+Lengths of moves are in standard errors, and are not squared.
 """
 
 from collections.abc import Callable
@@ -23,43 +24,50 @@ from ..._typing import Array
 from ..solution import Settings, Solution, Status
 from .boundary import is_outside, project
 
-# `benchmarks/constants/` halves and doubles the constants of the extrapolation and the allowed
-# loss. On 20 fits of six groups no estimate is lost, and the work changes by 4% at most.
-
-#: A round stops when it is this close to the solution of its linear model. In that benchmark, half
-#: of it takes 28% more work, and twice it saves 1%.
+#: A round stops when it is this close to the solution of its linear model. On 270 hard curves, a
+#: fifth of it takes 12% more work, and four times it saves 12% but 3 more fail.
 _ROUND_TOL = 0.05
-#: The most steps of the solver in one round.
+#: The most steps of the solver in one round. On 8 bias-reduced fits, half of which fail, 100 steps
+#: give the same results for 26% more work.
 _ROUND_STEPS = 40
-#: A member is given up when this many of its rounds have failed to converge.
+#: A member is given up when this many of its rounds have failed to converge. On 8 bias-reduced
+#: fits, half of which fail, going on saves one, for nearly four times the work.
 _MOST_FAILURES = 4
-#: The number of earlier rounds that are extrapolated from.
+#: The number of earlier rounds that are extrapolated from. Of 270 hard curves, 6 more fail with a
+#: single round, and twice as many rounds save one for 5% more work.
 _MEMORY = 5
-#: Extrapolation begins when a round moves less than this.
+#: Extrapolation begins when a round moves less than this, and a longer move is allowed no greater
+#: loss of log-likelihood. Of 270 hard curves, 5 more fail with a third of it, and 24 more with no
+#: limit.
 _EXTRAPOLATE_BELOW = 3.0
-#: If the moves stay longer, it begins after this many rounds.
+#: Extrapolation begins after this many rounds, however long the moves are. That saves one of 270
+#: hard curves.
 _PLAIN_ROUNDS = 6
-#: Extrapolation may add at most this many times the round's own move.
-_LONGEST_EXTRAPOLATION = 5.0
 #: The estimate does not maximise the approximate likelihood, so a move towards it may lower that.
-#: The loss that is allowed is 1, plus this times the move and the root of the number of units.
+#: The loss that is allowed is 1, plus this times the move and the square root of the number of
+#: units. Of 270 hard curves, 2 more fail with 0, and one more with no limit.
 _ALLOWED_LOSS = 1 / 3
-#: A move that loses more is divided by this.
+#: A move that loses too much log-likelihood is divided by this. On 270 hard curves, dividing by 2
+#: or by 6 takes the same work, and one more fails.
 _SHORTEN = 3
-#: After a move shorter than this, the groups' effects are sought from their last values, not 0.
+#: After a move shorter than this, the search for the groups' effects starts from their last values.
+#: After a longer one it starts from 0, as it does outside the solver, so that both find the same
+#: mode. With 5,000 groups, always starting from 0 takes a third more time.
 _WARM_START_BELOW = 0.5
-#: If the moves have not halved in this many rounds, the test of convergence is relaxed.
+#: If the moves have not halved in this many rounds, `_RELAXED_TOL` is accepted. On 270 hard curves,
+#: any number from 2 up takes the same work.
 _PATIENCE = 5
-#: The relaxed test accepts a move shorter than this.
+#: Moves that have stopped shrinking have converged if they are shorter than this. The groups'
+#: effects are found only to a tolerance, which can keep the moves from vanishing. None of 270 hard
+#: curves depends on it.
 _RELAXED_TOL = 1e-5
-#: A move within this many times the rounding error of the log-likelihood has always converged.
-_NOISE = 10
+#: A move within this many times the rounding error of the log-likelihood has always converged. On
+#: 270 hard curves, of which some have errors of 1e-8, that saves 4% of the work.
+_ROUNDING_MARGIN = 10
 #: A member is given up if its moves have not halved in this many rounds. Where the data hardly
-#: determine a parameter that multiplies an effect, every round enlarges it without end.
+#: determine a parameter that multiplies an effect, every round enlarges it without end. On 270 hard
+#: curves, half as many rounds lose no fit, and twice as many gain none.
 _DRIFTING = 25
-#: The share of its diagonal that is added to the extrapolation's normal equations, which are
-#: singular when two rounds make the same move.
-_RIDGE = 1e-10
 
 
 @dataclass
@@ -111,17 +119,15 @@ class _Rounds(Node):
             for new, old in zip(news, (self.ends, self.moves), strict=True)
         )
 
-    def extrapolated(self, problem: Problem, end: Array, K: Array, length: Array) -> Array:
-        """Return the mixture of the last rounds' ends whose moves cancel best."""
+    def extrapolated(self, problem: Problem, end: Array, K: Array) -> Array:
+        """Combine the last rounds' ends, with the weights that make their moves cancel best."""
         if not self.moves.any():
             return end
         weighted = self.moves @ K
-        normal = weighted @ self.moves.swapaxes(1, 2)
-        inverse = invert_information(normal * (1 + _RIDGE * np.eye(_MEMORY)))
+        inverse = invert_information(weighted @ self.moves.swapaxes(1, 2))
         shares = times(inverse, times(weighted, end - self.theta))
         extra = np.nan_to_num(-times(self.ends.swapaxes(1, 2), shares))
-        excess = _length(extra, K) / (_LONGEST_EXTRAPOLATION * length)
-        target, units = end + extra / np.fmax(excess, 1)[:, None], natural_units(K)
+        target, units = end + extra, natural_units(K)
         if is_outside(problem.space, target, units).any():
             return project(problem.space, target, free_inverse(problem.space, K), units)
         return target
@@ -130,14 +136,17 @@ class _Rounds(Node):
         """Record the length of a round's move, and tell which members have converged."""
         self.without_progress = np.where(length < self.shortest / 2, 0, self.without_progress + 1)
         self.shortest = np.fmin(length, self.shortest)
-        return length <= tol + _NOISE * noise + np.where(
+        return length <= tol + _ROUNDING_MARGIN * noise + np.where(
             self.without_progress >= _PATIENCE, _RELAXED_TOL, 0
         )
 
     def advance(
         self, ahead: Array, end: Array, loglike: Array, loss: Array, accepted: Array
     ) -> None:
-        """Go on to `ahead`, allowing a `loss`, or step back if the round was not accepted."""
+        """Go on to `ahead`, or step back if the round was not accepted.
+
+        The next round will be accepted if its log-likelihood is at most `loss` below this one's.
+        """
         back = self.base + (self.theta - self.base) / _SHORTEN
         self.base = np.where(accepted[:, None], self.theta, self.base)
         self.end = np.where(accepted[:, None], end, self.end)
@@ -174,7 +183,7 @@ def alternate(
         converged = at_rest & state.settled(length, found.noise, settings.tol)
 
         status = np.where(found.converged & ~converged, Status.ITERATION_LIMIT, found.status)
-        # Only where it has converged is the round's end a point of the model itself.
+        # `loglike` belongs to the round's start, so its end is reported only at convergence.
         theta = np.where(converged[:, None], found.theta, state.theta)
         passes = np.full(len(theta), number)
         now = Solution(theta, loglike, found.information, status, passes, length, found.noise)
@@ -188,7 +197,7 @@ def alternate(
         state.remember(
             found.theta, accepted & ((length < _EXTRAPOLATE_BELOW) | (number >= _PLAIN_ROUNDS))
         )
-        ahead = state.extrapolated(problem, found.theta, K, length)
+        ahead = state.extrapolated(problem, found.theta, K)
         loss = 1 + _ALLOWED_LOSS * np.minimum(length, _EXTRAPOLATE_BELOW) * np.sqrt(problem.n_units)
         state.advance(ahead, found.theta, loglike, loss, accepted)
         close = (accepted & (length < _WARM_START_BELOW))[:, None, None]

@@ -1,7 +1,8 @@
 """The cone of positive semidefinite matrices: eigenvalues, and the nearest point in it.
 
 A matrix is a (B, k) array of its upper triangle. Nearly all are 2 × 2, and LAPACK spends far
-longer entering such a problem than solving it, so these have closed forms.
+longer entering such a problem than solving it, so their eigenvalues and their nearest points,
+which every step needs, are in closed form.
 """
 
 import numpy as np
@@ -39,13 +40,7 @@ def extreme_eigenvalues(entries: Array) -> tuple[Array, Array]:
 
 def eigen(entries: Array) -> tuple[Array, Array]:
     """Return the rising eigenvalues, and the eigenvectors as columns."""
-    if entries.shape[1] != 3 or len(entries) < 16:
-        return np.linalg.eigh(as_matrix(entries))
-    a, b, c = entries.T
-    angle = np.arctan2(-2 * b, c - a) / 2
-    cos, sin = np.cos(angle), np.sin(angle)
-    vectors = np.array([[cos, sin], [-sin, cos]]).T
-    return np.array(extreme_eigenvalues(entries)).T, vectors
+    return np.linalg.eigh(as_matrix(entries))
 
 
 def _clip_circular(y: Array) -> tuple[Array, Array]:

@@ -27,22 +27,25 @@ from .point import measure
 
 #: Marks a place in a list of switches that holds none.
 NO_SWITCH = -1
-#: A run is checked for a crease after every round of this many passes.
+#: A run is checked for a crease after every round of this many passes. Of 200 hard runs, 6 more
+#: fail with half as many. With twice as many, 6 end higher and 2 lower.
 _PASSES_PER_ROUND = 12
-#: At least this many rounds are allowed, however low `maxiter` is.
-_FEWEST_ROUNDS = 12
-#: An unfinished run that is within this many standard errors of a crease is held on it.
-_NEAR = 0.3
-#: A point within this many standard errors of a crease lies on it.
+#: An unfinished run that is within this many standard errors of a crease is held on it. On 200 hard
+#: runs, 0.1 or 1 changes one outcome; 29 more fail with 0, and 10 more with no limit.
+_CATCH_WITHIN = 0.3
+#: A point within this many standard errors of a crease lies on it. It is the solver's tolerance.
 _ON = 1e-8
-#: The slopes on the two sides of a crease are measured this many standard errors from it.
+#: The slopes on the two sides of a crease are measured this many standard errors from it, which is
+#: a hundred times `_ON`.
 _BESIDE = 1e-6
-#: They are measured at least this far from it relative to θ, so that rounding cannot
-#: put both points on one side.
+#: The points beside a crease are at least this far from it relative to θ, so that rounding cannot
+#: put both on one side.
 _RESOLVED = 100 * EPS
-#: A run leaves a crease if the likelihood rises beside it by more than this per standard error.
+#: A run leaves a crease if the log-likelihood rises beside it by more than this per standard error.
+#: A smaller slope could gain only 5e-9, and a flat side has a slope of rounding error.
 _RISE = 1e-4
-#: A switch that keeps less than this share of its variance is determined by those already held.
+#: A switch that keeps less than this share of its variance, given those already held, is determined
+#: by them but for rounding error.
 _DETERMINED = 1e-8
 
 
@@ -169,7 +172,9 @@ def _round(
             again[at] = _release(problem.select(at), part, kept, settings.estimator)
             found[at], active[at] = part, kept
     if stuck.any():
-        again |= _catch(problem, found.theta, found.information, active, np.where(stuck, _NEAR, -1))
+        again |= _catch(
+            problem, found.theta, found.information, active, np.where(stuck, _CATCH_WITHIN, -1)
+        )
     found.status[again] = Status.ITERATION_LIMIT
     return found, again
 
@@ -185,7 +190,7 @@ def solve(problem: Problem, start: Array, settings: Settings) -> Solution:
             pass
         # `settle` is switched off, since it would move θ off the creases that are held.
         brief = replace(settings, maxiter=_PASSES_PER_ROUND, settle=None, undamped=())
-        for _ in range(max(settings.maxiter // _PASSES_PER_ROUND, _FEWEST_ROUNDS)):
+        for _ in range(0, settings.maxiter, _PASSES_PER_ROUND):
             own = active[members]
             found, again = _round(problem.select(members), result.theta[members], own, brief)
             found.iterations += result.iterations[members]

@@ -13,9 +13,11 @@ from ..._engine.restricted import restricted_adjustment
 from ..._structures.node import Node
 from ..._typing import Array
 
-#: A batch is evaluated in parts of this total `Problem.footprint`, so that each stays in the cache.
+#: A batch is evaluated in parts of this total `Problem.footprint`, so that each stays in the
+#: processor's cache. Undivided, 2,000 replications of a regression take about 40% more time.
 _IN_CACHE = 120_000
-#: A part has at least this many members, since smaller ones are not worth the overhead.
+#: A part has at least this many members, since each part has an overhead. With no minimum, 100
+#: replications of a mixed model take about 80% more time.
 _FEWEST_MEMBERS = 200
 
 

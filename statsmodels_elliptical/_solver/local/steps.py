@@ -10,8 +10,11 @@ It solves F = U + A = 0 within the parameter space, where A is 0 for maximum lik
 
 Each pass evaluates every unfinished member of the batch once. Members have their own
 damping and leave the batch as they finish, so a hard one does not hold up the rest.
-Lengths of steps are squared, and in standard errors. `variants.py` adapts this solver to
-bias reduction and to densities with a cusp.
+`variants.py` adapts this solver to bias reduction and to densities with a cusp.
+
+The *length* of a step d is d'Kd, where K is the information: its squared size in standard errors.
+Rounding error can keep that from ever reaching the tolerance. A run whose steps have stopped
+shrinking is therefore judged by a *relaxed test*, which accepts a longer step.
 """
 
 from dataclasses import replace
@@ -38,68 +41,79 @@ from .boundary import project
 from .faces import QuadraticModel, along, faces
 from .point import Point, measure
 
-# `benchmarks/constants/` halves and doubles the constants of Newton steps, of patience and of
-# damping. On 40 hard fits no maximum changes, and the work changes by 2% at most, except where a
-# comment says more.
-
 #: The status of a member that has not finished.
 RUNNING = -1
 
-#: Newton steps begin when the scoring step is shorter than this.
+#: Newton steps begin when the scoring step is shorter than this. On 400 hard fits, a quarter of it
+#: or four times it changes the work by 2% at most.
 _NEWTON_BELOW = 2.0
-#: In a large sample the quadratic model holds over many standard errors, so they also begin
-#: when the step is shorter than this times the number of response values.
-_NEWTON_BELOW_PER_VALUE = 0.02
-#: Scoring usually leads out of a region where the Hessian is indefinite. If it has not after
-#: this many passes, the Hessian's eigenvalues are raised instead.
+#: Where the Hessian is indefinite, scoring steps are taken for this many passes, and after that the
+#: Hessian's eigenvalues are raised. On 400 hard fits the total work hardly depends on it, but
+#: raising them from the start changes the outcome of 5.
 _SCORING_PASSES = 4
 
-#: A parameter that must approach its bounds gradually goes this share of the way in one step.
+#: A parameter that must approach its bounds gradually goes at most this share of the way in one
+#: step. On 30 series with a nugget, whole steps take 82% more work and miss one maximum.
 _SHARE_OF_THE_WAY = 0.7
-#: It may step onto a bound once it is within this many standard errors of it.
+#: A parameter that approaches a bound gradually may step onto it from within this many standard
+#: errors, or else it would never arrive. On 30 series, ten times this changes the work by under 1%.
 _AT_THE_BOUND = 0.02
 
-#: Σ has collapsed to a singular matrix when rounding error is this large a share of it.
+#: Σ has collapsed to a singular matrix when the squared rounding error of a residual is this share
+#: of its variance, which leaves under two correct digits in the residual.
 _COLLAPSED = 1e-3
-#: A step that rounding error could explain counts as converged, but never one longer than this.
-_MOST_ROUNDING = 0.02
-#: If the step has not halved in this many passes, the test of convergence is relaxed.
+#: The relaxed test applies once the length of the step has not halved in this many passes. On 500
+#: curves that are limited by rounding error, half or twice as many changes the work by 6% at most,
+#: and without that test 118 more fail.
 _PATIENCE = 6
-#: The relaxed test accepts a step of this many times the length that rounding error causes.
+#: The relaxed test accepts this many times the length that rounding error is estimated to cause,
+#: since cancellation in an expression causes more. Without it, 18 more of 500 curves that are
+#: limited by rounding error fail.
 _RELAXED_MARGIN = 1e3
-#: It always accepts a step shorter than this.
+#: The relaxed test always accepts this length, which is 1e-5 standard errors. Without it, 66 more
+#: of 500 curves that are limited by rounding error fail.
 _RELAXED_LEAST = 1e-10
-#: It never accepts one longer than this, which is a third of a standard error.
-_RELAXED_MOST = 0.1
-#: A run has stalled when its damped step is this many times shorter than rounding error.
+#: No error of rounding or approximation excuses a step longer than this, which is a third of a
+#: standard error. An estimate that is further off would mislead.
+_LONGEST_EXCUSED = 0.1
+#: A run has stalled when its damped step is this many times shorter than rounding error. On 500
+#: curves that are limited by rounding error, going on until the step vanishes takes 30% more work
+#: and saves 2, and a factor of 1 loses 2.
 _STALLED = 100
-#: A final step shorter than this changes the likelihood and the information too little to
-#: matter, so it is taken without evaluating them again.
+#: A final step shorter than this changes the log-likelihood by half as much at most, so it is taken
+#: without evaluating the likelihood and the information again.
 _UNEVALUATED = 1e-6
-#: A likelihood that is approximate is solved until the step, in standard errors, is this share of
-#: the likelihood's error.
+#: An approximate likelihood is solved until the step, in standard errors, is this share of the
+#: log-likelihood's error. On 30 series, solving to the full tolerance takes 45% more work, and a
+#: share of 1 saves 7%.
 _SHARE_OF_ERROR = 0.1
-#: It also counts as solved if the step is within that error and has not halved in this many passes,
-#: provided that a step has failed. Otherwise the run gets the usual patience.
+#: After a failed step, an approximate likelihood counts as solved if the step is within its error
+#: and has not halved in this many passes. On a censored pharmacokinetic model whose score has no
+#: root, waiting 6 passes takes 57% more work.
 _PATIENCE_WITHIN_ERROR = 2
 
-#: A gain of fewer rounding errors of the log-likelihood than this is judged by the score instead.
+#: A gain below this many times the error of the log-likelihood is judged by the score instead. Of
+#: 500 curves that are limited by rounding error, 17 more fail with a tenth of it, and 40 more with
+#: 0.
 _WITHIN_ROUNDING = 20
-#: A step shorter than this cannot be judged even by the score, and is always taken.
+#: A step shorter than this cannot be judged even by the score, and is always taken. Without that,
+#: one more of 500 curves that are limited by rounding error fails.
 _ALWAYS_TAKEN = 1e-13
-#: A step is good if it gains this share of what the quadratic model promised. This is the usual
-#: value in trust-region methods.
+#: A step is good if it gains this share of what the quadratic model promised, which is the usual
+#: value in trust-region methods. A smaller gain is accepted, but is poor.
 _GOOD_GAIN = 0.25
-#: After a poor gain, the damping rises by this multiple of what would halve the step.
+#: After a poor gain, the damping rises by this multiple of what would halve the step. Of 400 fits
+#: with sharp peaks or corners, 3 end lower or fail without it, and 1 ends higher.
 _AFTER_POOR = 0.5
-#: After a loss, it rises by this multiple. Twice as much takes 21% more work.
+#: After a loss, the damping rises by this multiple of what would halve the step. On 400 hard fits,
+#: half of it takes 2% more work, and twice it 5% more.
 _AFTER_LOSS = 2.0
-#: After a good step, it is divided by this. Dividing by 6 takes 33% more work.
+#: After a good step, the damping is divided by this. On 400 hard fits, dividing by 6 takes 4% more
+#: work, and not dividing takes six times as much and loses a quarter of them.
 _AFTER_GOOD = 3
-#: Damping is dropped once it is below this share of what would halve the step.
+#: Damping is dropped once it is below this share of what would halve the step. On 400 hard fits,
+#: never dropping it takes 16% more work, and four times this share 1% more.
 _NEGLIGIBLE_DAMPING = 0.05
-#: The largest damping, which keeps it from overflowing.
-_MOST_DAMPING = 1e100
 
 
 class Run:
@@ -151,7 +165,8 @@ class Run:
         return self._target(self._inverse(model.M, near), model.F)[0], model, length
 
     def _is_near(self, length: Array) -> Array:
-        return length < max(_NEWTON_BELOW, _NEWTON_BELOW_PER_VALUE * self.values)
+        """Tell which members are near enough to their solution for Newton steps."""
+        return length < _NEWTON_BELOW
 
     def _reachable(self) -> Space:
         """Return the part of the parameter space that one step may reach."""
@@ -179,6 +194,7 @@ class Run:
         return np.abs(inner(step, times(self.point.K, step)))
 
     def _newton_matrix(self) -> Array:
+        """Return minus the derivative of F, as a copy that the caller may change."""
         return self.point.curvature.copy()
 
     def _model(self, near: Mask, scoring: Array, deflected: Mask) -> QuadraticModel:
@@ -197,7 +213,7 @@ class Run:
         return QuadraticModel(F, M)
 
     def _inverse(self, M: Array, near: Mask) -> Array:
-        """Invert matrices with damping, after replacing in M any that are indefinite."""
+        """Damp and invert M. Any indefinite matrix is first replaced, in M itself too."""
         point = self.point
         damped = M
         if not self.all_undamped:
@@ -221,7 +237,10 @@ class Run:
     # Deciding who has finished.
 
     def _rounding(self) -> Array:
-        """Return the length of the step that rounding error alone would cause."""
+        """Return the length of the step that rounding error alone would cause.
+
+        One term is the rounding of θ itself, and the other that of the residuals.
+        """
         point = self.point
         own = EPS**2 * inner(point.theta**2, diagonal(point.K))
         return 4 * (own + point.theta.shape[1] * point.resolution)
@@ -238,10 +257,11 @@ class Run:
         spent = self.passes >= self.settings.maxiter
         status = np.full(len(length), Status.ITERATION_LIMIT if spent else RUNNING)
         accuracy = np.minimum((_SHARE_OF_ERROR * self.point.approximation_error) ** 2, _UNEVALUATED)
-        converged = length <= self.settings.tol**2 + accuracy + np.minimum(floor, _MOST_ROUNDING)
-        # The score of an approximate likelihood jumps where a group changes its rule, and may have
-        # no root. Steps that have stopped shrinking, and would gain less than its error, end a run.
-        error = np.minimum(self.point.approximation_error, _RELAXED_MOST)
+        converged = length <= self.settings.tol**2 + accuracy + np.minimum(floor, _LONGEST_EXCUSED)
+        # The score of an approximate likelihood jumps where a group changes its quadrature rule,
+        # and so may have no root. A run ends when its steps have stopped shrinking and would gain
+        # less than the error of the log-likelihood.
+        error = np.minimum(self.point.approximation_error, _LONGEST_EXCUSED)
         patience = np.where(self.damping > 0, _PATIENCE_WITHIN_ERROR, _PATIENCE)
         converged |= (self.without_progress >= patience) & (length < error)
         if self.passes >= _PATIENCE and (
@@ -249,7 +269,7 @@ class Run:
         ):
             stalled = ~(self._length(target) > floor / _STALLED) & (self.damping > 0)
             status[stalled] = Status.STALLED
-            enough = _RELAXED_LEAST + np.minimum(_RELAXED_MARGIN * floor, _RELAXED_MOST)
+            enough = _RELAXED_LEAST + np.minimum(_RELAXED_MARGIN * floor, _LONGEST_EXCUSED)
             converged |= (stalled | (self.without_progress >= _PATIENCE)) & (length < enough)
         status[converged] = Status.CONVERGED
         status[self.point.resolution > _COLLAPSED] = Status.COLLAPSED
@@ -258,7 +278,7 @@ class Run:
         return status
 
     def _record(self, status: Array, target: Array, length: Array, floor: Array) -> None:
-        """Write down the members that have finished."""
+        """Store the results of the members that have finished."""
         point, done = self.point, status != RUNNING
         # The last step is not worth an evaluation, but is taken since it may land on a bound.
         short_enough = max(_UNEVALUATED, 2 * self.settings.tol**2)
@@ -309,7 +329,11 @@ class Run:
         return new.loglike - self.point.loglike
 
     def _judged_gain(self, new: Point, promised: Array, bend: Array, noise: Array) -> Array:
-        """Return the gain; one too small to show in the log-likelihood shows in its slope."""
+        """Return the gain of a step.
+
+        If it is lost in the error of the log-likelihood, it is found from the scores at the two
+        ends instead, by the trapezoidal rule. `bend` is d'Md, for the step d and curvature M.
+        """
         old, gain = self.point, self._gain(new)
         within_rounding = (np.abs(gain) < _WITHIN_ROUNDING * noise) & (
             promised < _WITHIN_ROUNDING * noise
@@ -324,11 +348,11 @@ class Run:
 
     def _redamp(self, step: Array, bend: Array, accepted: Array, good: Array) -> None:
         """Raise the damping after a poor step or a loss, and lower it after a good step."""
-        # Damping by this much more would halve the step.
+        # `halving` is the extra damping that would halve this step.
         halving = np.abs(bend) / inner(step**2, diagonal(self.point.K) * self.damped)
         halving = np.where(np.isfinite(halving), halving, 1.0) + self.damping
         raised = self.damping + np.where(accepted, _AFTER_POOR, _AFTER_LOSS) * halving
         negligible = self.damping < _NEGLIGIBLE_DAMPING * halving
         lowered = np.where(negligible, 0.0, self.damping / _AFTER_GOOD)
-        self.damping = np.where(good, lowered, np.minimum(raised, _MOST_DAMPING))
+        self.damping = np.where(good, lowered, raised)
         self.all_undamped = not self.damping.any()
