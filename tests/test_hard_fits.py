@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_elliptical as sme
 
+from . import lopsided
 from .support import CURVE, assay, bcg, close, formula, jaw, line, load, ragged, same_fit, sleep
 
 T4 = sme.StudentT(4)
@@ -160,6 +161,12 @@ def test_a_variance_of_zero():
     with pytest.raises(ValueError, match="boundary"):
         fit.wald_test(np.eye(4)[2])
     assert fit.conf_int(method="profile").loc[name, 0] == 0
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 25])
+def test_steps_along_the_boundary_leave_a_variance_at_exactly_zero(seed):
+    fit = formula("y ~ x + (1 | g/h)", lopsided.groups(seed)).fit()
+    assert (fit.params.iloc[3], fit.at_boundary) == (0, True)
 
 
 def test_a_reduced_estimate_can_be_interior_where_ml_is_not():
