@@ -20,8 +20,8 @@ from .boundary import active_normals, boundary_curvature
 from .point import Point
 
 #: This share of the slope across a face is kept, so that the step crosses the face slightly and its
-#: projection ends exactly on it. Without it, 13 of 73 fits with a variance of 0 end just inside and
-#: are not reported as on the boundary. A share of 0.01 takes 8% more work.
+#: projection ends exactly on it. Without it, about a fifth of 73 fits with a variance of 0 end just
+#: inside, and are not reported as on the boundary. A share of 0.01 takes 8% more work.
 _SLOPE_KEPT = 1e-4
 
 
