@@ -23,11 +23,11 @@ from ..starts.initial import scale_factor
 _MOST_PEAKS = 5
 #: A point whose log-likelihood is this close to the highest on its line counts as a peak, since a
 #: true one may lie between points. This is a precaution: 20 hard fits reach their maxima without
-#: it, in 11% fewer evaluations.
+#: it, in 12% fewer evaluations.
 _FLAT = 0.01
 #: A peak is ignored if its log-likelihood is this far below the present solution's. The margin is
 #: wide because the rest of Σ was fitted to that solution: 20 hard fits need no more than 1. On 5
-#: models of 100 groups, ignoring none takes 57% more evaluations.
+#: models of 100 groups, ignoring none takes 50% more evaluations.
 _DEPTH_BELOW_BEST = 15.0
 
 

@@ -34,8 +34,8 @@ _NEGLIGIBLE_STEP = 0.3
 #: finishes those that are promising. On 80 lopsided fits, its own tolerance would take 9% more
 #: evaluations.
 _TOL = 3e-3
-#: The most steps of a short run. On 20 hard fits of correlations, allowing 300 changes nothing, and
-#: allowing 10 takes 11% more evaluations.
+#: The most steps of a short run. On 20 hard fits of correlations, allowing 10 or 300 finds the same
+#: maxima with about the same work.
 _MOST_PASSES = 40
 
 
