@@ -85,6 +85,17 @@ def test_quadrature_reproduces_closed_forms(q):
     close(sme.ContaminatedNormal(0.1, 9).distance_sf(u, q), mixture, 1e-8, 1e-15)
 
 
+@pytest.mark.parametrize("q", [2, 10, 300])
+def test_one_coordinate_of_pearson_ii_has_its_beta_law(q):
+    """The generator (1 - u)³ in q dimensions is (1 - x²)^(3 + (q - 1)/2) in one."""
+    law, family = stats.beta(0.5, 4 + (q - 1) / 2), sme.PearsonII(3)
+    x = np.sqrt(law.isf([1, 0.999, 0.98, 0.9, 0.5, 0.05, 1e-4, 1e-9]))
+    close(2 * family.sf(x, q), law.sf(x**2), 1e-6)
+    close(stats.beta.sf(family.distance_isf([1e-4, 1e-12], q), q / 2, 4), [1e-4, 1e-12], 1e-6)
+    close(family.quantile(0.49, q), -x[2], 1e-5)
+    close(family.sf(np.array([-np.inf, 2, np.inf, np.nan]), q), [1, 0, 0, np.nan])
+
+
 @pytest.mark.parametrize(
     ("family", "law"),
     [

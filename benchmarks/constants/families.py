@@ -73,7 +73,7 @@ def _variances() -> list[float]:
 
 
 def _coordinate_tails() -> np.ndarray:
-    """Return the errors of a coordinate's tail, found by integrating over an angle."""
+    """Return the errors of a coordinate's tail, found by integrating over the distance."""
     x, found = np.array([0.01, 0.1, 1, 3, 5]), []
     for df, q in product((1, 4, np.inf), (2, 5, 100)):
         family = sme.StudentT(df)
@@ -182,7 +182,7 @@ TRIALS = [
     Trial(
         "Relative errors in the probability of their quantiles, down to 1e-9",
         _radial_errors(_quantiles),
-        of(_RADIAL, _NEGLIGIBLE=(25.0,), _PARTS=(1, 100), _NEWTON_STEPS=(2, 3, 8)),
+        of(_RADIAL, _NEGLIGIBLE=(25.0,), _LAST_MISS=(1e-2, 1e-10)),
         errors,
         _POINTS,
     ),
@@ -190,7 +190,7 @@ TRIALS = [
     Trial(
         "Tails of one coordinate",
         _coordinate_tails,
-        of("_families.family", _ANGLE_RULE=legendre(48, 192)),
+        of("_families.family", _TANH_SINH_GRID=[np.linspace(-3, 3, 16)]),
         errors,
         _NO_COST,
     ),

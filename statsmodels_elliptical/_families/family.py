@@ -7,14 +7,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import special
 from scipy.optimize import brentq
 
 from .._typing import Array, Dimension, Mask
 from .radial import RadialLaw
 
-#: The rule over the angle that gives one coordinate's tail from that of the distance. For normal
-#: and t laws it is right to 0.0013 in probability, and half as many nodes leave 0.0036.
-_ANGLE_RULE = np.polynomial.legendre.leggauss(96)
+#: The grid of the rule that gives one coordinate's tail from that of the distance. For normal and t
+#: laws in up to 100 dimensions the tail is right to 1e-7, and half as many points leave 2e-4.
+_TANH_SINH_GRID = np.linspace(-3, 3, 31)
 #: A conditional density is integrated at these t, where x is sinh(t) tenths of a typical
 #: coordinate. For t laws, its quantiles are right to 7e-5, and to 3e-4 with twice the spacing.
 _QUANTILE_GRID = np.linspace(0, 20, 2001)
@@ -222,16 +223,16 @@ class Family(ABC):
         """Return P(|Z| > x) for one coordinate Z of a spherical vector."""
         if q == 1 or self.closed_under_marginals:
             return self.distance_sf(x**2, 1)
-        # Z = sqrt(u) sin(angle), and the angle has density cos**(q - 2). Beyond 10/sqrt(q) that is
-        # about exp(-50) or less.
-        nodes, weights = _ANGLE_RULE
-        angle = (nodes + 1) / 2 * min(np.pi / 2, 10 / np.sqrt(q))
-        mass = weights * np.cos(angle) ** (q - 2)
-        terms = (
-            share * self.distance_sf((x / sine) ** 2, q)
-            for share, sine in zip(mass / mass.sum(), np.sin(angle), strict=True)
-        )
-        return sum(terms, np.zeros(np.shape(x)))
+        # Z² is u times an independent Beta(1/2, (q - 1)/2). So the tail of that beta law at x²/u is
+        # averaged over the quantiles of u beyond x², by the tanh-sinh rule, which suits both ends.
+        beyond, logits = self.distance_sf(x**2, q), np.pi * np.sinh(_TANH_SINH_GRID)
+        weights = np.cosh(_TANH_SINH_GRID) * special.expit(logits) * special.expit(-logits)
+        mean = np.zeros(np.shape(beyond))
+        for share, weight in zip(special.expit(logits), weights / weights.sum(), strict=True):
+            with np.errstate(all="ignore"):
+                ratio = np.nan_to_num(x**2 / self.distance_isf(share * beyond, q))
+            mean += weight * special.betainc((q - 1) / 2, 0.5, 1 - ratio.clip(0, 1))
+        return beyond * mean
 
     def sf(self, x: float | Array, q: Dimension = 1) -> Array:
         """Return the survival function of one standardised coordinate of a unit."""

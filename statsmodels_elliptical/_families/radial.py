@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gammaln
 
-from .._typing import Array
+from .._typing import EPS, Array
 
 #: The rule on each panel. On 24 laws with closed forms, the moments are right to 3e-13. Since
 #: panels are split as needed, 4 or 16 nodes do as well.
@@ -39,12 +39,12 @@ _UNSETTLED = 1e-6
 #: The mean is called infinite unless the log of its integrand falls this far within the scan. That
 #: gives up on a tail like that of t(2.05). At 5, the mean for t(2.02) would be wrong by 0.25%.
 _MEAN_DECAY = 20
-#: No panel holds more than one part in so many of the mass, which gives the quantiles a good first
-#: guess. With no such limit, their largest error on 24 laws is twice as large.
-_PARTS = 200
-#: Newton's steps for a quantile. On 24 laws, tail probabilities from 0.999 to 1e-9 are then met to
-#: 2e-5 of themselves. Three steps leave 3e-4, and two leave 0.13.
-_NEWTON_STEPS = 4
+#: The search for a quantile ends with a Newton step from a point that misses its probability by
+#: less than this share of the smaller tail. On 24 laws, probabilities down to 1e-9 are then met to
+#: 1e-8 of themselves, and a share of 0.01 leaves 1e-5.
+_LAST_MISS = 1e-6
+#: The most steps of that search, which are enough for bisection alone to reach rounding error.
+_MOST_QUANTILE_STEPS = 60
 
 
 class RadialLaw:
@@ -116,7 +116,7 @@ class RadialLaw:
             halves += self._panels(self._integrands, middle, high)
             error = np.abs(self._panels(self._integrands, low, high) - halves)
             error /= np.abs(halves).sum(axis=1, keepdims=True)
-            split = (error > _TOLERANCE).any(axis=0) | (halves[0] > halves[0].sum() / _PARTS)
+            split = (error > _TOLERANCE).any(axis=0)
             if not split.any() or len(edges) > 2 * len(_SCAN):
                 break
             edges = np.sort(np.concatenate([edges, middle[split]]))
@@ -144,14 +144,26 @@ class RadialLaw:
             return self._sf_of_log(np.log(u))
 
     def isf(self, probability: Array) -> Array:
-        """Return the u that is exceeded with this probability."""
-        with np.errstate(all="ignore"):
-            upper = np.searchsorted(-self._above, -probability)
-            upper = np.clip(upper, 1, len(self._edges) - 1)
-            s = np.interp(-probability, -self._above, self._edges)
-            for _ in range(_NEWTON_STEPS):
-                # The steps solve for log S, since S itself may fall by many orders within a panel.
-                sf = self._sf_of_log(s)
-                step = np.log(sf / probability) * sf * self._mass / self._density(s)
-                s = np.clip(s + np.nan_to_num(step), self._edges[upper - 1], self._edges[upper])
-        return np.exp(s)
+        """Return the u that is exceeded with this probability.
+
+        Newton's method solves for log S, since S itself may fall by many orders within a panel. A
+        step that leaves its bracket, as happens near the end of a bounded support, is replaced by
+        bisection.
+        """
+        wanted = np.ravel(probability)
+        upper = np.clip(np.searchsorted(-self._above, -wanted), 1, len(self._edges) - 1)
+        low, high = self._edges[upper - 1], self._edges[upper]
+        s = np.interp(-wanted, -self._above, self._edges)
+        at = np.flatnonzero((wanted > 0) & (wanted < 1))
+        for _ in range(_MOST_QUANTILE_STEPS):
+            with np.errstate(all="ignore"):
+                sf = self._sf_of_log(s[at])
+                miss = np.log(sf / wanted[at])
+                newton = s[at] + miss * sf * self._mass / self._density(s[at])
+            low[at], high[at] = np.where(miss > 0, [s[at], high[at]], [low[at], s[at]])
+            within = (low[at] <= newton) & (newton <= high[at])
+            s[at] = np.where(within, newton, (low[at] + high[at]) / 2)
+            close = np.abs(miss) < _LAST_MISS * (1 - wanted[at]) + EPS
+            if not len(at := at[~(within & close)]):
+                break
+        return np.exp(s).reshape(np.shape(probability))
