@@ -184,6 +184,16 @@ def test_the_ed50_of_half_a_curve_has_no_upper_limit():
     close(ratio(powers / (powers + lower ** np.geomspace(0.2, 20, 400)[:, None])), 3.8415, 1e-3)
 
 
+def test_a_steep_profile_is_not_taken_for_a_jump():
+    """The standard error is 1,900, and the root climbs from 0.9 to 2.7 within one unit."""
+    y = [102.012, 98.462, 105.516, 94.678, 95.283, 96.047, 88.486, 88.463, 86.947, 71.511, 70.141]
+    y, dose = np.array([*y, 70.435]), np.repeat([0, 0.1, 0.3, 1], 3)
+    fit = half_curve(y)
+    shapes = 1 / (1 + (dose / fit.derive("ed50")["lower"]) ** np.geomspace(0.5, 2, 400)[:, None])
+    left = 1 - max(np.corrcoef(shape, y)[0, 1] ** 2 for shape in shapes)
+    close(12 * np.log(left * y.var() / fit.params["sigma2"]), 3.8415, 1e-3)
+
+
 @pytest.mark.slow
 def test_a_level_profile_that_ends_suddenly_is_not_called_flat():
     """A step anywhere between the doses 0.3 and 1 fits well, and one below 0.3 does not.

@@ -22,8 +22,6 @@ _INSIDE = 1e-6
 EXACT = 1e-5
 #: It also ends when the bracket is this narrow, relative to its distance from the estimate.
 _NARROW = 1e-7
-#: Where the root jumps within the bracket, this width is enough.
-_AT_JUMP = 1e-3
 #: A search has failed after this many trials.
 _MOST_TRIALS = 80
 #: It has also failed once this many of its held fits have, since each of those is slow.
@@ -115,7 +113,7 @@ class _Search:
         width, jumps = self.high - self.low, self.root_beyond - self.root_within > _JUMP
         if inside and (at >= self.room - 2 * _INSIDE or (remote and self._is_level())):
             self.found = np.inf
-        elif width < (_AT_JUMP if jumps else _NARROW) * (1 + self.low):
+        elif width < _NARROW * (1 + self.low):
             self.found = self.low
         elif self.turns > _MOST_TRIALS or self.failures > _MOST_FAILURES:
             self.found = self.high if width < _NARROW_ENOUGH else np.nan
