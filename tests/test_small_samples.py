@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from scipy import optimize, stats
 
 import statsmodels_elliptical as sme
+from statsmodels_elliptical._inference.likelihood.bracketing import _Search
 
 from .support import assay, close, formula, line, load
 
@@ -192,6 +193,21 @@ def test_a_steep_profile_is_not_taken_for_a_jump():
     shapes = 1 / (1 + (dose / fit.derive("ed50")["lower"]) ** np.geomspace(0.5, 2, 400)[:, None])
     left = 1 - max(np.corrcoef(shape, y)[0, 1] ** 2 for shape in shapes)
     close(12 * np.log(left * y.var() / fit.params["sigma2"]), 3.8415, 1e-3)
+
+
+def searched(root):
+    """The limit that the search finds, given a root as a function of the distance."""
+    search = _Search(np.inf, 1e-5)
+    search.aim(1.96)
+    while search.found is None:
+        search.update(found := root(search.trial), converged=np.isfinite(found))
+    return search.found
+
+
+def test_two_close_trials_with_one_root_do_not_make_the_search_leap_over_its_limit():
+    """Fits on a ridge have such errors, and a slope that passes 0 is not rejected again."""
+    profile = [0, 0.97, 1, 1.1, 2, 2.5], [0, 1.95, 1.95, 2.95, 2.95, 0]
+    close(searched(lambda distance: np.interp(distance, *profile)), 1.001, 1e-5)
 
 
 @pytest.mark.slow

@@ -147,9 +147,11 @@ class _Search:
             ceiling = self.failed if again else (self.low + self.failed) / 2
             self.trial = guess if self.low < guess < ceiling else ceiling
         elif np.isinf(self.high):
-            self.trial = min(
-                guess if guess > self.low else np.inf, 3 * self.low, self.room - _INSIDE
-            )
+            if not guess > self.low:
+                # The profile is flat, or two close trials differ only by the error of their fits.
+                # In the second case a long step could pass over all the values that are rejected.
+                guess = self.low + 3 * (abs(self.low - self.before[0]) or self.low)
+            self.trial = min(guess, 3 * self.low, self.room - _INSIDE)
         elif self.low < guess < self.high and self.turns % 5:
             self.trial = guess
         else:
