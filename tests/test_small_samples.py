@@ -210,6 +210,17 @@ def test_two_close_trials_with_one_root_do_not_make_the_search_leap_over_its_lim
     close(searched(lambda distance: np.interp(distance, *profile)), 1.001, 1e-5)
 
 
+def test_a_fit_that_leapt_to_a_lower_maximum_is_repeated_from_nearer():
+    fitted = [0.0]
+
+    def root(distance):
+        leapt = distance > max(fitted) + 1
+        fitted.append(0.0 if leapt else distance)
+        return distance / 2 + 5 * leapt
+
+    close(searched(root), 3.92, 1e-5)
+
+
 @pytest.mark.slow
 def test_a_level_profile_that_ends_suddenly_is_not_called_flat():
     """A step anywhere between the doses 0.3 and 1 fits well, and one below 0.3 does not.

@@ -1,4 +1,10 @@
-"""Finding the value of a quantity at which a signed root reaches a goal, many at a time."""
+"""Finding confidence limits: the values of a quantity at which its signed root reaches a goal.
+
+Each trial value costs a *held fit*, which maximises the likelihood with the quantity held there.
+The root is usually near a straight line, and a few secant steps find the limit. In a small
+nonlinear model it can instead level off or jump, and held fits can fail or run off along a ridge.
+So each search also keeps a bracket. The held fits of all searches are solved as one batch.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,44 +19,74 @@ from ..._typing import Array
 from .constrained import Targets
 from .profile_axes import axis_for
 
-#: A profile is followed this many standard errors out before it is called flat.
+#: A profile is followed this many standard errors out before it is called flat. Of 496 limits of
+#: half dose-response curves, 1e7 changes none, and 1e3 makes one wrong.
 _FAR = 1e5
-#: It is evaluated this many standard errors inside an edge of the parameter space, because on the
-#: edge a matrix has no room to move.
+#: At an edge of the parameter space, a profile is evaluated this many standard errors inside,
+#: because a variance of exactly 0 leaves its covariances no room to move. Of 872 limits in models
+#: with small variances, 0 changes none and 0.01 changes three.
 _INSIDE = 1e-6
-#: A search ends when the signed root is this near its goal.
+#: A search ends when the signed root is this near its goal. A tolerance of 1e-3 saves only 7% of
+#: the evaluations in models with small variances.
 EXACT = 1e-5
-#: It also ends when the bracket is this narrow, relative to its distance from the estimate.
+#: The tolerance in the signed root where the root or its goal is approximate, as in calibration. In
+#: 300 small fits the last secant step then leaves an error of at most 0.007, and `EXACT` takes 29%
+#: more evaluations. With 0.1, errors reach 0.1.
+NEAR_GOAL = 0.03
+#: A search ends when its bracket is this narrow, as a share of 1 plus its distance in standard
+#: errors. These can be huge, so 1e-3 makes 4 of 496 limits of half dose-response curves wrong.
 _NARROW = 1e-7
-#: A search has failed after this many trials.
+#: A search has failed after this many trials. Of 496 limits of half dose-response curves, 40 trials
+#: change none and 20 change three.
 _MOST_TRIALS = 80
-#: It has also failed once this many of its held fits have, since each of those is slow.
+#: A search has failed once more than this many of its held fits have, since each failure is slow.
+#: Of 496 limits of half dose-response curves, none needs more, and allowing 6 loses three.
 _MOST_FAILURES = 12
 #: A search that has failed still returns the outer end of its bracket, if that is narrower than
-#: this many standard errors.
+#: this many standard errors. For an ED50 whose profile ends suddenly at 0.3, this gives 0.298 where
+#: there would be no limit.
 _NARROW_ENOUGH = 0.05
 #: A flat profile can end suddenly, as where a curve has become a step and the step reaches a dose.
-#: Such an end is believed within this many standard errors. Further out it is rounding error.
+#: Such an end is believed within this many standard errors, and is taken for rounding error further
+#: out. Never believing it makes 13 of 496 limits of half dose-response curves wrong.
 _FURTHEST_FAILURE = 8
 #: Held fits take this many steps at a time, since most that need more are running off along a
-#: ridge.
+#: ridge. On half dose-response curves, taking all steps at once costs 71% more evaluations, and
+#: taking 10 loses 13 of 496 limits.
 _STEPS = 20
-#: They stop when those steps raise the log-likelihood by less than this.
+#: A held fit is on a ridge, and stops, when `_STEPS` steps raise its log-likelihood by less than
+#: this. On half dose-response curves, never stopping trebles the evaluations and loses 67 of 496
+#: limits, and 0.01 moves three.
 _ON_RIDGE = 1e-4
-#: A fit that stops so has reached the height of the ridge if its root is within this of the goal.
-#: Otherwise it has failed.
+#: An unfinished held fit whose root is this far short of the goal is not continued. One that stops
+#: on a ridge counts as converged unless its root is this far beyond the goal. Of 496 limits of half
+#: dose-response curves, 0 loses 67, and no bound moves four.
 _NEAR_LIMIT = 0.3
 #: A trial far from the last one can land on a lower maximum. That is suspected if the root changes
-#: by more than this within the bracket.
+#: by more than this within the bracket. Of 496 limits of half dose-response curves, 0.1 changes
+#: none, and never suspecting it makes one wrong.
 _JUMP = 0.3
-#: The fit beyond such a jump is repeated from a nearer start, whenever the bracket has become this
-#: many times narrower.
+#: Where the root jumps, the fit beyond the jump is repeated from a nearer start whenever the
+#: bracket has become this many times narrower. On half dose-response curves, 2 and 20 give the same
+#: limits with 1% more evaluations.
 _CLOSER = 5
 #: The last secant step is taken without a fit, unless it is more than this share of the way to the
-#: estimate or to the edge.
+#: estimate or to the edge. No step in 300 small fits is that long, and omitting the step makes the
+#: error in the root 13 times as large.
 _LONGEST_LAST_STEP = 0.2
-#: The held fit at a limit is not the highest there if a search raises its log-likelihood by this.
-_BEATEN = 1e-5
+#: A log-likelihood that exceeds a maximum by this belongs to a higher one. Of 872 limits in models
+#: with small variances, three change when higher maxima are sought, with any value from 1e-5 to
+#: 0.01.
+HIGHER = 1e-4
+#: Until a limit is bracketed, each trial is at most this many times as far out as the last. On half
+#: dose-response curves, 2 and 10 give the same limits, and change the evaluations by 2% at most.
+_GROWTH = 3
+#: Within a bracket, one trial in this many bisects it, in case secants close in from one side only.
+#: On half dose-response curves this costs nothing, and changes one of 496 limits.
+_BISECT_EVERY = 5
+#: A held fit that failed is tried again, from a nearer start, in one trial of this many. Never
+#: trying again loses one of 496 limits of half dose-response curves, and moves two others.
+_RETRY_EVERY = 3
 
 #: Returns a signed root for targets that are held at (M,) values.
 Statistic = Callable[[Targets, Solution, Array], Array]
@@ -59,7 +95,8 @@ Statistic = Callable[[Targets, Solution, Array], Array]
 class _Search:
     """One limit being bracketed, in standard errors from the estimate.
 
-    The statistic is 0 at the estimate and nearly linear, so secants find the limit fast.
+    The root is 0 at the estimate, and is taken to be positive on this side of it. `room` is the
+    distance to the edge of the parameter space, and `trial` is the distance to be tried next.
     """
 
     def __init__(self, room: float, tolerance: float) -> None:
@@ -70,12 +107,13 @@ class _Search:
         self.found: float | None = None
 
     def aim(self, critical: float) -> bool:
-        """Set the root to reach; return whether it is sought from where the last search ended."""
+        """Set the goal for the root; return whether the search resumes where the last one ended."""
         if self.room <= 2 * _INSIDE or (self.found == np.inf and critical > self.last[1]):
             self.found = np.inf
             return True
         resumes = self.found is not None and bool(np.isfinite(self.found))
         self.critical, self.found, self.turns, self.failures = critical, None, 0, 0
+        #: The furthest trial inside the limit, the nearest beyond it, and the nearest failure.
         self.low, self.high, self.failed = 0.0, np.inf, np.inf
         #: The roots at `low` and at `high`, and from how far the fit at `high` was started.
         self.root_within, self.root_beyond, self.leap = 0.0, np.inf, 0.0
@@ -88,9 +126,10 @@ class _Search:
         return resumes
 
     def update(self, root: float, converged: bool, remote: bool = False) -> bool:
-        """Take in the root at the trial; return whether its fit is the one to go on from.
+        """Record the root at the trial; return whether the next fit should start from this one.
 
-        A fit is `remote` if any parameter has run far off, which rounding error soon ends.
+        A fit is `remote` if a parameter has run so far off that rounding error will soon stop the
+        profile from being followed.
         """
         # An unfinished fit overstates the root, so a root below the goal is inside in any case.
         at, inside = self.trial, root < self.critical
@@ -124,7 +163,7 @@ class _Search:
         return inside
 
     def _is_level(self) -> bool:
-        """Tell whether the root ends short of its goal, if it keeps its slope in log distance."""
+        """Tell whether the root, extrapolated in log distance, never reaches its goal."""
         (before, root_before), (at, root) = self.before, self.last
         fails_nearby = min(self.high, self.failed) < _FURTHEST_FAILURE
         if fails_nearby or not 0 < before < at:
@@ -133,7 +172,7 @@ class _Search:
         return bool(root + rise < self.critical)
 
     def _secant(self, at: float, root: float) -> float:
-        """Take in a point, and return where the line from the last one reaches the goal."""
+        """Record a point, and return where the line from the previous one reaches the goal."""
         self.before, self.last = self.last, (at, root)
         before, root_before = self.before
         if root == root_before:
@@ -141,18 +180,19 @@ class _Search:
         return at + (self.critical - root) * (at - before) / (root - root_before)
 
     def _choose(self, guess: float, known: bool) -> None:
+        """Set the next trial, given the secant's guess and whether the last root can be trusted."""
         if self.failed < self.high:
             # A failure may only have lacked a near start, so it is tried again from closer.
-            again = known and self.turns % 3 == 0
+            again = known and self.turns % _RETRY_EVERY == 0
             ceiling = self.failed if again else (self.low + self.failed) / 2
             self.trial = guess if self.low < guess < ceiling else ceiling
         elif np.isinf(self.high):
             if not guess > self.low:
                 # The profile is flat, or two close trials differ only by the error of their fits.
                 # In the second case a long step could pass over all the values that are rejected.
-                guess = self.low + 3 * (abs(self.low - self.before[0]) or self.low)
-            self.trial = min(guess, 3 * self.low, self.room - _INSIDE)
-        elif self.low < guess < self.high and self.turns % 5:
+                guess = self.low + _GROWTH * (abs(self.low - self.before[0]) or self.low)
+            self.trial = min(guess, _GROWTH * self.low, self.room - _INSIDE)
+        elif self.low < guess < self.high and self.turns % _BISECT_EVERY:
             self.trial = guess
         else:
             self.trial = (self.low + self.high) / 2
@@ -168,7 +208,7 @@ class ConfidenceLimits(NamedTuple):
     held : Solution
         The fits held at or just inside them.
     excess : float
-        By how much a held fit exceeded the maximum, which none should.
+        The most by which a held fit exceeded the maximum. Above 0, that was not the highest.
     """
 
     values: Array
@@ -179,14 +219,14 @@ class ConfidenceLimits(NamedTuple):
 class ProfilePaths:
     """The profiles of M targets, which are followed outward from their estimates together.
 
-    Each is taken up where it was left, so a goal near the last one costs one or two fits.
+    Each search resumes where it last ended, so a goal near the last one costs one or two fits.
 
     Parameters
     ----------
     statistic : callable
         It falls as the quantity rises, and has the values `at_centre` at the estimates.
     tolerance : float
-        A last secant step is taken unseen, from where the statistic is this near its goal.
+        Once the statistic is this near its goal, a last secant step is taken without a fit.
     """
 
     def __init__(
@@ -264,10 +304,11 @@ class ProfilePaths:
 def at_highest(
     targets: Targets, find: Callable[[Targets, Array], ConfidenceLimits]
 ) -> ConfidenceLimits:
-    """Find limits at which the held fits are the highest; `find` also gets the members' numbers.
+    """Find limits whose held fits are the highest maxima, and not just local ones.
 
-    The search for a higher maximum costs many fits, and matters only at a limit. So it is made
-    there, and at every trial only for the limits at which it succeeds.
+    `find` takes some of the targets and their positions among all. The search for a higher maximum
+    costs many fits, so it is first made at the limits alone. Where it succeeds, or no limit was
+    found, `find` runs again with that search at every trial.
     """
     everyone = np.arange(len(targets))
     if not targets.searches:
@@ -275,7 +316,7 @@ def at_highest(
     plain = replace(targets, settings=replace(targets.settings, searches=False))
     limits, held, excess = find(plain, everyone)
     checked = targets.held(targets.quantities.at(held.theta, targets.which).value, held)
-    beaten = checked.converged & (checked.loglike > held.loglike + _BEATEN + held.noise)
+    beaten = checked.converged & (checked.loglike > held.loglike + HIGHER + held.noise)
     if len(at := np.flatnonzero(beaten | np.isnan(limits))):
         limits[at], held[at], more = find(targets.select(at), at)
         excess = max(excess, more)

@@ -19,15 +19,22 @@ from ..._typing import Array
 from ..quantities import Quantities
 from .curved import maximum_on_surface
 
-#: How a held fit is solved. Its error, in standard errors, enters a limit only squared.
+#: How a held fit is solved. Its error, in standard errors, enters a limit only squared. On half
+#: dose-response curves, 60 steps give the same limits for 6% fewer evaluations.
 CAREFUL = Settings(maxiter=150, tol=1e-6)
-#: A value beyond this many standard errors is approached in stages, each twice as far.
+#: In a nonlinear model, a value beyond this many standard errors is approached in stages, each
+#: twice as far. Of 72 tests in half dose-response curves, three more fail with no stages. Starting
+#: at 1 takes 15% more evaluations, and mends no failure.
 _ONE_LEAP = 4.0
-#: How often the way to a stage that failed is halved.
+#: The most bisections between the last stage that was fitted and one that failed. Of 18 tests of
+#: ED50 = 0, where the curve is not defined, 13 fail with none, one with 4, and none with 8.
 _BISECTIONS = 8
-#: A root this large, which is a p-value below 0.001, can stand for any larger one.
+#: A signed root this large, which has the conventional p-value of 0.001, can stand for any larger
+#: one.
 DECISIVE = 3.3
-#: Ratios that differ by less than this are tied, as are two fits on the same boundary.
+#: A likelihood ratio below this counts as 0, as when both fits are on the same boundary. Eight
+#: tests of a random intercept give the same p-values with any smaller value, and 0.01 moves one by
+#: 0.7.
 TIED = 1e-4
 
 
@@ -55,7 +62,10 @@ def maximum_on(
 
 
 def released(problem: Problem, held: Solution, theta: Array, settings: Settings) -> Solution:
-    """Maximise from the held fits, so that none can end lower; from θ where they failed."""
+    """Maximise without the restriction.
+
+    Each run starts from its held fit, so that no ratio is negative, or from θ if that fit failed.
+    """
     return highest_near(problem, np.where(held.converged[:, None], held.theta, theta), settings)
 
 
@@ -68,7 +78,10 @@ def ascent(problem: Problem, K: Array, gradient: Array) -> tuple[Array, Array]:
 
 @dataclass
 class Targets:
-    """M pairs of a data set and a linear quantity, with the maximum of each data set."""
+    """M pairs of a data set and a linear quantity, with the maximum of each data set.
+
+    `which` numbers the pairs as `Quantities` does, and `settings` says how held fits are solved.
+    """
 
     problem: Problem
     ml: Solution
@@ -145,9 +158,9 @@ class Targets:
     def reached(self, values: Array) -> tuple[Solution, Array]:
         """Hold the quantities at values that may be far; also return where they were held.
 
-        A leap can land near a lower maximum, so a nonlinear model goes in stages, and leaps
-        only if these lose the way. If that fails too, a stage whose root is already decisive
-        stands for the goal.
+        A fit that starts far away can end on a lower maximum. So a nonlinear model approaches the
+        value in stages, and goes straight there only if a stage fails. If that fails too, the
+        nearest value that can be fitted is used instead, provided that its root is `DECISIVE`.
         """
         best, places = self.ml[np.arange(len(self))], self.centre.copy()
 
@@ -157,7 +170,7 @@ class Targets:
             best[members[good]], places[members[good]] = fit[good], goals[good]
             return good
 
-        pending, reach, barriers = np.arange(len(self)), _ONE_LEAP, values.copy()
+        pending, reach, unreached = np.arange(len(self)), _ONE_LEAP, values.copy()
         if self.quantities.is_linear and not self.problem.guesses.nonlinear:
             pending = pending[~move(pending, values)]
         while len(pending):
@@ -166,7 +179,7 @@ class Targets:
                 values[pending], self.centre[pending] - width, self.centre[pending] + width
             )
             short = stage != values[pending]
-            good, barriers[pending] = move(pending, stage), stage
+            good, unreached[pending] = move(pending, stage), stage
             if len(lost := pending[~good & short]):
                 move(lost, values[lost])
             pending, reach = pending[good & short], 2 * reach
@@ -176,8 +189,8 @@ class Targets:
             )
             if not len(pending) or turn == _BISECTIONS:
                 break
-            middle = (places + barriers)[pending] / 2
-            barriers[pending] = np.where(move(pending, middle), barriers[pending], middle)
+            middle = (places + unreached)[pending] / 2
+            unreached[pending] = np.where(move(pending, middle), unreached[pending], middle)
         best.status[pending] = Status.STALLED
         return best, places
 

@@ -1,7 +1,7 @@
 """Maximising the likelihood while a nonlinear function ψ of the parameters is held.
 
-This is the solver's plain path on a curved surface. Each step is taken in the tangent plane,
-with the curvature of the Lagrangian, and is then brought back onto the surface.
+The points at which ψ has the held value form a curved surface. The solver's ordinary steps are
+taken in its tangent plane, with the curvature of the Lagrangian, and are then brought back onto it.
 """
 
 from dataclasses import replace
@@ -23,16 +23,22 @@ from ..._structures.space import Space
 from ..._typing import Array
 from ..quantities import Quantities
 
-#: The most Newton steps that bring a start onto the surface.
+#: The most Newton steps that bring a start onto the surface. Allowing only 6 changes one of 336
+#: limits of monotone functions, and saves 17% of the evaluations.
 _FROM_START = 60
-#: The most that bring the end of a solver's step back onto it. Fewer are allowed, since the solver
-#: can shorten its step instead.
+#: The most Newton steps that bring the end of a solver's step back onto the surface. Few are
+#: needed, since the solver can shorten its step instead. For correlations, ratios and effective
+#: doses, allowing 2 takes 26% more evaluations of ψ, and allowing 60 takes 47% more.
 _FROM_STEP = 6
-#: A Newton step is shortened to no less than this share of itself.
+#: A Newton step that has been shortened to this share of itself is given up. Never giving up takes
+#: 11% to 42% more evaluations of ψ, for the same limits.
 _SHORTEST = 1e-6
-#: The steps end within this many standard errors of the surface.
+#: Newton's steps end within this many standard errors of the surface. With 1e-8, 24 more of 336
+#: limits of monotone functions are wrong.
 _ON_SURFACE = 1e-11
-#: If they run out first, a point within this many is still accepted.
+#: If Newton's steps run out, a point within this many standard errors of the surface is still
+#: accepted. Refusing it takes 5% more evaluations of ψ, and moves 4 of 72 limits of correlations,
+#: ratios and effective doses.
 _NEAR_SURFACE = 1e-8
 
 
@@ -47,7 +53,7 @@ def lagrangian_term(
 
 
 class _Surfaces(NamedTuple):
-    """Where the quantities numbered `which` have (M,) values."""
+    """The surfaces on which the quantities numbered `which` have these (M,) values."""
 
     quantities: Quantities
     which: Array
@@ -83,9 +89,9 @@ class _OnSurface(Run):
     ) -> None:
         self.unheld, self.surfaces = problem, surfaces
         super().__init__(problem, start, replace(settings, settle=self._settled))
-        self._turn()
+        self._hold_tangent_plane()
 
-    def _turn(self) -> None:
+    def _hold_tangent_plane(self) -> None:
         theta, (quantities, which, _) = self.point.theta, self.surfaces
         normals = np.nan_to_num(quantities.at(theta, which).gradient)
         self.problem = holding(self.unheld, normals[:, None], inner(normals, theta)[:, None])
@@ -104,7 +110,7 @@ class _OnSurface(Run):
     def _advance(self, target: Array, model: QuadraticModel, floor: Array) -> None:
         self.problem = self.unheld
         super()._advance(target, model, floor)
-        self._turn()
+        self._hold_tangent_plane()
 
     def _settled(self, problem: Problem, target: Array) -> Array:
         G = confined(problem.space, self.point.G)
@@ -112,7 +118,7 @@ class _OnSurface(Run):
 
 
 class _AdjustedOnSurface(_OnSurface, Adjusted):
-    """Such a run for the restricted likelihood."""
+    """A run on a surface that maximises the restricted likelihood."""
 
 
 def maximum_on_surface(
@@ -130,7 +136,8 @@ def maximum_on_surface(
         metric = free_inverse(space, K), natural_units(augmented(space, K))
         start = own.restored(space, near.theta, *metric, _FROM_START)
         if held.quantities is not quantities:
-            # Two equations for one surface lead to different points on it, so both are tried.
+            # An implicit quantity and its equation define one surface, but Newton's steps on them
+            # reach different points of it. The one with the higher likelihood is the start.
             other = held.restored(space, near.theta, *metric, _FROM_START)
             first, second = (Evaluation(problem, theta, 0).loglike() for theta in (start, other))
             start = np.where(((second > first) | np.isnan(first))[:, None], other, start)

@@ -2,7 +2,8 @@
 
 Names cannot settle that: x is nested in C(x), and a fixed exponent in a free one. So the
 larger model is fitted by least squares to the smaller one's μ, and to its Σ times a
-random vector. Both are long vectors, whatever units the two models divide the rows into.
+random vector, the *probe*. These two *images* of a model have one entry for each response, so they
+can be compared even if the models divide the rows into different units.
 """
 
 from dataclasses import dataclass, replace
@@ -20,9 +21,10 @@ from ..._structures.row_functions import RowFunction
 from ..._structures.scales import KnownMatrix
 from ..._typing import Array
 
-#: Two models are equal if their images differ by less than this share of their spread.
+#: Two models are equal if their images differ by less than this share of the responses' spread.
+#: Four nested pairs pass even at 1e-11, and a pair whose predictors differ by 0.1% fails even at
+#: 1e-3.
 _TOLERANCE = 1e-5
-_SETTINGS = Settings(tol=1e-9)
 
 
 def _image(stack: Stack, probe: Array, size: int) -> Array:
@@ -61,8 +63,8 @@ def embed(
 ) -> Array | None:
     """Return the (1, p) θ at which `large` equals `small` at its own θ, or None.
 
-    `spread` holds the standard deviation of each entry of the long vector, and the
-    shape of a family, if there is one, is left as it is in the (C, p) `starts`.
+    `spread` holds the standard deviation of each response. A family's shape, if it is a
+    parameter, keeps its value in the (C, p) `starts`.
     """
     probe = np.random.default_rng(0).normal(size=(1, len(spread))) / spread
     spread = spread[None, large.unit_of_values() >= 0]
@@ -75,7 +77,7 @@ def embed(
             (block,), Normal(), replace(large.space, shaped=False), guesses, (1, goal.size)
         )
         for start in on_levels(large, starts):
-            found = solve(regression, start[None], _SETTINGS).theta
+            found = solve(regression, start[None], Settings()).theta
             if np.abs(goal - images.jet(found, 0).value).max() < _TOLERANCE:
                 return found
     return None

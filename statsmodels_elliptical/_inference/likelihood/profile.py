@@ -13,17 +13,16 @@ from ..method import Fit, JointTest, Method, critical_values
 from ..naming import named
 from ..quantities import Quantities
 from ..wald.plain import f_test
-from .bracketing import EXACT, ConfidenceLimits, ProfilePaths, at_highest
+from .bracketing import EXACT, HIGHER, NEAR_GOAL, ConfidenceLimits, ProfilePaths, at_highest
 from .constrained import Targets, maximum_on
 
-#: A held fit that is this much above the maximum shows that it was not the highest.
-_HIGHER = 1e-4
-#: A fit's own `noise` is only the order of that rise, so this multiple of it is allowed for.
+#: An approximate likelihood can rise above its value at the estimate by about the fit's `noise`,
+#: and this multiple of that is allowed. With 0, six of six fits by propagation wrongly warn of a
+#: higher maximum. With 1 none does, and the rest is a margin.
 _SAFETY = 5
-#: The stages in which several restrictions are approached, if one leap fails.
+#: The number of stages in which several restrictions are approached, if going straight there fails.
+#: Of 30 tests of far values in a curve, six fail with no stages, and four fail with 4 or 8.
 _STAGES = 8
-#: A search along a coarse likelihood ends with a secant step from a root this near its goal.
-_NEAR_GOAL = 0.03
 
 
 def trusts_the_model(fit: Fit) -> bool:
@@ -88,7 +87,7 @@ class Profile(Method):
         return Targets.of(self.fit.likelihood, self.fit.ml, quantities, which)
 
     def _pieces(self, count: int) -> int:
-        """Say into how many pieces to cut so many targets, for the progress bar's sake."""
+        """Return the number of batches in which this many targets are worked through."""
         return 1
 
     def limits(self, quantities: Quantities, alpha: float) -> Array:
@@ -102,13 +101,13 @@ class Profile(Method):
         return self._each(quantities, (2,), both_sides)
 
     def _search(self, targets: Targets, goals: Array) -> ConfidenceLimits:
-        """Find where the scores of M targets equal these normal deviates."""
+        """Find where the statistics of M targets equal these normal deviates."""
         if (coarse := targets.coarsened()) is None:
             noise = _noise(targets)
-            found = ProfilePaths(targets, tolerance=min(max(noise, EXACT), _NEAR_GOAL)).reach(goals)
+            found = ProfilePaths(targets, tolerance=min(max(noise, EXACT), NEAR_GOAL)).reach(goals)
             return found._replace(excess=found.excess - noise)
         # Follow the coarse likelihood, measure its error once at each limit, and allow for that.
-        paths = ProfilePaths(coarse, tolerance=_NEAR_GOAL)
+        paths = ProfilePaths(coarse, tolerance=NEAR_GOAL)
         values, held, _ = paths.reach(goals)
         true = replace(held, loglike=targets.objective(held.theta))
         errors = np.nan_to_num(targets.root(true, values) - coarse.root(held, values))
@@ -138,10 +137,11 @@ class Profile(Method):
         return self._each(quantities, (), at_values)
 
     def _score(self, targets: Targets, held: Solution, values: Array) -> Array:
+        """Return the statistics, as normal deviates, of fits that are held at these values."""
         return targets.root(held, values)
 
     def _check_highest(self, excess: float) -> None:
-        if excess > _HIGHER:
+        if excess > HIGHER:
             self._remark(
                 "higher",
                 "Profiling met a higher likelihood than the fit's. Refit from other starts.",

@@ -9,15 +9,23 @@ from ..._solver.solution import Solution
 from ..._typing import Array
 from .constrained import Targets, ascent
 
-#: A step for a curved quantity goes at most this share of the way to the boundary.
+#: A step for a nonlinear quantity goes at most this share of the way to the boundary. Going all the
+#: way takes 25% more evaluations of correlations, ratios and effective doses, but more often finds
+#: a standard deviation's lower limit of 0.
 _SHORT_OF_EDGE = 0.9
-#: The most times that such a step is halved.
+#: The most times that a step in θ is halved, in search of a value further out. Double precision
+#: allows about this many. With no halving, 6 more of 336 limits of monotone functions are wrong.
 _HALVINGS = 50
-#: A step has stalled if it moves the quantity by less than this share of what it should.
+#: A step has stalled if it moves the quantity by less than this share of what it should. For
+#: correlations, ratios and effective doses, ignoring stalls takes 70% more evaluations and loses
+#: one of 72 limits.
 _STALLING = 0.05
-#: The quantity is approaching a finite edge if each increment is at most this share of the last.
+#: Along a profile with no limit, the quantity is approaching a finite edge if its last increment is
+#: at most this share of the one before. Of 336 limits of monotone functions, 0 makes 3 more wrong,
+#: and 1 makes 22 more wrong.
 _SHRINKING = 0.7
-#: It is also doing so if the last increment is below this many standard errors.
+#: A quantity has reached a finite edge if its last increment is below this many standard errors.
+#: With 0, 4 of 72 limits of correlations, ratios and effective doses change.
 _SETTLED = 1e-3
 
 
@@ -38,7 +46,7 @@ class _Straight:
 
 
 class _Curved:
-    """Does the same for curved quantities, whose range is not known beforehand.
+    """Turns distances into values of nonlinear quantities, whose range is not known beforehand.
 
     Each trial further out takes its value from a step in θ, so that the value is one that
     the quantity can have. Trials in between are interpolated.
@@ -77,7 +85,7 @@ class _Curved:
     def _stepped(
         self, members: Array, lengths: Array, near: Solution, K: Array, last: Array
     ) -> Array:
-        """Return the quantities after steps that are measured in K, if they pass `last`."""
+        """Return the quantities after steps with these lengths in K; `last` if they gain none."""
         part, sides = self.targets.select(members), self.sides[members]
         space, now = part.problem.space, part.quantities.at(near.theta, part.which)
         units, G = natural_units(augmented(space, K)), free_inverse(space, K)
@@ -96,6 +104,7 @@ class _Curved:
         return found
 
     def edge(self, member: int) -> float:
+        """Return the value that the quantity approaches along a profile that has no limit."""
         values, side = self.knots[member][1], self.sides[member]
         before, last = np.abs(np.diff([values[0], values[0], *values][-3:]))
         resolution = _SETTLED * self.targets.error[member]
@@ -107,5 +116,5 @@ class _Curved:
 
 
 def axis_for(targets: Targets, sides: Array) -> _Straight | _Curved:
-    """Return the axis of M targets, each on the side of its estimate that has this sign."""
+    """Return the axis of M targets, whose `sides` are -1 below the estimate and 1 above it."""
     return (_Straight if targets.quantities.is_linear else _Curved)(targets, sides)

@@ -46,8 +46,8 @@ class RStar(Profile):
         root = targets.root(held, values)
         return root + np.nan_to_num(corrections(targets, maximum, held, root))
 
-    def _note_stand_ins(self, targets: Targets, maximum: Maximum, held: Solution) -> None:
-        """Say so if r stood in for r* anywhere that it matters."""
+    def _note_uncorrected(self, targets: Targets, maximum: Maximum, held: Solution) -> None:
+        """Add a note if r was used in place of r*, unless r is decisive by itself."""
         ratio = 2 * (targets.ml.loglike - held.loglike)
         undefined = np.isnan(maximum.log_factor) | on_boundary(targets.problem, held)
         if (undefined & (ratio < DECISIVE**2)).any():
@@ -67,12 +67,12 @@ class RStar(Profile):
 
         at_centre = statistic(targets, targets.ml, targets.centre)
         found = ProfilePaths(targets, statistic, at_centre).reach(goals)
-        self._note_stand_ins(targets, maximum, found.held)
+        self._note_uncorrected(targets, maximum, found.held)
         return found
 
     def _score(self, targets: Targets, held: Solution, values: Array) -> Array:
         maximum = Maximum.of(targets.problem, targets.ml)
-        self._note_stand_ins(targets, maximum, held)
+        self._note_uncorrected(targets, maximum, held)
         return self._corrected(targets, maximum, held, values)
 
     def joint(self, normals: Array, values: Array) -> JointTest:

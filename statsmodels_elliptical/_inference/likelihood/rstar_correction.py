@@ -22,9 +22,12 @@ from .constrained import Targets
 from .curved import lagrangian_term
 from .tangent import canonical_at, long_directions
 
-#: Below this |r| the correction is nearly 0/0, and is interpolated instead.
+#: Below this |r| the correction is nearly 0/0, and is interpolated instead. For the
+#: radioimmunoassay curve r* is then smooth to 0.002. With 0.01 it is smooth to 0.006, and with no
+#: interpolation it errs by up to 8.
 _NEAR_ZERO = 0.1
-#: It is interpolated between two fits, held this many standard errors to each side of the estimate.
+#: Near the estimate, the correction is interpolated between two fits that are held this many
+#: standard errors to each side. For a normal variance that errs by 0.0002, and 0.5 by 0.002.
 _ANCHOR = 0.15
 #: A sum of squared scores, in natural units, is rounding error below this.
 _NO_SCORE = 1e-12
@@ -41,7 +44,7 @@ def _log_volume(matrices: Array) -> Array:
 
 
 def _tangents(problem: Problem, K: Array, normals: Array | None = None) -> Array:
-    """Return (B, p, k) columns that span the free directions, less that of any (B, p) normal."""
+    """Return (B, p, k) columns that span the free directions, orthogonal to any (B, p) normals."""
     held = [] if normals is None else [normals[:, None]]
     if problem.space.normals is not None:
         held.append(
@@ -55,29 +58,34 @@ def _tangents(problem: Problem, K: Array, normals: Array | None = None) -> Array
     return units[:, :, None] * basis[:, :, rows.shape[1] :]
 
 
-def _unseen_directions(products: Array, free: Array) -> Array:
+def _scoreless_directions(products: Array, free: Array) -> Array:
     """Return (B, k, p) directions in which every row's score is 0, given the scores' products.
 
-    A level that is seen once has such a direction, since the fit passes through its row.
+    A factor's level with one row has such a direction, since the fit passes through its row.
     """
     values, vectors = np.linalg.eigh(np.nan_to_num(products))
     null = vectors * (values < _NO_SCORE)[:, None]
     return null @ (free @ null).swapaxes(1, 2)
 
 
-def _canonical(point: Evaluation, V: Array, unseen: Array) -> tuple[Array, Array]:
-    """Return φ and its slope. In the `unseen` directions, where V is 0, the score serves as φ."""
+def _canonical(point: Evaluation, V: Array, scoreless: Array) -> tuple[Array, Array]:
+    """Return φ and its slope. In `scoreless` directions V is 0, so the total score serves as φ."""
     phi, slope = canonical_at(point, V)
-    if not unseen.any():
+    if not scoreless.any():
         return phi, slope
-    return phi + (unseen @ point.score()[:, :, None])[:, :, 0], slope + unseen @ point.hessian()
+    return phi + (scoreless @ point.score()[:, :, None])[
+        :, :, 0
+    ], slope + scoreless @ point.hessian()
 
 
 class Maximum(NamedTuple):
-    """What Q needs of the maxima: V and what it misses, φ, and log(√det J / |det ∂φ/∂θ|)."""
+    """What Q needs of the maxima.
+
+    That is V, the directions in which V is 0, φ, and `log_factor` = log(√det J / |det ∂φ/∂θ|).
+    """
 
     V: Array
-    unseen: Array
+    scoreless: Array
     phi: Array
     log_factor: Array
 
@@ -86,14 +94,14 @@ class Maximum(NamedTuple):
         """Evaluate a batch at its maxima."""
         point, free = Evaluation(problem, ml.theta), _tangents(problem, ml.information)
         V = free.swapaxes(1, 2) @ long_directions(point)
-        unseen = np.zeros(free.shape).swapaxes(1, 2)
+        scoreless = np.zeros(free.shape).swapaxes(1, 2)
         if problem.censored:
             # With censoring, V holds the rows' scores.
-            unseen = _unseen_directions(V @ V.swapaxes(1, 2), free)
-        phi, slope = _canonical(point, V, unseen)
+            scoreless = _scoreless_directions(V @ V.swapaxes(1, 2), free)
+        phi, slope = _canonical(point, V, scoreless)
         J = -free.swapaxes(1, 2) @ point.hessian() @ free
         log_factor = _log_determinant(J) / 2 - _log_volume(slope @ free)
-        return cls(V, unseen, phi, np.where(on_boundary(problem, ml), np.nan, log_factor))
+        return cls(V, scoreless, phi, np.where(on_boundary(problem, ml), np.nan, log_factor))
 
     def select(self, members: Array) -> "Maximum":
         """Keep, or repeat, these members of the batch."""
@@ -101,7 +109,7 @@ class Maximum(NamedTuple):
 
     def log_q(self, point: Evaluation, tangents: Array, J: Array) -> Array:
         """Return log Q at a restricted maximum, whose nuisance parameters span `tangents`."""
-        phi, slope = _canonical(point, self.V, self.unseen)
+        phi, slope = _canonical(point, self.V, self.scoreless)
         volume = _log_volume(np.concatenate([(self.phi - phi)[:, :, None], slope @ tangents], 2))
         return (
             volume + self.log_factor - _log_determinant(tangents.swapaxes(1, 2) @ J @ tangents) / 2
@@ -153,7 +161,7 @@ def between_models(
     with np.errstate(all="ignore"):
         point = Evaluation(small, small_ml.theta)
         tangents = _tangents(small, small_ml.information)
-        if (maximum := Maximum.of(large, large_ml)).unseen.any():
+        if (maximum := Maximum.of(large, large_ml)).scoreless.any():
             return np.nan  # the smaller model has no score in the larger one's directions
         log_q = maximum.log_q(point, tangents, -point.hessian())[0]
     if on_boundary(small, small_ml)[0] or not np.isfinite(log_q):

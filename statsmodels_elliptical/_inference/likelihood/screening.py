@@ -5,6 +5,9 @@ the true θ, and U nearly determines r. So r is regressed on functions of U, the
 sample that is concentrated in the tail of interest. Each data set that was not fitted then
 stands for its prediction plus the residuals of the fitted ones nearest to it. No law is assumed
 for r or for the controls, and the worse they predict, the more data sets are fitted.
+
+The *error that screening adds* is the rms difference between a critical value and the one that
+fitting every data set would give.
 """
 
 import numpy as np
@@ -15,36 +18,49 @@ from ..._engine.held import free_inverse
 from ..._structures.space import Space
 from ..._typing import Array, Mask
 
-#: For an upper tail, the first sample is chosen so that the normal scores of its efficient scores
-#: have this mean and standard deviation.
-_FIRST = (1.3, 0.9)
-#: In the second sample, the normal scores of the predicted roots have this mean and standard
-#: deviation.
-_THEN = (1.9, 0.6)
-#: The first sample has at least this many data sets.
-_PILOT = 40
-#: It also has at least this many for each control.
+#: The mean and standard deviation, for an upper tail, of the normal scores of z in the first
+#: sample. In six small models, screening adds an error of 0.07 to a critical value. That becomes
+#: 0.09 with (0, 1), and 0.10 with (1.9, 0.6).
+_FIRST_LAW = (1.3, 0.9)
+#: The mean and standard deviation, for an upper tail, of the normal scores of the predicted roots
+#: in the second sample. With (0, 1), the error that screening adds grows from 0.07 to 0.10.
+_SECOND_LAW = (1.9, 0.6)
+#: The least size of the first sample. Twice as many take 14% more fits in all, and cut the error
+#: that screening adds by a tenth. With 24 it grows by a tenth.
+_FIRST_SIZE = 40
+#: The first sample has at least this many data sets for each control. With an unstructured Σ,
+#: screening adds an error of 0.11 to a critical value. That is 0.12 with 6, and 0.13 with 0.
 _PER_CONTROL = 3
-#: The two samples together have at least this many.
-_LEAST = 45
-#: They get this many more for each unit of the residuals' variance. Filling in the others then adds
-#: an error of about 0.06 to a critical value.
+#: The least number that are fitted of `SCREENED` data sets. Twice as many take 52% more fits, and
+#: cut the error that screening adds by a fifth. Half as many save 21%, and raise it by 6%.
+_LEAST_FITTED = 45
+#: Of `SCREENED` data sets, this many more are fitted for each unit of the residuals' variance. With
+#: none, the error that screening adds grows by a third. Twice as many do not reduce it.
 _PER_VARIANCE = 600
-#: They never have more than this many.
-_MOST = 240
-#: Those three numbers are for a pool of this many data sets, and grow in proportion to it.
-_PER_POOL = 1999
-#: A rough screen skips its second sample only if this share of the first could be fitted.
-_ENOUGH = 0.8
-#: It also requires that no prediction lie this far beyond every root that was found.
-_FURTHER = 1.0
-#: How many residuals stand for each data set that was not fitted.
+#: The most that are fitted of `SCREENED` data sets, which bounds the time. None of 180 screens of
+#: small models asks for more, and half as many save 8% of the fits.
+_MOST_FITTED = 240
+#: The default number of data sets that are screened for each hypothesis. In six small models a
+#: critical value of the signed root then has a Monte Carlo error of 0.09.
+SCREENED = 1999
+#: A rough screen skips its second sample only if this share of the first could be fitted. In three
+#: awkward models this condition costs 3% more fits, and leaves the typical error as it is.
+_ROUGH_SUCCESSES = 0.8
+#: A rough screen takes its second sample if a prediction lies this far beyond every root that was
+#: found. In three awkward models that costs 1% more fits. With 0 it costs 30% more, for the same
+#: error.
+_ROUGH_REACH = 1.0
+#: The number of residuals that stand for each data set that was not fitted. The error that
+#: screening adds is 40% larger with one, 10% larger with 12, and 4% smaller with 40.
 _NEIGHBOURS = 24
-#: A direction of the standardised scores with less variance than this is held.
-_HELD = 1e-8
+#: A standardised score or control with less spread than this is constant but for rounding error, as
+#: the score of a held parameter is.
+_NO_VARIANCE = 1e-8
 #: What is added to the sum of squares of each standardised control, in case it repeats another.
+#: From 1e-8 to 1, the error that screening adds stays between 0.06 and 0.07.
 _RIDGE = 0.05
-#: How often the index is fitted again to the order of the roots.
+#: How often the index is refitted to the order of the roots. For the upper limit of a variance, the
+#: error that screening adds is a fifth larger with no refit, and no smaller with 8.
 _REORDERINGS = 4
 
 
@@ -59,8 +75,9 @@ def _ridge_inverse(X: Array) -> Array:
 def controls(space: Space, K: Array, gradient: Array, of_mean: Mask, U: Array) -> Array:
     """Return (N, k) controls from (N, p) scores, at a θ with the (p, p) information K.
 
-    To first order r is the efficient score z, whose normal scores come first. The scores of the
-    scale's other parameters change its standard error, and fitting the mean shrinks the scale.
+    To first order r is the efficient score z, so the first two controls are z's normal scores and
+    z itself. The scores of Σ's other parameters change the standard error, so they enter alone and
+    times z. The last control is the score statistic of the mean, whose fitting shrinks the scale.
     """
     G, units = free_inverse(space, K[None])[0], natural_units(K[None])[0]
     direction = G @ gradient
@@ -68,11 +85,11 @@ def controls(space: Space, K: Array, gradient: Array, of_mean: Mask, U: Array) -
     scale = ~of_mean & (units > 0)
     scaled = others[np.ix_(scale, scale)] / np.outer(units[scale], units[scale])
     sizes, axes = np.linalg.eigh(np.nan_to_num(scaled))
-    spreads = (U * units)[:, scale] @ axes[:, sizes > _HELD]
+    spreads = (U * units)[:, scale] @ axes[:, sizes > _NO_VARIANCE]
     shrinkage = ((U[:, of_mean] @ others[np.ix_(of_mean, of_mean)]) * U[:, of_mean]).sum(axis=1)
     z = z / np.sqrt(gradient @ direction)
     columns = np.nan_to_num([_normal_scores(z), z, *spreads.T, *(spreads.T * z), shrinkage]).T
-    columns = columns[:, columns.std(axis=0) > _HELD]
+    columns = columns[:, columns.std(axis=0) > _NO_VARIANCE]
     return (columns - columns.mean(axis=0)) / columns.std(axis=0)
 
 
@@ -87,43 +104,45 @@ class Screen:
     def __init__(self, controls: Array, side: int, rough: bool) -> None:
         self._design, self._side = np.column_stack([np.ones(len(controls)), controls]), side
         self._rough = rough
-        self._lots = np.linspace(1, 0, len(controls), endpoint=False)  # their order is random
+        # The data sets are in random order, so evenly spaced numbers serve as uniform draws.
+        self._uniforms = np.linspace(1, 0, len(controls), endpoint=False)
         self.roots, self.fitted = np.full(len(controls), np.nan), np.zeros(len(controls), bool)
 
     def _take(self, scores: Array, count: int, centre: float, spread: float) -> Array:
-        """Choose so many more, whose scores follow a normal law as far as the pool allows.
+        """Choose `count` more data sets, whose scores have about this mean and standard deviation.
 
-        Each data set keeps one lot, so nearly the same ones are chosen at a θ close by. That
-        makes a test agree with a limit, whose pool has the same random numbers.
+        This is priority sampling. Each data set keeps one uniform number, so nearly the same ones
+        are chosen at a θ close by. A test and a limit use the same random numbers, and so agree.
         """
         chances = np.exp((scores**2 - ((scores - self._side * centre) / spread) ** 2) / 2)
-        order = np.argsort(self._lots / chances)
+        order = np.argsort(self._uniforms / chances)
         chosen = np.sort(order[~self.fitted[order]][: max(count, 0)])
         self.fitted[chosen] = True
         return chosen
 
     def first(self) -> Array:
         """Return the numbers of the data sets to fit first."""
-        count = min(max(_PILOT, _PER_CONTROL * self._design.shape[1]), len(self.roots) // 2)
-        return self._take(self._design[:, 1], count, *_FIRST)
+        count = min(max(_FIRST_SIZE, _PER_CONTROL * self._design.shape[1]), len(self.roots) // 2)
+        return self._take(self._design[:, 1], count, *_FIRST_LAW)
 
     def second(self) -> Array:
         """Return those to fit next: the more, the worse the first were predicted."""
         predictions, residuals = self._regression()
         known = residuals[np.isfinite(residuals)]
         variance = (known**2).mean() if len(known) > self._design.shape[1] else np.inf
-        share = min(_LEAST + _PER_VARIANCE * variance, _MOST) / _PER_POOL
+        share = min(_LEAST_FITTED + _PER_VARIANCE * variance, _MOST_FITTED) / SCREENED
         count = int(share * len(self.roots)) - int(self.fitted.sum())
-        if self._rough and len(known) >= _ENOUGH * self.fitted.sum():
+        if self._rough and len(known) >= _ROUGH_SUCCESSES * self.fitted.sum():
             side = self._side or 1
-            count *= (side * predictions).max() > np.nanmax(side * self.roots) + _FURTHER
-        return self._take(_normal_scores(predictions), count, *_THEN)
+            count *= (side * predictions).max() > np.nanmax(side * self.roots) + _ROUGH_REACH
+        return self._take(_normal_scores(predictions), count, *_SECOND_LAW)
 
     def _index(self, good: Mask) -> Array:
         """Return the combination of the controls that best puts the known roots in order.
 
-        The root of a variance with few df is a steep, curved function of such an index. The
-        index is regressed on the controls after its values are dealt out in the roots' order.
+        The root of a variance with few df is a steep, curved function of such an index. Each round
+        rearranges the index's values into the order of the roots, and regresses them on the
+        controls to give the next index.
         """
         linear = np.delete(self._design, 1, axis=1)  # without the normal scores of z
         X, ranks = linear[good], np.argsort(np.argsort(self.roots[good]))

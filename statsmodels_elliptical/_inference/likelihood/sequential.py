@@ -10,16 +10,18 @@ from ..._solver.solution import Solution
 from ..._typing import Array
 from .constrained import Targets
 
-#: The test is exact at this tail probability and its multiples.
+#: The test is exact at this tail probability, which is that of a 95% interval, and at its
+#: multiples.
 _TAIL = 0.025
 
 
 def sequential_scores(
     targets: Targets, held: Solution, roots: Array, reps: int, rng: np.random.Generator
 ) -> Array:
-    """Return the scores of M roots, each from up to `reps` data sets drawn at its held fit.
+    """Turn M roots into normal deviates, each from up to `reps` data sets drawn at its held fit.
 
-    A tail is settled once enough replications have fallen in it. Most are after a few.
+    A tail probability is settled once enough replications have fallen in that tail. Unless the
+    root is extreme, both tails are settled after a few.
     """
     enough = max(int(_TAIL * (reps + 1)), 1)
     hits, tails = np.zeros((2, len(roots))), np.full((2, len(roots)), np.nan)
@@ -30,9 +32,10 @@ def sequential_scores(
         return part.null_roots(held[at], simulated(part.problem, held.theta[at], len(at), rng))
 
     tried = 0
-    while tried < 2 * reps:
+    while tried < 2 * reps:  # which allows half of the fits to fail
         if not len(pending := np.flatnonzero(np.isnan(tails).any(axis=0) & (seen < reps))):
             break
+        # Each round doubles the number drawn, so there are few batches, and at most half is wasted.
         each = int(min(max(3 * enough, tried), reps - seen[pending].min()))
         owners = pending.repeat(each)
         found = [drawn(owners[part]) for part in chunks(targets.problem, len(owners))]

@@ -26,14 +26,14 @@ _SHAPE_STEP = 1e-5
 def _in_shape(stack: Stack, problem: Problem, theta: Array) -> tuple[Array, Array]:
     """Return the (B, n) slopes in η of log u, at a fixed tail probability, and of v."""
     q, tail = stack.block.q, stack.family.distance_sf(stack.u, stack.block.q)
-    tail = np.clip(tail, 1e-300, 1 - 1e-12)
+    tail = np.clip(tail, 1e-300, 1 - 1e-12)  # at 0 or 1, log u would be infinite
     pair = [problem.family.fitted(theta[:, -1:] + side * _SHAPE_STEP) for side in (1, -1)]
     up, down = (np.array([np.log(f.distance_isf(tail, q)), f.weight(stack.u, q)]) for f in pair)
     moves, weights = (up - down) / (2 * _SHAPE_STEP)
     return moves, weights
 
 
-def _whole(stack: Stack, size: int, solved: Array, share: float) -> Array:
+def _location_slopes(stack: Stack, size: int, solved: Array, share: float) -> Array:
     """Return the (B, p, m, n) derivatives of μ, plus a share of those of Σ times a vector."""
     result = np.zeros((len(solved), size, *stack.block.rows.shape))
     result[:, positions(stack.at)] += stack.mean.slope.values
@@ -46,7 +46,7 @@ def _directions(stack: Stack, problem: Problem, theta: Array) -> Array:
     """Return V, of shape (B, p, m, n), for a stack that is evaluated at the maximum."""
     if isinstance(stack, CensoredStack):
         return stack.score_obs()[:, :, None]
-    V = _whole(stack, theta.shape[1], stack.solve(stack.residual[:, None])[:, 0], 0.5)
+    V = _location_slopes(stack, theta.shape[1], stack.solve(stack.residual[:, None])[:, 0], 0.5)
     if problem.space.shaped:
         V[:, -1] = stack.residual * _in_shape(stack, problem, theta)[0][:, None] / 2
     return V
@@ -66,7 +66,7 @@ def _canonical(stack: Stack, problem: Problem, theta: Array, V: Array) -> tuple[
         stack.counted(stack.family.weight_slope(stack.u, stack.block.q)),
     )
     # The slope of w is -Σ⁻¹(μ' + Σ'w), and that of u is -2w'(μ' + Σ'w/2).
-    moved, half = (_whole(stack, theta.shape[1], w, share) for share in (1.0, 0.5))
+    moved, half = (_location_slopes(stack, theta.shape[1], w, share) for share in (1.0, 0.5))
     weighted = (stack.solve(V) * v[:, None, None]).reshape(*along.shape[:2], -1)
     slope = weighted @ moved.reshape(*moved.shape[:2], -1).swapaxes(1, 2)
     slope += (along * (2 * bend)[:, None]) @ np.einsum("bsmn,bmn->bns", half, w)
@@ -77,7 +77,7 @@ def _canonical(stack: Stack, problem: Problem, theta: Array, V: Array) -> tuple[
 
 
 def long_directions(point: Evaluation) -> Array:
-    """Return V at the maximum as a (B, p, values + 1) long vector, with zeros for padding."""
+    """Return V at the maximum as (B, p, values + 1). Padded rows read the last entry, a 0."""
     problem = point.problem
     V = problem.to_long([_directions(stack, problem, point.theta) for stack in point.stacks])
     return np.nan_to_num(np.pad(V, [(0, 0), (0, 0), (0, 1)]))
