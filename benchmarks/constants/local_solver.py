@@ -25,6 +25,13 @@ def _study(text: str, data: pd.DataFrame, reps: int) -> np.ndarray:
     return study.estimates["br"].to_numpy()
 
 
+def _large_replications() -> np.ndarray:
+    data = samples.slopes(200, 2, 8)
+    model = sme.EllipticalModel.from_formula("y ~ x + (x | g)", data, family="t(4)")
+    study = sme.monte_carlo(model, model.fit().params, 40, "ml", 0, progress=False)
+    return study.estimates["ml"].to_numpy()
+
+
 def _at_boundary() -> np.ndarray:
     batch = fits.nested_groups()
     return on_boundary(batch.problem, batch.solved("ml"))
@@ -62,6 +69,13 @@ _BASIC_STEPS = [
             _NEGLIGIBLE_DAMPING=[0, 0.2],
         ),
         cost=STEPS,
+    ),
+    Trial(
+        "40 replications of 200 groups",
+        _large_replications,
+        of("_solver.local.steps", _NEWTON_BELOW_PER_VALUE=[0]),
+        changes,
+        STEPS,
     ),
     Trial(
         "200 fits with singular matrices of random effects",

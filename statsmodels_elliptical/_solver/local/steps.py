@@ -47,6 +47,10 @@ RUNNING = -1
 #: Newton steps begin when the scoring step is shorter than this. On 400 hard fits, a quarter of it
 #: or four times it changes the work by 2% at most.
 _NEWTON_BELOW = 2.0
+#: In a large sample, Newton steps begin below this times the number of response values, if that
+#: is more. On 40 replications of 200 groups, 0 would save 20% of the work. But it would change the
+#: path of roughly solved replications, and so move seeded calibrated limits.
+_NEWTON_BELOW_PER_VALUE = 0.02
 #: Where the Hessian is indefinite, scoring steps are taken for this many passes, and after that the
 #: Hessian's eigenvalues are raised. On 400 hard fits the total work hardly depends on it, but
 #: raising them from the start changes the outcome of 5.
@@ -89,7 +93,7 @@ _UNEVALUATED = 1e-6
 _SHARE_OF_ERROR = 0.1
 #: After a failed step, an approximate likelihood counts as solved if the step is within its error
 #: and has not halved in this many passes. On a censored pharmacokinetic model whose score has no
-#: root, waiting 6 passes takes 57% more work.
+#: root, waiting 6 passes takes 20 times the work.
 _PATIENCE_WITHIN_ERROR = 2
 
 #: A gain below this many times the error of the log-likelihood is judged by the score instead. Of
@@ -166,7 +170,7 @@ class Run:
 
     def _is_near(self, length: Array) -> Array:
         """Tell which members are near enough to their solution for Newton steps."""
-        return length < _NEWTON_BELOW
+        return length < max(_NEWTON_BELOW, _NEWTON_BELOW_PER_VALUE * self.values)
 
     def _reachable(self) -> Space:
         """Return the part of the parameter space that one step may reach."""
