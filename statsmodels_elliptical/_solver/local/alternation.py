@@ -34,7 +34,7 @@ _ROUND_STEPS = 40
 #: fits, half of which fail, going on saves one, for nearly four times the work.
 _MOST_FAILURES = 4
 #: The number of earlier rounds that are extrapolated from. Of 270 hard curves, 6 more fail with a
-#: single round, and twice as many rounds save one for 5% more work.
+#: single round, and twice as many rounds take 5% more work.
 _MEMORY = 5
 #: Extrapolation begins when a round moves less than this, and a longer move is allowed no greater
 #: loss of log-likelihood. Of 270 hard curves, 5 more fail with a third of it, and 24 more with no

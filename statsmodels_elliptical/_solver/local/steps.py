@@ -116,7 +116,7 @@ _AFTER_LOSS = 2.0
 #: work, and not dividing takes six times as much and loses a quarter of them.
 _AFTER_GOOD = 3
 #: Damping is dropped once it is below this share of what would halve the step. On 400 hard fits,
-#: never dropping it takes 16% more work, and four times this share 1% more.
+#: never dropping it takes 17% more work, and four times this share 1% more.
 _NEGLIGIBLE_DAMPING = 0.05
 
 
