@@ -13,6 +13,7 @@ from scipy import optimize, stats
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._inference.likelihood.bracketing import _Search
 
+from . import lopsided
 from .support import assay, close, formula, line, load
 
 T4 = sme.StudentT(4)
@@ -275,6 +276,13 @@ def test_a_calibrated_interval_inverts_its_test_and_reaches_the_edge():
     alike = studies([0.1, 0.15, 0.05, 0.2, 0.0, 0.1]).fit(inference="calibrated")
     lower, upper = alike.conf_int().loc["sigma2"]
     assert lower == 0 < upper < np.inf
+
+
+def test_a_calibrated_upper_limit_inverts_its_test_where_most_replications_have_no_variance():
+    """Two very precise studies agree. At a twentieth of this limit the p-value is still 0.25."""
+    fit = formula("y ~ 1", lopsided.studies(2), known_var="v").fit(inference="calibrated")
+    upper = fit.conf_int().loc["sigma2", 1]
+    close(fit.t_test(f"sigma2 = {upper:.12f}").pvalue, 0.05, 0, 0.025)
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ from .profile_cases import parameters
 from .screening import CALIBRATION, fit_of, pool_roots
 from .trial import SECONDS, Trial, calls, changes, errors, means, of
 
+_SEEDS = range(24, 54)
 SIMULATIONS = calls("simulations", Calibrated, "_simulate", lambda self, targets, *_: len(targets))
 
 
@@ -47,6 +48,25 @@ def _small_models() -> list[Fit]:
         fit_of("demand ~ A*(1 - exp(-exp(k)*Time))", load("bod"), start={"A": 20, "k": -1}),
         *_studies()[:6],
     ]
+
+
+def _upper_limits() -> list[float]:
+    fits = (fit_of("y ~ 1", lopsided.studies(seed), known_var="v") for seed in _SEEDS)
+    return [_limits(fit)[1, 1] for fit in fits]
+
+
+def _pvalues_there(present: np.ndarray, limits: np.ndarray) -> str:
+    """Test each upper limit of τ² with other draws. The p-values should be near 0.05."""
+    p = np.array([_pvalue(*pair) for pair in zip(_SEEDS, limits, strict=True)])
+    return f"p from {p.min():.3f} to {p.max():.3f}, {np.sum(p > 0.1)} above 0.1"
+
+
+@cache
+def _pvalue(seed: int, variance: float) -> float:
+    fit = fit_of("y ~ 1", lopsided.studies(seed), known_var="v")
+    method = Calibrated(replace(fit, options=Options(reps=3999, rng=1)))
+    with progress(None, "", show=False):
+        return float(method.test(parameters(fit, "sigma2"), np.array([variance])).pvalue[0, 0])
 
 
 def _roots(settings: Any) -> np.ndarray:
@@ -164,5 +184,12 @@ TRIALS = [
             SECONDS,
         )
         for count, other in [(100, 0), (500, np.inf)]
+    ),
+    Trial(
+        "The upper limits of τ² in 30 lopsided meta-analyses",
+        _upper_limits,
+        of(CALIBRATION, _CROWDED=[1, np.inf]),
+        _pvalues_there,
+        SIMULATIONS,
     ),
 ]

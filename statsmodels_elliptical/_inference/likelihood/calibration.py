@@ -67,7 +67,7 @@ _PILOT = 32
 #: much. With 0.001, 75% of the pilots of 17 models ask for it in place of 12%, and the mean error
 #: of a critical value falls only from 0.002 to 0.001.
 _MATERIAL_GAIN = 0.1
-#: The furthest that r* may move the first guess at a critical value. Nine small models need 33%
+#: The furthest that r* may move the first guess at a critical value. Nine small models need 31%
 #: more simulations with no shift, and no more with an unbounded one.
 _MOST_SHIFT = 1.0
 #: For a signed root smaller than this, screening aims at the centre of its law and not at a tail.
@@ -78,20 +78,34 @@ _CENTRAL = 0.9
 #: deviate of 5.5 it saves 40% of the fits, and the critical value errs by 5% in place of 4%.
 _REMOTE = 5.0
 #: A limit has settled when a simulation moves its critical value by less than this. In nine small
-#: models, stopping after one simulation moves a limit by 23% of its interval. A value of 0.05,
-#: which is within the Monte Carlo error, takes 69% more simulations, and moves one limit by more
-#: than its interval's length.
+#: models, a single simulation can leave a limit wrong by several times its interval. A value of
+#: 0.05, which is within the Monte Carlo error, takes 54% more simulations.
 _SETTLED = 0.25
-#: The most simulations for one limit. No limit of nine small models needs more, and allowing 2
-#: moves one by 23% of its interval.
+#: The most simulations for one limit. In nine small models, allowing 10 moves no limit by more than
+#: 7% of its interval, and allowing 2 moves one by several intervals.
 _ROUNDS = 5
-#: A change in a critical value is divided by at most this, where a whole one would overshoot. With
-#: no damping, nine small models need 4% more simulations.
+#: The secant may shorten a change in a critical value by at most this factor, and lengthen it as
+#: much where the roots are crowded. With 1, nine small models need 3% more simulations, and one
+#: limit moves by 36% of its interval.
 _MOST_DAMPING = 4
+#: The simulated roots are crowded if the test at a limit falls short of its goal by this much, in
+#: normal deviates, and by twice what the root does. At the upper limits of τ² in 30 very unequal
+#: meta-analyses, the p-values then lie between 0.03 and 0.08. With 1, three exceed 0.1, and with no
+#: such check four do.
+_CROWDED = 0.5
 
 
 def _with_ties(roots: Array) -> Array:
     return np.where(roots**2 < TIED, 0.0, roots)
+
+
+def _misses(laws: list[SimulatedRoots | None], goals: Array, roots: Array) -> Array:
+    """Return the critical values less the roots, and the goals less the roots' normal deviates."""
+    pairs = [
+        (law.critical(goal) - root, goal - law.score(root)) if law else (np.nan, np.nan)
+        for law, goal, root in zip(laws, goals, roots, strict=True)
+    ]
+    return np.array(pairs).T
 
 
 class Calibrated(Profile):
@@ -303,23 +317,28 @@ class Calibrated(Profile):
         values, held, _ = paths.reach(aims)
         # An estimate on the edge is its own limit on that side, whatever the critical value.
         pending = np.flatnonzero(np.isfinite(values) & (values != targets.centre))
-        before = np.full((2, len(goals)), np.nan)
+        before, crowded = np.full((2, len(goals)), np.nan), np.zeros(len(goals), dtype=bool)
         for _ in range(_ROUNDS):
             if not len(pending):
                 break
             laws = self._laws(
                 targets.select(pending), held[pending], goals[pending], rough[pending]
             )
-            pairs = zip(laws, goals[pending], strict=True)
-            miss = (
-                np.array([law.critical(z) if law else np.nan for law, z in pairs]) - aims[pending]
-            )
+            miss, gap = _misses(laws, goals[pending], aims[pending])
+            # Where most replications have a variance of 0, as the data do, their roots crowd around
+            # the observed one. The critical value then stays just ahead of the root, however far
+            # off the limit is. So these searches are steered by the normal deviate of the test.
+            short = gap * np.sign(goals[pending]) > np.maximum(_CROWDED, 2 * np.abs(miss))
+            new = pending[short & ~crowded[pending] & ~pivots[pending]]
+            crowded[new], before[:, new] = True, np.nan
+            miss = np.where(crowded[pending], gap, miss)
             values[pending[np.isnan(miss)]] = np.nan
             pending, miss = pending[~np.isnan(miss)], miss[~np.isnan(miss)]
             # Where the critical value falls as the limit moves out, a whole step overshoots.
             slope = (miss - before[1, pending]) / (aims[pending] - before[0, pending])
             before[:, pending] = aims[pending], miss
-            aims[pending] += miss / np.clip(np.nan_to_num(-slope, nan=1.0), 1, _MOST_DAMPING)
+            least = np.where(crowded[pending], 1 / _MOST_DAMPING, 1)
+            aims[pending] += miss / np.clip(np.nan_to_num(-slope, nan=1.0), least, _MOST_DAMPING)
             # A critical value of 0 would put the limit on the estimate, and on neither side of it.
             aims = np.where(np.abs(aims) < TIED, np.sign(goals) * TIED, aims)
             again = paths.reach(aims[pending], pending)
