@@ -8,6 +8,7 @@ from scipy import optimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_elliptical as sme
+from statsmodels_elliptical._solver.local import boundary
 
 from . import lopsided
 from .support import CURVE, assay, bcg, close, formula, jaw, line, load, ragged, same_fit, sleep
@@ -428,3 +429,12 @@ def test_the_size_of_a_gross_outlier_does_not_matter_under_heavy_tails():
     )
     assert further.converged
     close(further.params, far.params, 1e-5)
+
+
+def test_a_target_that_cannot_be_projected_is_left_as_it_is():
+    """A step from a hopeless start can be infinite, and be the only one outside the space."""
+    space = formula("Reaction ~ Days + (Days | Subject)", sleep())._prepared.space
+    target = np.array([[0, 0, -1, 0, 1, np.inf]])
+    G, units = np.eye(6)[None], np.ones((1, 6))
+    assert boundary.is_outside(space, target, units).all()
+    close(boundary.project(space, target, G, units), target)

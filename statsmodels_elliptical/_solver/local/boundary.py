@@ -133,10 +133,10 @@ def _nearest(space: Space, target: Array, G: Array, units: Array) -> Array:
 def project(space: Space, target: Array, G: Array, units: Array) -> Array:
     """Move (B, p) targets into the space, by the shortest way in the metric G⁻¹."""
     outside = is_outside(space, target, units)
-    if not np.count_nonzero(outside):
-        return target
     outside &= np.isfinite(target).all(axis=1) & np.isfinite(G).all(axis=(1, 2))
-    target, members = target.copy(), np.flatnonzero(outside)
+    if not len(members := np.flatnonzero(outside)):
+        return target
+    target = target.copy()
     target[members] = _nearest(space.select(members), target[members], G[members], units[members])
     return target
 
