@@ -96,7 +96,9 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
     #: What the summary said of single rows before the data were removed.
     _kept_row_notes: Sequence[str] = ()
 
-    def _adjusted(self, estimator: str, maxiter: int = 100) -> "EllipticalResultsWrapper":
+    def _adjusted(
+        self, estimator: str, maxiter: int = estimators.ADJUSTED_STEPS
+    ) -> "EllipticalResultsWrapper":
         return self._at(adjusted(self._prepared, self._ml, estimator, maxiter))
 
     def _at(self, estimate: Estimate) -> "EllipticalResultsWrapper":
@@ -144,7 +146,9 @@ class EllipticalResults(Plots, Reports, Assays, Restricted, Components, OtherToo
         """
         return self._adjusted("bc")
 
-    def bias_reduced(self, kind: str = "mean", maxiter: int = 100) -> "EllipticalResultsWrapper":
+    def bias_reduced(
+        self, kind: str = "mean", maxiter: int = estimators.ADJUSTED_STEPS
+    ) -> "EllipticalResultsWrapper":
         """Solve the score equations with an adjustment that removes bias.
 
         Parameters

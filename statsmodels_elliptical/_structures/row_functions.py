@@ -44,7 +44,7 @@ class NamedCurves(Protocol):
         """The inputs that need no further search."""
 
     @property
-    def turns(self) -> bool:
+    def has_two_orientations(self) -> bool:
         """Whether a curve has two orientations that fit alike, of which `oriented` picks one."""
 
     def propose(

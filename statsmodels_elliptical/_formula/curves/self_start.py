@@ -88,7 +88,7 @@ class SelfStart:
         return self._parameters(("", *arguments[len(CURVES[head].inputs) :]))
 
     @cached_property
-    def turns(self) -> bool:
+    def has_two_orientations(self) -> bool:
         """Whether some curve has two orientations that fit alike."""
         return any(CURVES[call[0]].mirrored and CURVES[call[0]].symmetric for call in self._calls)
 

@@ -15,7 +15,7 @@ from ..._engine.problem import Block, Problem
 from ..._families import Normal
 from ..._solver.local.variants import solve
 from ..._solver.solution import Settings
-from ..._solver.starts.held_start import on_levels
+from ..._solver.starts.held_start import with_held_values
 from ..._structures.jet import Jet, Slope, positions
 from ..._structures.row_functions import RowFunction
 from ..._structures.scales import KnownMatrix
@@ -76,7 +76,7 @@ def embed(
         regression = Problem(
             (block,), Normal(), replace(large.space, shaped=False), guesses, (1, goal.size)
         )
-        for start in on_levels(large, starts):
+        for start in with_held_values(large, starts):
             found = solve(regression, start[None], Settings()).theta
             if np.abs(goal - images.jet(found, 0).value).max() < _TOLERANCE:
                 return found

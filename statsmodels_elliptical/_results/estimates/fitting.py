@@ -27,7 +27,7 @@ from ..._solver.local.boundary import is_outside, project
 from ..._solver.local.climb import is_perfect
 from ..._solver.search import maxima
 from ..._solver.solution import Settings, Solution, Status
-from ..._solver.starts.held_start import on_levels
+from ..._solver.starts.held_start import with_held_values
 from ..._typing import Array
 from ..record import Estimate
 from .failures import (
@@ -147,7 +147,7 @@ def _checked_start(prepared: Prepared, given: Array | None, method: str) -> Arra
     report it as invalid: under another optimiser, or outside the bounds.
     """
     problem, space = prepared.problem, prepared.space
-    start = maxima.first_start(problem, 1) if given is None else on_levels(problem, given)
+    start = maxima.first_start(problem, 1) if given is None else with_held_values(problem, given)
     if space.fixed and np.isnan(start).all():
         raise ValueError(
             "No valid model has the values in fixed=: at them the scale is not positive "

@@ -17,7 +17,7 @@ from ..._engine.problem import Problem
 from ..._engine.restricted import restricted_penalty
 from ..._typing import Array
 from ..solution import Settings, Solution, Status
-from ..starts.held_start import on_levels
+from ..starts.held_start import with_held_values
 from .kinks import solve
 
 #: Under a density with a sharp peak, the solver is given this many steps before the peak is rounded
@@ -80,7 +80,7 @@ def penalised(problem: Problem, solution: Solution, settings: Settings) -> Solut
 def climb(problem: Problem, start: Array, settings: Settings) -> Solution:
     """Solve from (B, p) starts, and mark as singular what the data do not determine."""
     run = solve if problem.family.smoothed(1.0) is None else _climb_sharp
-    solution = run(problem, on_levels(problem, start), settings)
+    solution = run(problem, with_held_values(problem, start), settings)
     singular = is_singular(augmented(problem.space, solution.information))
     if settings.estimator == "ml":
         singular |= uninformed(problem, solution.theta).any(axis=1)

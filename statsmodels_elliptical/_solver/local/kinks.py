@@ -20,7 +20,7 @@ from ..._engine.problem import Problem
 from ..._structures.jet import positions
 from ..._typing import EPS, Array, Mask
 from ..solution import Settings, Solution, Status
-from ..starts.held_start import on_levels
+from ..starts.held_start import with_held_values
 from ..starts.written_mean import WrittenMean, written_rules
 from . import variants
 from .point import measure
@@ -159,7 +159,7 @@ def _round(
 ) -> tuple[Solution, Mask]:
     """Take a few steps along the `active` creases, update that list, and mark the unfinished."""
     held = all_switches(problem, theta).only(active).held_in(problem, theta)
-    found = variants.solve(held, on_levels(held, theta), settings)
+    found = variants.solve(held, with_held_values(held, theta), settings)
     again = found.status == Status.ITERATION_LIMIT
     stuck = again | (found.status == Status.STALLED)
     on = found.converged & (active != NO_SWITCH).any(axis=1)

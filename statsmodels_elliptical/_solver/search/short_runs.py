@@ -18,7 +18,7 @@ from ..local.faces import QuadraticModel
 from ..local.steps import RUNNING, Run
 from ..local.variants import Adjusted
 from ..solution import Settings, Solution, Status
-from ..starts.held_start import on_levels
+from ..starts.held_start import with_held_values
 
 #: The status of a run that has come back to the known solution.
 _RETURNED = -2
@@ -107,7 +107,7 @@ def run_briefly(
     run = _ShortRun if settings.estimator == "ml" else _AdjustedShortRun
     for part in chunks(problem, len(owner)):
         copies = problem.select(owner[part])
-        begin = on_levels(copies, starts[owner[part], slot[part]])
+        begin = with_held_values(copies, starts[owner[part], slot[part]])
         found[part] = run(copies, begin, settings).explore(known[owner[part]], kept[slot[part]])
     away = ~np.isin(found.status, (_RETURNED, Status.INVALID_START))
     owner, found = owner[away], found[away]

@@ -18,7 +18,7 @@ from ..local import variants
 from ..local.kinks import NO_SWITCH, Switches, all_switches, each_switch
 from ..solution import Settings, Solution
 from . import initial
-from .held_start import on_levels
+from .held_start import with_held_values
 
 #: The most rows that one breakpoint is put on. For 4 faint breakpoints in 500 rows, trying every
 #: row finds no more, with 2.2 times the evaluations.
@@ -114,7 +114,9 @@ def _fitted_at(problem: Problem, theta: Array, rows: Array, values: Array) -> tu
             break
     placed = np.isfinite(theta).all(axis=1) & ~(theta < problem.space.lower).any(axis=1)
     placed &= ~(theta > problem.space.upper).any(axis=1)
-    found = variants.solve(held, on_levels(held, initial.refreshed(problem, theta)), _ROUGH_FIT)
+    found = variants.solve(
+        held, with_held_values(held, initial.refreshed(problem, theta)), _ROUGH_FIT
+    )
     promise = found.loglike + _gain_within(problem, found, now.normals, values)
     return found.theta, np.where(placed, promise, np.nan)
 

@@ -158,7 +158,7 @@ def is_guided(problem: Problem) -> bool:
 
 def has_mirror_image(problem: Problem) -> bool:
     """Tell whether some named curve has two orientations."""
-    return any(rule.curves and rule.curves.turns for rule in written_rules(problem))
+    return any(rule.curves and rule.curves.has_two_orientations for rule in written_rules(problem))
 
 
 def mirrored(problem: Problem, theta: Array) -> Array:

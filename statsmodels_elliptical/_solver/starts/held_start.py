@@ -59,7 +59,7 @@ def _part_way(problem: Problem, theta: Array, share: Array) -> Problem:
     return replace(problem, space=replace(space, levels=levels))
 
 
-def on_levels(problem: Problem, start: Array) -> Array:
+def with_held_values(problem: Problem, start: Array) -> Array:
     """Move (B, p) starts so that they meet the constraints; NaN where that fails."""
     if problem.space.normals is None:
         return start

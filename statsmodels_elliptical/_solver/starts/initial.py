@@ -16,7 +16,7 @@ from ..._structures.guesses import Guesses
 from ..._structures.jet import positions, submatrix
 from ..._typing import EPS, Array, Index, Mask
 from .curve_starts import is_guided, proposals
-from .held_start import on_levels
+from .held_start import with_held_values
 from .written_mean import WrittenMean, written_rules
 
 #: A large problem gets fewer candidate starts, so that `Problem.footprint` times the number of
@@ -249,7 +249,7 @@ def first_start(problem: Problem, count: int) -> Array:
         else:
             given = np.broadcast_to(problem.guesses.given, (count, problem.space.size))
             start = complete(problem, given)
-        return on_levels(problem, start)
+        return with_held_values(problem, start)
 
 
 def _released(problem: Problem, theta: Array, linear: bool = True) -> Array:
