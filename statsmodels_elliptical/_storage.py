@@ -181,6 +181,7 @@ def _objects(*items: Any) -> Any:
     return np.fromiter(items, dtype=object, count=len(items))
 
 
+#: For each kind of value that JSON lacks, the function that rebuilds it from its saved parts.
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
     "dict": lambda *pairs: dict(pairs),

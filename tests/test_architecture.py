@@ -83,6 +83,31 @@ def test_the_warning_filters_that_all_threads_share_are_never_changed():
     assert [name for name, text in sources.items() if changing.search(text)] == []
 
 
+def numeric_constants(path):
+    """Yield the name of each module constant that is written with numbers, and the line above."""
+    text = path.read_text(encoding="utf-8")
+    for node in ast.parse(text).body:
+        if isinstance(node, ast.Assign | ast.AnnAssign) and node.value is not None:
+            name = ast.unparse(node.targets[0] if isinstance(node, ast.Assign) else node.target)
+            values = (n.value for n in ast.walk(node.value) if isinstance(n, ast.Constant))
+            if name.isupper() and any(type(value) in (int, float) for value in values):
+                yield name, text.splitlines()[node.lineno - 2]
+
+
+def test_every_numeric_constant_has_a_comment_of_its_own():
+    found = {(p.name, n): above for p in PACKAGE.rglob("*.py") for n, above in numeric_constants(p)}
+    assert ("steps.py", "_PATIENCE") in found
+    assert [key for key, above in found.items() if not above.startswith("#: ")] == []
+
+
+def test_every_trial_in_the_benchmarks_names_a_constant_that_exists():
+    script = (
+        "from benchmarks.constants.trial import all_trials, present_value\n"
+        "print(len([present_value(name) for trial in all_trials() for name in trial.constants]))"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT)) > 100
+
+
 def with_subclasses(cls):
     return {cls}.union(*map(with_subclasses, cls.__subclasses__()))
 

@@ -11,5 +11,6 @@ half of it and twice it. Each line gives the change in cost and what became of t
 cost is the number of points at which a likelihood was evaluated, unless the trial says otherwise.
 The comment above each constant quotes the outcome. Times there are from one thread of an AMD EPYC.
 
-`trial.py` has the machinery. Every other file lists the `TRIALS` for one part of the package.
+`trial.py` has the machinery, and `fits.py` some shared work. The folders follow the parts of the
+package, and most of their files list the `TRIALS` for one job.
 """

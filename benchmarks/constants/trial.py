@@ -93,6 +93,17 @@ EVALUATIONS = calls(
     "evaluations", Evaluation, "__init__", lambda self, problem, theta, *_, **__: len(theta)
 )
 SECONDS = Cost("seconds", _timed)
+UNCOUNTED = Cost("(cost not counted)", lambda work: (0, work()))
+
+
+def after(prepare: Callable[[], object], cost: Cost) -> Cost:
+    """Return a counted cost that leaves out `prepare`, which fills caches that the work reads."""
+
+    def measure(work: Work) -> tuple[float, Any]:
+        prepare()
+        return cost.measure(work)
+
+    return Cost(cost.unit, measure)
 
 
 # Changing a constant.
@@ -158,7 +169,7 @@ class Trial:
     judge : callable
         `maxima`, `changes`, `errors`, `means` or another function like them.
     cost : Cost
-        `EVALUATIONS`, `SECONDS` or the result of `calls`.
+        `EVALUATIONS`, `SECONDS`, `UNCOUNTED` or the result of `calls`.
     """
 
     title: str
@@ -204,8 +215,7 @@ class Trial:
 
 
 def all_trials() -> Iterator[Trial]:
-    """Yield the trials of every file in this folder."""
-    for found in pkgutil.iter_modules(sys.modules[__package__].__path__):
-        if found.name != "__main__":
-            module = importlib.import_module(f"{__package__}.{found.name}")
-            yield from getattr(module, "TRIALS", ())
+    """Yield the trials of every file in this folder and below it."""
+    for found in pkgutil.walk_packages(sys.modules[__package__].__path__, f"{__package__}."):
+        if not found.name.endswith("__main__"):
+            yield from getattr(importlib.import_module(found.name), "TRIALS", ())

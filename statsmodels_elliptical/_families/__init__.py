@@ -27,6 +27,7 @@ __all__ = [
     "as_family",
 ]
 
+#: What makes each family that can be named by a string.
 _BY_NAME: dict[str, Callable[[], Family]] = {
     "normal": Normal,
     "gaussian": Normal,

@@ -68,6 +68,7 @@ def _split_power(power: Any) -> Any:
     return power
 
 
+#: The NumPy code for each function that can appear in an expression or in its derivatives.
 _NUMERIC = {
     "whole_power": _whole_power,
     **NUMERIC,

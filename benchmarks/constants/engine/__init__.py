@@ -1,0 +1,1 @@
+"""Trials for `_engine/`, `_families/` and `_laws/`: integrals and their accuracy."""

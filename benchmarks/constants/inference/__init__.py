@@ -1,0 +1,1 @@
+"""Trials for `_inference/`: profiles, calibration and the jackknife."""

@@ -1,0 +1,1 @@
+"""Trials for `_results/`: warnings, tests, predictions and reports."""
