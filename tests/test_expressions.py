@@ -171,7 +171,8 @@ def test_hundreds_of_responses_are_refused_before_their_matrix_is_listed():
 
 
 def test_a_dense_scale_beyond_the_memory_limit_is_refused():
-    data = {"y": np.sin(np.arange(100_000)), "g": np.arange(100_000) // 5000}
+    g = np.repeat(np.arange(20), 5000 - np.arange(20))  # groups of one size would share a matrix
+    data = {"y": np.sin(np.arange(len(g))), "g": g}
     with pytest.raises(ValueError, match=r"5,000 rows.*limit is 4 GB"):
         formula("y ~ 1", data, groups="g", correlation=sme.Exchangeable())
 
