@@ -96,16 +96,6 @@ SECONDS = Cost("seconds", _timed)
 UNCOUNTED = Cost("(cost not counted)", lambda work: (0, work()))
 
 
-def after(prepare: Callable[[], object], cost: Cost) -> Cost:
-    """Return a counted cost that leaves out `prepare`, which fills caches that the work reads."""
-
-    def measure(work: Work) -> tuple[float, Any]:
-        prepare()
-        return cost.measure(work)
-
-    return Cost(cost.unit, measure)
-
-
 # Changing a constant.
 
 
@@ -139,9 +129,8 @@ def changed(name: str, value: Any) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for holder in holders:
             stack.enter_context(mock.patch.object(holder, constant, value))
-        if value is not present:
-            _empty_caches()
-            stack.callback(_empty_caches)
+        _empty_caches()
+        stack.callback(_empty_caches)
         yield
 
 
@@ -189,6 +178,7 @@ class Trial:
         """Print the present cost and results, and a line for each other value of each constant."""
         settings = [(names[0], present_value(names[0]))]
         settings += [(name, value) for name in names for value in self.other_values(name)]
+        self.work()  # so that any inputs and references that it caches are no part of its cost
         outcomes = self._outcomes(settings)
         present_cost, present = next(outcomes)
         print(

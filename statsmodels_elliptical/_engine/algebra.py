@@ -30,7 +30,7 @@ _STIFFNESS = 100
 #: exceeds this. The entries of the others are at most about √`SINGULAR`, which is 3e-7.
 _INVOLVED = 1e-4
 #: An indefinite matrix is given at least this share of the information's curvature. On 80 hard
-#: fits, any share from 1e-6 to 0.1 does as well, and a share of 1 takes 8% more evaluations.
+#: fits, any share from 1e-6 to 0.1 does as well, and a share of 1 takes 4% more evaluations.
 _LEAST_CURVATURE = 0.05
 
 

@@ -17,7 +17,7 @@ from .problem import Problem
 #: A held combination that misses its value by this share of its terms does so by rounding error.
 _ROUNDING = 1e-13
 #: A point that has been projected into the bounds may miss a held value by this many standard
-#: errors. With 0, 8 of 30 fits that hold an entry of D fail; from 1e-11 to 1e-3 they are the same.
+#: errors. With 0, 9 of 30 fits that hold an entry of D fail; from 1e-11 to 1e-3 they are the same.
 _AFTER_PROJECTION = 1e-7
 
 

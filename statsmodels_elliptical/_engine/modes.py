@@ -23,7 +23,7 @@ from .._typing import EPS, Array
 from .ascent import Position, ascend
 
 #: The search ends with a Newton step of this many standard errors of the effects, which leaves an
-#: error of about its square. At 1e-10, a curve that has only 12 digits takes 15 times as many
+#: error of about its square. At 1e-10, a curve that has only 12 digits takes 12 times as many
 #: steps.
 _TOLERANCE = 1e-5
 #: The length of the last step where R depends on the fitted values. Renewing R converges only

@@ -20,7 +20,7 @@ from .._typing import Array, Index
 #: same maxima.
 _SCAN_MULTIPLES = np.geomspace(1e-3, 100, 20)
 #: The share of the residual variance at which the random effects start, all together; σ² starts at
-#: the rest. On 40 trial fits, 0.1 or 0.9 finds the same maxima, and changes the work by 5% at most.
+#: the rest. On 40 trial fits, 0.1 or 0.9 finds the same maxima, and changes the work by 6% at most.
 EFFECTS_SHARE = 0.5
 
 

@@ -21,7 +21,7 @@ _LONGEST_LAG = 20_000
 _LAGS_AT_ONCE = 48
 #: The bound on a moving average's last coefficient, and on that of an autoregression beside it,
 #: since the information is singular at a root on the unit circle. Of 120 small fits, 11 fail with
-#: this bound, 16 with 1 - 1e-8 and 27 with 1; with 0.999, six end lower.
+#: this bound, 15 with 1 - 1e-8 and 27 with 1; with 0.999, six end lower.
 _INVERTIBLE = 1 - 1e-5
 #: A failed fit is blamed on a unit root if an inverse root is above this. On 24 failed fits, 0.9 or
 #: 0.999 gives the same explanations.

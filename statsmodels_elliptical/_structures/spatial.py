@@ -32,7 +32,7 @@ _RUNAWAY = 10
 #: If a range grows without limit, a nugget below this shows that sigma2 grows with it. On 27 failed
 #: fits, 0.005 or 0.2 gives the same explanations.
 _SMALL_NUGGET = 0.05
-#: Other maxima are also sought at each of these nuggets. Of 120 small fits, 4 miss the maximum
+#: Other maxima are also sought at each of these nuggets. Of 120 small fits, 3 miss the maximum
 #: without them, and three nuggets find no more.
 _RIVAL_NUGGETS = (0.01, 0.7)
 #: The number of ranges that are tried at each of the `_RIVAL_NUGGETS`. Of 120 small fits, 3 miss

@@ -16,7 +16,7 @@ from statsmodels_elliptical._inference.resampling import tuned
 from statsmodels_elliptical._inference.resampling.jackknife import Jackknife
 from statsmodels_elliptical._inference.resampling.powell import Powell
 
-from ..trial import EVALUATIONS, SECONDS, Trial, after, calls, changed, changes, errors, means, of
+from ..trial import SECONDS, Trial, calls, changed, changes, errors, means, of
 from .jackknife_data import (
     LAPLACE,
     T4,
@@ -35,7 +35,7 @@ def _coverage(title: str, kind: type[Jackknife], fit: Callable[[], Fit], constan
     def work() -> np.ndarray:
         return coverage_and_length(kind(fit()).for_study())
 
-    return Trial(title, work, constants, means, after(fit, EVALUATIONS))
+    return Trial(title, work, constants, means)
 
 
 def _log_lengths(fits: list[Fit]) -> np.ndarray:
@@ -110,7 +110,6 @@ TRIALS = [
         lambda: _log_lengths(_uneven()),
         of(_TUNED, _LEADING_CLUSTERS=[0, 8, 16, 500], _EXACT_LAW_BELOW_DF=[25, np.inf]),
         changes,
-        after(_uneven, EVALUATIONS),
     ),
     Trial(
         "Degrees of freedom of three fits with extreme weights",

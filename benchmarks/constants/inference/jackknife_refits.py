@@ -15,7 +15,7 @@ from statsmodels_elliptical._inference.resampling.jackknife import Jackknife
 from tests import lopsided
 
 from ..fits import CURVE, CURVE_START
-from ..trial import EVALUATIONS, Trial, after, calls, changes, errors, of
+from ..trial import Trial, calls, changes, errors, of
 from .jackknife_data import T4, grouped, one_outlier, single_rows
 
 _DELETION = "_inference.resampling.deletion"
@@ -58,7 +58,7 @@ def _against_refits(
     def work() -> np.ndarray:
         return _log_errors(fits(), in_study, of_mean) - exact()
 
-    return Trial(title, work, of(_DELETION, **values), errors, after(exact, _REFITS))
+    return Trial(title, work, of(_DELETION, **values), errors, _REFITS)
 
 
 @cache
@@ -103,7 +103,6 @@ TRIALS = [
             partial(lambda fits: _log_errors(fits(), False), fits),
             of(_DELETION, NEARBY=_TOLERANCES),
             changes,
-            after(fits, EVALUATIONS),
         )
         for title, fits in [("50 fits with wild rows", _adjusted), ("20 hard fits", _hard_fits)]
     ),

@@ -11,7 +11,7 @@ from statsmodels_elliptical._inference.resampling import replicate
 from tests.support import line
 
 from ..fits import CURVE, CURVE_START
-from ..trial import EVALUATIONS, Trial, after, changes, maxima, of
+from ..trial import Trial, changes, maxima, of
 
 _REPLICATE = "_inference.resampling.replicate"
 
@@ -49,20 +49,17 @@ TRIALS = [
         partial(_loglikes, True),
         of(_REPLICATE, _NONLINEAR_STEPS=[20, 80, 150]),
         maxima,
-        after(partial(_data_sets, True), EVALUATIONS),
     ),
     Trial(
         "300 replications of a plane under a sharp peak, by ML and bias reduction",
         partial(_loglikes, False),
         of(_REPLICATE, MOST_STEPS=[40, 75, 300]),
         maxima,
-        after(partial(_data_sets, False), EVALUATIONS),
     ),
     Trial(
         "300 bias-reduced replications of a curve, in standard deviations",
         partial(_standardised, True),
         of(_REPLICATE, _TOL=[1e-8, 1e-3]),
         changes,
-        after(partial(_data_sets, True), EVALUATIONS),
     ),
 ]

@@ -10,7 +10,7 @@ import pandas as pd
 import statsmodels_elliptical as sme
 from benchmarks import samples
 
-from ..trial import EVALUATIONS, SECONDS, Trial, after, changes, of
+from ..trial import SECONDS, Trial, changes, of
 
 
 def _limits_in_errors() -> np.ndarray:
@@ -59,6 +59,5 @@ TRIALS = [
         _statistics,
         of("_results.hypotheses.nesting", _ERROR_MULTIPLE=[0, 0.01, 1]),
         changes,
-        after(_nested_fits, EVALUATIONS),
     ),
 ]

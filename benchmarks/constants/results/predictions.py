@@ -13,7 +13,7 @@ from statsmodels_elliptical._results.predictions import censored_rows, interpola
 from tests.support import line
 
 from ..fits import CURVE, CURVE_START
-from ..trial import Trial, after, calls, changed, errors, of
+from ..trial import Trial, calls, changed, errors, of
 
 _INTERPOLATION = "_results.predictions.interpolation"
 _CENSORED = "_results.predictions.censored_rows"
@@ -84,7 +84,7 @@ TRIALS = [
             ),
         ),
         errors,
-        after(partial(_cases, "rstar"), _exact_limits(RStar)),
+        _exact_limits(RStar),
     ),
     Trial(
         "30 calibrated limits, at other tolerances, first numbers of knots, and noises",
@@ -96,13 +96,13 @@ TRIALS = [
             ),
         ),
         errors,
-        after(partial(_cases, "calibrated"), _exact_limits(Calibrated)),
+        _exact_limits(Calibrated),
     ),
     Trial(
         "Four survival curves by Turnbull's iteration",
         lambda: _survival_curves() - _converged_curves(),
         of(_CENSORED, _TURNBULL_ROUNDS=[500, 2500, 10_000], _TURNBULL_TOL=[0.0, 1e-6]),
         errors,
-        after(_converged_curves, calls("cumulative sums", np, "cumsum")),
+        calls("cumulative sums", np, "cumsum"),
     ),
 ]

@@ -17,12 +17,12 @@ from .rules import divergence_from_normal, hermite, wide
 
 #: For each number of effects, the points along each effect in the successive Gauss-Hermite rules.
 #: With one effect, starting at 3 triples the largest error of 1,200 hard groups, and starting at 9
-#: adds 25% to the work. With more effects, a point or two fewer adds 11% to 84%, since more groups
+#: adds 25% to the work. With more effects, a point or two fewer adds 13% to 84%, since more groups
 #: go on to the wide rules.
 _HERMITE_POINTS = {1: (5, 9, 15), 2: (5, 7, 11), 3: (4, 6, 9), 4: (3, 5, 7)}
 #: For each number of effects, the points along each effect in the wide rules, which follow if the
 #: Hermite rules do not agree. On hard groups with one or two effects, omitting the first adds 15%
-#: to the work, and beginning with a smaller one changes it by 3% at most.
+#: to 33% to the work, and beginning with a smaller one changes it by 3% at most.
 _WIDE_POINTS = {1: (33, 65, 129, 257, 513), 2: (21, 33, 55, 91, 151), 3: (17, 25, 37), 4: (13, 17)}
 #: The most effects of one level that quadrature takes.
 MOST_EFFECTS = max(_HERMITE_POINTS)

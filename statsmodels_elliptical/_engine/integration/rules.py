@@ -13,12 +13,12 @@ from .peaks import Peaks
 #: peak. On 1,200 hard groups, 5 raises the largest error from 2e-4 to 5e-3, and 10 gains nothing.
 _REACH = 7.5
 #: A wide rule's nodes are evenly spaced within about this many standard deviations of the peak, and
-#: ever further apart beyond. On 300 hard groups with two effects, 1 saves 2% of the work and 4 adds
-#: 20%.
+#: ever further apart beyond. On 300 hard groups with two effects, 1 saves 3% of the work and 4 adds
+#: 30%.
 _EVEN_WITHIN = 2.0
 #: With two peaks, each has a rule, and the integrand is divided between the two. A rule's share
 #: falls as this power of the distance from its peak. On hard groups, 4 changes the work by 7% at
-#: most, 16 adds up to 12%, and 2 adds up to 43%.
+#: most, 16 adds up to 11%, and 2 adds up to 43%.
 _SHARE_POWER = 8
 
 

@@ -49,7 +49,7 @@ _COMPARING_TOLERANCE = 0.05
 _KEEP_HESSIAN_WITHIN = 0.1
 #: A Hessian is also renewed if a step is longer than this share of all the earlier steps that used
 #: it, since convergence is then slow. Without that, 8 spatial fits whose range the data hardly
-#: determine take 29% more sweeps.
+#: determine take 38% more sweeps.
 _SLOW_STEP_SHARE = 0.1
 
 _Found = TypeVar("_Found")

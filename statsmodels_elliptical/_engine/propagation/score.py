@@ -25,7 +25,7 @@ _STEP = 1e-4
 #: 14 models that leaves an error of 4e-4 of the information, and 0.03 would leave 0.02.
 _ACCURATE_SHARE = 1e-3
 #: For a Hessian that only guides the solver, the sweeps end at this share of the step. In 12 fits,
-#: `_ACCURATE_SHARE` takes 24% more sweeps, and 0.3 takes 16% fewer but moves the maxima by 6e-6.
+#: `_ACCURATE_SHARE` takes 22% more sweeps, and 0.3 takes 15% fewer but moves the maxima by 6e-6.
 _ROUGH_SHARE = 3e-2
 #: The steps in several parameters are taken as one batch, of at most about this many
 #: `Block.entries`, which bounds the memory.

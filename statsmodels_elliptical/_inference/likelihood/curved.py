@@ -31,13 +31,13 @@ _FROM_START = 60
 #: doses, allowing 2 takes 26% more evaluations of ψ, and allowing 60 takes 47% more.
 _FROM_STEP = 6
 #: A Newton step that has been shortened to this share of itself is given up. Never giving up takes
-#: 11% to 42% more evaluations of ψ, for the same limits.
+#: 10% to 33% more evaluations of ψ, for the same limits.
 _SHORTEST = 1e-6
 #: Newton's steps end within this many standard errors of the surface. With 1e-8, 24 more of 336
 #: limits of monotone functions are wrong.
 _ON_SURFACE = 1e-11
 #: If Newton's steps run out, a point within this many standard errors of the surface is still
-#: accepted. Refusing it takes 5% more evaluations of ψ, and moves 4 of 72 limits of correlations,
+#: accepted. Refusing it takes 3% more evaluations of ψ, and moves 4 of 72 limits of correlations,
 #: ratios and effective doses.
 _NEAR_SURFACE = 1e-8
 

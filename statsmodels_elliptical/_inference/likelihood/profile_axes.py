@@ -10,7 +10,7 @@ from ..._typing import Array
 from .constrained import Targets, ascent
 
 #: A step for a nonlinear quantity goes at most this share of the way to the boundary. Going all the
-#: way takes 25% more evaluations of correlations, ratios and effective doses, but more often finds
+#: way takes 17% more evaluations of correlations, ratios and effective doses, but more often finds
 #: a standard deviation's lower limit of 0.
 _SHORT_OF_EDGE = 0.9
 #: The most times that a step in θ is halved, in search of a value further out. Double precision
@@ -25,7 +25,7 @@ _STALLING = 0.05
 #: and 1 makes 22 more wrong.
 _SHRINKING = 0.7
 #: A quantity has reached a finite edge if its last increment is below this many standard errors.
-#: With 0, 4 of 72 limits of correlations, ratios and effective doses change.
+#: With 0, 3 of 72 limits of correlations, ratios and effective doses change.
 _SETTLED = 1e-3
 
 

@@ -13,7 +13,7 @@ from .base import MOST_PARAMETERS, Correlation, Limits
 #: is the solver's default tolerance.
 _ROUNDING = 1e-8
 #: The number of positive values at which an exchangeable correlation seeks other maxima. On 200
-#: fits to very unequal groups, any number from 0 to 16 gives the same maxima, and these cost 2%
+#: fits to very unequal groups, any number from 0 to 16 gives the same maxima, and these cost 9%
 #: more evaluations than none.
 _POSITIVE_STARTS = 8
 
