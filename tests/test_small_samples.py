@@ -240,7 +240,7 @@ def test_a_level_profile_that_ends_suddenly_is_not_called_flat():
         assert np.isnan(lower) == any("left empty" in str(each.message) for each in caught)
         found += [] if np.isnan(lower) else [lower]
     assert found
-    # After many failures a bracket of a twentieth of a standard error gives its outer end.
+    # After many failures, a narrow bracket gives its outer end.
     close(found, 0.3, 0, half_curve(y).bse["ed50"] / 20)
 
 
