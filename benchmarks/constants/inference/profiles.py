@@ -180,7 +180,7 @@ TRIALS = [
     Trial(
         "Two ED50s that are held through their equations",
         _effective_doses,
-        of(BRACKETING, _NARROW_ENOUGH=[0], _FURTHEST_FAILURE=[np.inf])
+        of(BRACKETING, _NARROW_ENOUGH=[0.02], _FURTHEST_FAILURE=[np.inf])
         | of(AXES, _STALLING=[0])
         | of(CURVED, _NEAR_SURFACE=[0], _FROM_STEP=[60], _SHORTEST=[0]),
         lambda present, found: "limits " + " ".join(f"{each:.4g}" for each in found.ravel()),

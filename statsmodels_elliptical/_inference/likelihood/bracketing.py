@@ -43,9 +43,9 @@ _MOST_TRIALS = 80
 #: Of 496 limits of half dose-response curves, none needs more, and allowing 6 loses three.
 _MOST_FAILURES = 12
 #: A search that has failed still returns the outer end of its bracket, if that is narrower than
-#: this many standard errors. For an ED50 whose profile ends suddenly at 0.3, this gives 0.295 where
-#: there would be no limit.
-_NARROW_ENOUGH = 0.02
+#: this many standard errors. For an ED50 whose profile ends suddenly at 0.3, this gives 0.295,
+#: where 0.02 gives no limit. With 0.05, rounding error now and then makes it 0.279.
+_NARROW_ENOUGH = 0.035
 #: A flat profile can end suddenly, as where a curve has become a step and the step reaches a dose.
 #: Such an end is believed within this many standard errors, and is taken for rounding error further
 #: out. Never believing it makes 13 of 496 limits of half dose-response curves wrong.
