@@ -94,11 +94,14 @@ def test_long_names_and_many_effects_fit_a_terminal():
 
 
 def test_a_z_from_the_likelihood_is_explained():
-    text = " ".join(
-        assay(family=sme.StudentT(4)).fit(inference="rstar").summary().as_text().split()
-    )
+    fit = assay(family=sme.StudentT(4)).fit(inference="rstar")
+    text = " ".join(fit.summary().as_text().split())
     assert "not coef / std err" in text
-    assert "'a2', 'a3', 'a4' have the same z" in text
+    # Rounding decides whether the fit at a3 = 0 converges. If not, z is that of a nearer value.
+    a2, a3 = fit.summary2().tables[1].loc[["a2", "a3"], "z"]
+    assert 0.9 * a2 < a3 < 1.0001 * a2
+    names = "'a2', 'a3', 'a4'" if a3 > 0.9999 * a2 else "'a2', 'a4'"
+    assert f"{names} have the same z" in text
 
 
 @pytest.mark.parametrize("name", ["random slope", "nested", "spatial", "several responses"])
