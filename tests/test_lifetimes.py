@@ -10,7 +10,8 @@ from scipy import optimize, special, stats
 
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._results.predictions import prediction
-from statsmodels_elliptical._results.predictions.censored_rows import observed_survival, row_limits
+from statsmodels_elliptical._results.predictions.censored_rows import row_limits
+from statsmodels_elliptical._results.predictions.observed_survival import observed_survival
 
 from .support import close, differences, formula, line, load, same_fit, sleep
 from .test_censoring import DATA, LEFT_SIDES, SURVREG, logged
@@ -298,6 +299,46 @@ def test_the_nonparametric_curve_is_survfits(kind):
     ours = np.append(1, survival)[np.searchsorted(times, at, side="right")]
     expected = np.append(1, theirs["survival"])[np.searchsorted(theirs["time"], at, side="right")]
     close(ours, expected, 0, 1e-9 if kind == "right" else 2e-3)
+
+
+@pytest.mark.parametrize("size", [20, 300, 5000])
+def test_the_curve_of_rows_inspected_once_is_the_isotonic_regression_of_their_failures(size):
+    rng = np.random.default_rng(size)
+    visits = np.sort(rng.exponential(size=size))
+    failed = rng.weibull(1.5, size) < visits
+    limits = np.where(failed, -np.inf, visits), np.where(failed, visits, np.inf)
+    times, survival = observed_survival(*limits)
+    # The regression's closed form is a maximum of minima of the shares that have failed.
+    total = np.append(0, np.cumsum(failed))
+    exact = np.zeros(size)
+    for j in range(size):
+        shares = (total[j + 1 :] - total[j]) / np.arange(1, size - j + 1)
+        exact[j:] = np.maximum(exact[j:], np.minimum.accumulate(shares[::-1])[::-1])
+    close(times, visits[failed], 0)
+    close(survival, 1 - exact[failed], 0, 1e-6)
+
+
+def test_turnbulls_curve_has_the_highest_likelihood_whatever_the_intervals():
+    rng = np.random.default_rng(0)
+    for size in rng.integers(3, 400, 200):
+        middle, widths = rng.normal(size=size), rng.exponential(size=(2, size))
+        widths[rng.random((2, size)) < rng.uniform(0, 0.5)] = np.inf
+        widths[:, rng.random(size) < rng.choice([0, 0.2])] = 0
+        widths[:, 0] = 1
+        lower, upper = np.round([middle - widths[0], middle + widths[1]], rng.choice([1, 8]))
+        times, survival = observed_survival(lower, upper)
+        at, mass = np.append(times, np.inf)[:, None], -np.diff(np.r_[1, survival, 0])
+        holds = (at > lower) & (at <= upper) | (at == lower) & (at == upper)
+        # At the maximum of a concave likelihood, moving mass to any time gains nothing.
+        assert mass.min() >= 0
+        assert (holds / (mass @ holds)).mean(axis=1).max() < 1 + 1e-6
+
+
+def test_a_curve_that_has_not_converged_says_so(monkeypatch):
+    monkeypatch.setattr(f"{observed_survival.__module__}._MOST_ROUNDS", 1)
+    model = formula(f"{LEFT_SIDES['interval']} ~ 1", DATA)
+    with pytest.warns(sme.EllipticalWarning, match="Turnbull's estimate did not converge"):
+        observed_survival(*row_limits(model._prepared))
 
 
 @pytest.mark.parametrize("remove_data", [False, True])

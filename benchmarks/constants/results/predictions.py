@@ -1,5 +1,6 @@
 """Trials for `_results/predictions/`: interpolated limits, and Turnbull's survival curve."""
 
+import itertools
 from functools import cache, partial
 from typing import Any
 
@@ -9,14 +10,14 @@ import pandas as pd
 import statsmodels_elliptical as sme
 from statsmodels_elliptical._inference.likelihood.calibration import Calibrated
 from statsmodels_elliptical._inference.likelihood.rstar import RStar
-from statsmodels_elliptical._results.predictions import censored_rows, interpolation
+from statsmodels_elliptical._results.predictions import interpolation, observed_survival
 from tests.support import line
 
 from ..fits import CURVE, CURVE_START
 from ..trial import Trial, calls, changed, errors, of
 
 _INTERPOLATION = "_results.predictions.interpolation"
-_CENSORED = "_results.predictions.censored_rows"
+_SURVIVAL = "_results.predictions.observed_survival"
 
 
 @cache
@@ -49,23 +50,25 @@ def _varied(accuracy: Any, **values: list[float]) -> list[Any]:
 
 
 def _survival_curves() -> np.ndarray:
-    """Return Turnbull's curves for 30 to 1,000 lifetimes, each seen between irregular visits."""
+    """Return Turnbull's curves for 30 to 100,000 lifetimes, each seen between irregular visits.
+
+    In every second sample, those that end between the first two visits are known exactly.
+    """
     rng, found = np.random.default_rng(0), []
-    for size in (30, 100, 300, 1000):
-        visits = np.cumsum(rng.exponential(0.5, (size, 4)), axis=1)
+    for size, exact in itertools.product((30, 300, 3000, 100_000), (False, True)):
+        lifetimes = rng.weibull(1.5, size)
+        visits = np.cumsum(rng.exponential(1, (size, 2)), axis=1)
         ends = np.column_stack([np.zeros(size), visits, np.full(size, np.inf)])
-        at = (visits < rng.weibull(1.5, (size, 1))).sum(axis=1)
-        lower, upper = (ends[np.arange(size), at + k] for k in (0, 1))
-        found.append(censored_rows.observed_survival(lower, upper)[1])
+        at = (visits < lifetimes[:, None]).sum(axis=1)
+        limits = [ends[np.arange(size), at + k] for k in (0, 1)]
+        lower, upper = np.where(exact & (at == 1), lifetimes, limits)
+        found.append(observed_survival.observed_survival(lower, upper)[1])
     return np.concatenate(found)
 
 
 @cache
 def _converged_curves() -> np.ndarray:
-    with (
-        changed(f"{_CENSORED}._TURNBULL_ROUNDS", 100_000),
-        changed(f"{_CENSORED}._TURNBULL_TOL", 1e-12),
-    ):
+    with changed(f"{_SURVIVAL}._TOLERANCE", 1e-10):
         return _survival_curves()
 
 
@@ -99,10 +102,10 @@ TRIALS = [
         _exact_limits(Calibrated),
     ),
     Trial(
-        "Four survival curves by Turnbull's iteration",
+        "Eight of Turnbull's survival curves",
         lambda: _survival_curves() - _converged_curves(),
-        of(_CENSORED, _TURNBULL_ROUNDS=[500, 2500, 10_000], _TURNBULL_TOL=[0.0, 1e-6]),
+        of(_SURVIVAL, _MOST_ROUNDS=[100, 300], _TOLERANCE=[1e-3, 1e-5]),
         errors,
-        calls("cumulative sums", np, "cumsum"),
+        calls("rounds", observed_survival._Intervals, "em_step"),
     ),
 ]

@@ -12,7 +12,8 @@ from ..._formula.data.frames import as_frame
 from ..._inference.quantities import Smooth, Values
 from ..._progress import progress
 from ..._typing import Array
-from ..predictions.censored_rows import observed_survival, row_limits
+from ..predictions.censored_rows import row_limits
+from ..predictions.observed_survival import observed_survival
 from ..predictions.prediction import predict
 from ..predictions.predictive import Predictive
 from ..user_columns import factor_columns, fitted_frame
