@@ -260,6 +260,27 @@ def test_supplied_derivatives_are_used_and_checked():
         build(mean_hess=lambda t: -hess(t))
 
 
+@pytest.mark.parametrize("origin", [0.0, 1e3, 1e6])
+@pytest.mark.parametrize("middle", [1e-6, 0.5, 2000.0])
+def test_a_wrong_derivative_is_refused_whatever_the_origins_of_x_and_y(origin, middle):
+    z = np.linspace(-3, 3, 25)
+    x = middle + z
+
+    def build(factor):
+        def jac(t):
+            return np.column_stack([1 + 0 * x, -factor / np.cosh(x - t[1]) ** 2, 0 * x])
+
+        def mean(t):
+            return t[0] + np.tanh(x - t[1])
+
+        start = [origin, middle, 1.0]
+        return sme.EllipticalModel.from_functions(z, mean, lambda t: t[2], start, mean_jac=jac)
+
+    build(1.0)
+    with pytest.raises(ValueError, match="mean_jac disagrees"):
+        build(1.01)
+
+
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_numerical_derivatives_do_not_depend_on_units(unit):
     data = load("puromycin")

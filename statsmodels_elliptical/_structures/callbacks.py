@@ -25,9 +25,9 @@ Evaluated = tuple[Array, Slope | None]
 _KEPT = 4_000_000
 #: A parameter is first moved by this share of itself. It is about the fifth root of rounding error,
 #: as suits a difference of fourth order.
-_NUDGE = 1e-3
+NUDGE = 1e-3
 #: A parameter that seems unused is also moved by this multiple of itself, or by this much from 0,
-#: in case its units are so small that a `_NUDGE` is lost in rounding.
+#: in case its units are so small that a `NUDGE` is lost in rounding.
 _LEAP = 1e12
 #: A second difference within this many rounding errors of the function is zero. Its five values
 #: have weights whose sizes sum to 5, so this allows each an error of six.
@@ -52,7 +52,7 @@ def _size(values: Array) -> float:
 
 def _partial(function: Flat, theta: Array, r: int, size: float) -> tuple[Array, float]:
     """Differentiate in parameter r; return the derivative and the step that was used."""
-    step = _NUDGE * (abs(float(theta[r])) or 1.0)
+    step = NUDGE * (abs(float(theta[r])) or 1.0)
     unit, may_grow = np.eye(len(theta))[r], _MOST_INCREASES
     for _ in range(_MOST_TRIES):
         step = 2.0 ** round(math.log2(step))
@@ -67,7 +67,7 @@ def _partial(function: Flat, theta: Array, r: int, size: float) -> tuple[Array, 
         else:
             break
     if not change:  # the function ignores it here, so any modest step will do
-        return np.zeros_like(near), _NUDGE * (abs(theta[r]) or 1.0)
+        return np.zeros_like(near), NUDGE * (abs(theta[r]) or 1.0)
     return (8 * near - far) / (12 * used), used
 
 
@@ -92,14 +92,14 @@ class Callback:
         """Tell whether moving these parameters changes nothing, here or with the others moved."""
         moves = _irregular(len(theta)) * np.where(theta == 0, 1, np.abs(theta))
         own = moves * np.isin(np.arange(len(theta)), which)
-        nearby = theta + _NUDGE * (moves - own)
+        nearby = theta + NUDGE * (moves - own)
 
         def unchanged(point: Array, centre: Array) -> bool:
             return np.array_equal(self.value(point), centre, equal_nan=True)
 
         return (
-            unchanged(theta - _NUDGE * own, value)
-            and unchanged(nearby + _NUDGE * own, self.value(nearby))
+            unchanged(theta - NUDGE * own, value)
+            and unchanged(nearby + NUDGE * own, self.value(nearby))
             and unchanged(theta + _LEAP * own, value)
         )
 
@@ -127,6 +127,18 @@ class Callback:
         at, slopes = self.used(theta, value), np.zeros((len(theta), len(value)))
         slopes[list(at)] = self._differenced(theta, value, at)
         return slopes
+
+    def steps(self, theta: Array, value: Array, at: Iterable[int]) -> Array:
+        """Return the steps by which the function is differenced in these parameters."""
+        return np.array([_partial(self.value, theta, r, _size(value))[1] for r in at])
+
+    def noise(self, theta: Array, value: Array, at: Index, steps: Array) -> float:
+        """Estimate the function's own error, from its fourth differences over these steps."""
+        found = [EPS * _size(value)]
+        for move in steps[:, None] * np.eye(len(theta))[list(at)]:
+            near, far = (self.value(theta + m) + self.value(theta - m) for m in (move, 2 * move))
+            found.append(_size(far - 4 * near + 6 * value))
+        return max(found)
 
     def _slopes(self, theta: Array, values: Array) -> Slope:
         valid = np.isfinite(theta).all(axis=1) & np.isfinite(values).all(axis=1)
@@ -165,10 +177,9 @@ class Callback:
             yield from ((k, second[:, r, at[: k + 1]].T) for k, r in enumerate(at))
             return
         centre = self.value(theta)
-        size = _size(centre)
-        if not np.isfinite(size) or not np.isfinite(theta).all():
+        if not np.isfinite(centre).all() or not np.isfinite(theta).all():
             return
-        steps = np.array([_partial(self.value, theta, r, size)[1] for r in at])
+        steps = self.steps(theta, centre, at)
         moves = steps[:, None] * np.eye(len(theta))[at]
         if self.first is None:
             bends = self._second_differences(theta, centre, moves)

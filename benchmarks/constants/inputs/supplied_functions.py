@@ -199,7 +199,7 @@ TRIALS = [
         of(
             "_recipes.kinds.user_functions",
             _DISAGREEMENT=(1e-5, 1e-1),
-            _DIFFERENCE_ERROR=(0.0, 1e-9),
+            _NOISE_MARGIN=(0, 3, 300, 3000),
         ),
         means,
     ),

@@ -139,7 +139,7 @@ TRIALS = [
         _derivative_errors,
         of(
             "_structures.callbacks",
-            _NUDGE=[1e-5, 0.1],
+            NUDGE=[1e-5, 0.1],
             _MOST_INCREASES=[0, 4, 8],
             _LINEAR=[1e-7, 1e-3],
             _MOST_TRIES=[6, 12, 18, 48],

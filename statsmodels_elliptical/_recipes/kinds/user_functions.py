@@ -11,7 +11,7 @@ from ..._engine.problem import Block
 from ..._errors import INPUT_ROUNDING
 from ..._formula.data.table import Source, Table
 from ..._formula.scope import Scope
-from ..._structures.callbacks import Callback, Supplied
+from ..._structures.callbacks import NUDGE, Callback, Supplied
 from ..._structures.row_functions import RowFunction
 from ..._typing import Array
 from ..layout import Layout
@@ -24,13 +24,13 @@ _NO_NEW_ROWS = (
 )
 
 #: A supplied derivative is wrong if it misses the numerical one by more than this share of it. On
-#: 100 trial curves no correct one is refused; 1e-5 refuses 4 correct Hessians, and 0.1 accepts
-#: every error of 1%.
+#: 100 trial curves no correct one is refused, and every error of 1% in a Jacobian is. With 0.1,
+#: none of those errors is noticed.
 _DISAGREEMENT = 1e-3
-#: A numerical derivative is allowed an error of this share of the function, over the size of the
-#: parameter. On 100 trial curves, many with a parameter that barely moves them, 0 refuses 4 correct
-#: Hessians. This value refuses none, but lets 27 doubled Jacobians pass.
-_DIFFERENCE_ERROR = 1e-6
+#: A numerical derivative is also allowed this many times the error that the function's own would
+#: cause. On 100 trial curves, 0 refuses 4 correct Hessians. This value refuses none, but passes 38
+#: doubled ones, in a parameter that barely moves the curve; ten times this passes 48.
+_NOISE_MARGIN = 30
 
 
 def units_as_source(endog: Any) -> tuple[Source, list[str], bool]:
@@ -162,7 +162,7 @@ class Functions(Recipe):
         # The checks are made at an arbitrary point near the start. At a round number such as 0, a
         # parameter could cancel another's effect, or a wrong derivative could happen to be right.
         theta = np.array([0.7 if value is None else value for value in start.values()], dtype=float)
-        nearby = theta + 1e-3 * np.where(theta == 0, 1, np.abs(theta)) * np.cos(
+        nearby = theta + NUDGE * np.where(theta == 0, 1, np.abs(theta)) * np.cos(
             1 + np.arange(len(theta))
         )
         with np.errstate(all="ignore"):
@@ -174,25 +174,8 @@ class Functions(Recipe):
         callback = self._callback(table, key)
         value = callback.value(theta)
         numerical = callback.numerical_first(theta, value)
-        pairs = []
-        if callback.first is not None:
-            pairs.append(("jac", callback.first(theta).T, numerical))
-        if callback.second is not None:
-            at = tuple(range(len(theta)))
-            seconds = dict(Callback(callback.value, callback.first, None).second_rows(theta, at))
-            for r, given in callback.second_rows(theta, at) if np.isfinite(value).all() else ():
-                pairs.append(("hess", given, seconds.get(r, np.zeros(given.shape))))
-        for suffix, given, found in pairs:
-            gap = np.abs(given - found).max(axis=1)
-            scale = np.abs(found).max(axis=1)
-            noise = _DIFFERENCE_ERROR * np.abs(value).max() / np.abs(theta[: len(gap)])
-            noise /= abs(theta[len(gap) - 1]) if suffix == "hess" else 1
-            if (wrong := gap > _DISAGREEMENT * scale + noise).any():
-                raise ValueError(
-                    f"{key}_{suffix} disagrees with finite differences of {key} in "
-                    f"{list(self.named.start)[int(np.argmax(wrong))]!r}. Correct it, or "
-                    "leave it out."
-                )
+        if np.isfinite(value).all() and (callback.first or callback.second):
+            self._check_derivatives(callback, key, theta, value, numerical)
         if key == "scale":
             for units, entries in self._entries(table, 2):
                 matrices = value[entries]
@@ -200,6 +183,33 @@ class Functions(Recipe):
                 if gap > INPUT_ROUNDING * np.abs(matrices).max():
                     raise ValueError(f"scale must return symmetric matrices (see unit {units[0]}).")
         return (numerical != 0).any(axis=1)
+
+    def _check_derivatives(
+        self, callback: Callback, key: str, theta: Array, value: Array, numerical: Array
+    ) -> None:
+        """Compare any supplied derivatives with differences, allowing for the error of those."""
+        used, usual = callback.used(theta, value), NUDGE * np.abs(theta)
+        steps, pairs = usual.copy(), []
+        steps[list(used)] = callback.steps(theta, value, used)
+        noise = _NOISE_MARGIN * callback.noise(theta, value, used, steps[list(used)])
+        if callback.first is not None:
+            pairs.append(("jac", callback.first(theta).T, numerical, noise / steps))
+        if callback.second is not None:
+            # A step is lengthened where a parameter is near 0. A correct formula for a second
+            # derivative may lose its digits there, so it is allowed the error of the usual step.
+            at, short = tuple(range(len(theta))), np.minimum(steps, usual)
+            seconds = dict(Callback(callback.value, callback.first, None).second_rows(theta, at))
+            for r, given in callback.second_rows(theta, at):
+                found = seconds.get(r, np.zeros(given.shape))
+                pairs.append(("hess", given, found, noise / (short[: r + 1] * short[r])))
+        for suffix, given, found, error in pairs:
+            gap = np.abs(given - found).max(axis=1)
+            if (wrong := gap > _DISAGREEMENT * np.abs(found).max(axis=1) + error).any():
+                raise ValueError(
+                    f"{key}_{suffix} disagrees with finite differences of {key} in "
+                    f"{list(self.named.start)[int(np.argmax(wrong))]!r}. Correct it, or "
+                    "leave it out."
+                )
 
     def _sizes(self, table: Table) -> Array:
         if self.options["ragged"]:
