@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 
 import statsmodels_elliptical as sme
+from statsmodels_elliptical._engine.propagation.propagated_block import PropagatedBlock
 from statsmodels_elliptical._storage import VERSION
 
 from .support import ROOT, assay, close, estimate, formula, line, load, reloaded
@@ -277,7 +278,10 @@ def test_the_files_of_every_version_open_whole(version, name):
     old = sme.load(SAVED / version / file_name(name))
     new = estimate(fitted(name), old.estimator)
     assert (list(old.params.index), old.inference) == (list(new.params.index), "wald")
-    close([*old.params, *old.bse, old.aicc], [*new.params, *new.bse, new.aicc], 1e-6)
+    close([*old.params, old.aicc], [*new.params, new.aicc], 1e-6)
+    # Under propagation the Hessian is a difference of scores, which magnifies their rounding.
+    propagated = isinstance(new._prepared.problem.blocks[0], PropagatedBlock)
+    close(old.bse, new.bse, 1e-5 if propagated else 1e-6)
     close(old.get_prediction().summary_frame(), new.get_prediction().summary_frame(), 1e-6, 1e-8)
     if name in STRUCTURES:  # on the boundary there is no correction
         close(old.bias_corrected().params, new.bias_corrected().params, 1e-6)

@@ -50,11 +50,6 @@ def _maxima() -> list[float]:
     return [fit.llf if fit.converged else np.nan for fit in _fits()]
 
 
-def _fits_of_pairs() -> list[float]:
-    fits = (_pairs(seed).fit() for seed in range(10))
-    return [fit.llf if fit.converged else np.nan for fit in fits]
-
-
 def _flat_ranges() -> np.ndarray:
     """Return the log-likelihoods of spatial fits whose range the data hardly determine."""
     found = []
@@ -127,19 +122,11 @@ TRIALS = [
         _maxima,
         of(
             "_engine.propagation.propagated_stack",
-            _WARM_START_WITHIN=(0, np.inf),
             _ROUGH_TOLERANCE=(0, 1e-2),
             _KEEP_HESSIAN_WITHIN=(0, 1),
             _LEAST_ERROR=(1e-5, 0.1),
         )
         | of("_engine.propagation.score", _ROUGH_SHARE=(1e-3, 0.3)),
-        changes,
-        _SWEEPS,
-    ),
-    Trial(
-        "10 fits of groups of two",
-        _fits_of_pairs,
-        of("_engine.propagation.propagated_stack", _WARM_START_WITHIN=(np.inf,)),
         changes,
         _SWEEPS,
     ),

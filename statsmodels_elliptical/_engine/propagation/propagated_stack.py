@@ -33,10 +33,6 @@ _TOLERANCE = 3e-7
 #: weights and the rules for single rows. In 12 fits, 1e-5 or 0.1 moves no maximum by over 2e-5.
 _LEAST_ERROR = 1e-3
 
-#: In a run of the solver, the sweeps start from the last step's sites if θ has moved by under so
-#: many standard errors. In 12 fits, never doing so takes 6% more sweeps, and always doing so takes
-#: the same.
-_WARM_START_WITHIN = 3.0
 #: After a step of one standard error or more, the sweeps end at this mismatch. After a shorter one
 #: it is multiplied by the step's square, which is about the length of Newton's next step. In 12
 #: fits, always sweeping to `_TOLERANCE` takes 12% more sweeps, and 1e-2 three times as many.
@@ -144,11 +140,9 @@ class PropagatedStack(LatentStack):
         tolerance = np.full((len(spread), 1), self._least_tolerance)
         if last is not None:
             moved = last.distance(model.theta, last.theta)[:, None]
-            near = (moved < _WARM_START_WITHIN) & np.isfinite(last.responses).all(
-                axis=1, keepdims=True
-            )
+            usable = np.isfinite(last.responses).all(axis=1, keepdims=True)
             earlier = last.responses - mean, last.variances
-            start = Sites(*(np.where(near, *pair) for pair in zip(earlier, start, strict=True)))
+            start = Sites(*(np.where(usable, *pair) for pair in zip(earlier, start, strict=True)))
             tolerance = np.fmax(_ROUGH_TOLERANCE * np.minimum(moved, 1) ** 2, tolerance)
         return propagate(model.latent, self.rows, start, tolerance)
 
