@@ -281,6 +281,13 @@ def test_an_unbounded_likelihood_is_named(model):
     assert "unbounded" in fit.summary().as_text()
 
 
+def test_a_long_series_that_is_stopped_early_is_not_called_unbounded():
+    y = np.cumsum(np.random.default_rng(0).normal(size=500))
+    model = formula("y ~ 1", {"y": y}, correlation=sme.AR1())
+    with pytest.warns(ConvergenceWarning, match="did not converge in 2 steps"):
+        model.fit(maxiter=2, start_params=[0, 100 * y.var(), 0.1])
+
+
 def test_too_few_complete_groups_for_an_unstructured_correlation():
     data = sleep().query("Days < 4 and Subject in [308, 309, 310]")
     model = formula("Reaction ~ Days", data, groups="Subject", correlation=sme.Unstructured("Days"))

@@ -225,8 +225,8 @@ def explain(prepared: Prepared, start: Array, solution: Solution) -> str:
     status, theta = solution.status[0], solution.theta
     if cause := prepared.remarks.likely_cause(theta):
         return f"The fit did not converge: {cause}"
-    correlated = prepared.grouping.correlation is not None
-    if correlated and is_nearly_singular(prepared.problem, theta)[0]:
+    singular = is_nearly_singular(prepared.problem, theta)[0]
+    if singular and prepared.grouping.correlation is not None:
         return (
             "The fit did not converge: the correlation matrix is becoming singular, so the "
             "likelihood may have no maximum. Use a simpler correlation structure, or fewer "
@@ -236,8 +236,11 @@ def explain(prepared: Prepared, start: Array, solution: Solution) -> str:
         before, after = (
             Evaluation(prepared.problem, at, 0).log_determinants()[0] for at in (start, theta)
         )
-    if status == Status.COLLAPSED or (after - before).min() < -_SHRUNK:
-        unit = int(np.argmin(after - before))
+    # Σ collapses in one direction, which makes it singular, or in all. In the second case the fall
+    # is judged for each value, since small changes add up over a large unit.
+    fall = (before - after) / (1 if singular else prepared.problem.dimensions())
+    if status == Status.COLLAPSED or fall.max() > _SHRUNK:
+        unit = int(np.argmax(fall))
         row = prepared.table.row(np.argmax(prepared.unit_of_rows == unit))
         remedy = "Simplify the scale or the mean, or use lighter tails."
         if _estimates_df(prepared) and prepared.space.reported(theta)[0, -1] < 1:
