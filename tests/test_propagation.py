@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, signal, special, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_elliptical as sme
+from statsmodels_elliptical._engine.propagation.propagated_stack import PropagatedStack
 from statsmodels_elliptical._engine.propagation.tilted import Tilted, tilted
 
 from .support import close, differences, formula, load, same_fit, shared
@@ -67,6 +69,48 @@ def test_the_sweeps_settle_in_groups_of_two_rows_that_disagree(seed):
     y = 5 * rng.normal(size=50)[g] + rng.standard_t(4, 100) * rng.choice([1, 1, 1, 6], 100)
     model = by_rows("y ~ 1 + (1 | g)", {"g": g, "y": y}, integration="propagation")
     assert np.isfinite(model.loglike([0, 25, 1]))
+
+
+def duplicates():
+    """Samples that differ by 300 times the error, each read twice, and once far apart."""
+    rng, a = np.random.default_rng(0), np.arange(24) // 2
+    y = 300 * rng.normal(size=12)[a] + rng.normal(size=24) + 15 * (np.arange(24) == 0)
+    return pd.DataFrame({"a": a, "b": np.arange(24) % 3, "y": y})
+
+
+def test_where_the_sweeps_do_not_settle_there_is_no_likelihood_and_no_score():
+    model = by_rows("y ~ 1 + (1 | a)", duplicates(), integration="propagation")
+    for values in model.loglikeobs([0, 9e4, 1]), model.score_obs([0, 9e4, 1])[:, 0]:
+        assert list(np.flatnonzero(~np.isfinite(values))) == [0]
+    with pytest.raises(ValueError, match=r"no likelihood. Expectation propagation does not settle"):
+        model.fit(start_params=[0, 9e4, 1])
+
+
+@pytest.mark.slow
+def test_a_fit_whose_sweeps_do_not_settle_says_so_and_its_advice_works():
+    model = by_rows("y ~ 1 + (1 | a) + (1 | b)", duplicates())
+    with pytest.warns(ConvergenceWarning, match="propagation does not settle.*fixed term"):
+        model.fit()
+    fit = by_rows("y ~ C(b) + (1 | a)", duplicates(), integration="quadrature").fit()
+    assert fit.converged
+    assert fit.get_influence().weights.idxmin() in (0, 1)
+
+
+def test_an_estimate_at_which_new_sweeps_do_not_settle_is_reported_with_a_warning(monkeypatch):
+    """A run starts its sweeps from the last step's, and so can settle where the reports' do not."""
+    sweep = PropagatedStack._sweep
+
+    def unsettled_outside_a_run(stack):
+        point = sweep(stack)
+        return point._replace(mismatch=point.mismatch + (not stack.block.in_run))
+
+    monkeypatch.setattr(PropagatedStack, "_sweep", unsettled_outside_a_run)
+    with pytest.warns(sme.EllipticalWarning, match="predicted effects may be wrong"):
+        fit = by_rows(CROSSED, grid()).fit()
+    assert fit.converged
+    assert "propagation does not settle" in " ".join(str(fit.summary()).split())
+    with pytest.warns(sme.EllipticalWarning, match="predicted effects may be wrong"):
+        fit.reml()
 
 
 @pytest.mark.slow

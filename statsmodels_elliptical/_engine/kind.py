@@ -44,6 +44,10 @@ class BlockKind(ABC, Generic[BlockT, StackT]):
         """
         return np.zeros(2)
 
+    def breakdown(self, block: BlockT, family: Family, theta: Array) -> str | None:
+        """Say why an approximate likelihood cannot be found at one valid (1, p) θ, if it cannot."""
+        return None
+
     def coarse(self, block: BlockT) -> BlockT:
         """Return the block with a much cheaper likelihood, if it has one, or else itself.
 

@@ -172,3 +172,11 @@ def approximation_error(problem: Problem, theta: Array) -> float:
         errors = [kind_of(b).approximation_error(b, family, theta) for b in problem.blocks]
     change, left = np.sum(errors, axis=0)
     return float(abs(change) + left)
+
+
+def breakdown(problem: Problem, theta: Array) -> str | None:
+    """Say why an approximate likelihood cannot be found at one (1, p) θ, if it cannot."""
+    family = problem.family_at(theta)
+    with np.errstate(all="ignore"):
+        causes = (kind_of(block).breakdown(block, family, theta) for block in problem.blocks)
+        return next(filter(None, causes), None)

@@ -27,6 +27,18 @@ class PropagatedKind(LatentKind[PropagatedBlock, PropagatedStack]):
     ) -> PropagatedStack:
         return PropagatedStack(block, family, theta, order)
 
+    def breakdown(self, block: PropagatedBlock, family: Family, theta: Array) -> str | None:
+        stack = self.evaluate(block, family, theta, 0)
+        valid = np.isfinite(stack.residual).all() and np.isfinite(stack.log_determinant()).all()
+        if not valid or stack.fixed_point.settled.all():
+            return None
+        return (
+            "Expectation propagation does not settle at these values. That happens where an "
+            "effect rests on a few rows that disagree, and the effects vary far more than the "
+            "errors. Use integration='quadrature'. A crossed factor must first become a fixed "
+            "term, and the conclusions then hold only for its observed levels."
+        )
+
     def for_one_run(self, block: PropagatedBlock) -> PropagatedBlock:
         return replace(block, in_run=True, last_step=None)
 

@@ -15,7 +15,7 @@ from ..._structures.forms import Form, over_rows, unit_sums
 from ..._structures.jet import submatrix
 from ..._structures.plus_noise import noise_of, with_noise
 from ..._structures.row_functions import Known, Product
-from ..._typing import Array
+from ..._typing import Array, Mask
 from ..algebra import natural_units
 from ..latent import LatentStack
 from ..problem import Block
@@ -174,16 +174,20 @@ class PropagatedStack(LatentStack):
     def _unit_sums(self, values: Array) -> Array:
         return unit_sums(np.where(self.model.real, values, 0), self.n)
 
+    @property
+    def _usable(self) -> Mask:
+        """Which of the (B, n) units have a likelihood, as their sweeps have come near enough."""
+        return self.fixed_point.settled | (self.fixed_point.mismatch <= self._least_tolerance)
+
     def loglikeobs(self) -> Array:
-        (sites, (m, v), found, mismatch), block = self.fixed_point, self.block
+        (sites, (m, v), found, _), block = self.fixed_point, self.block
         terms = Tilted(*found).loglike - self.g * m / 2
         if block.logged:
             terms = terms - block.end_to_end(block.y * np.equal(*block.limits))
         # Rows of padding add the same to this sum and to the determinant, so they cancel.
         logs = unit_sums(np.log(sites.variances + v), self.n) - self.site_form.log_determinant
         loglike = self._unit_sums(terms) + logs / 2
-        usable = self.fixed_point.settled | (mismatch <= self._least_tolerance)
-        return np.where(usable, loglike, np.nan)
+        return np.where(self._usable, loglike, np.nan)
 
     @cached_property
     def approximation_error(self) -> Array:  # type: ignore[override]
@@ -204,7 +208,7 @@ class PropagatedStack(LatentStack):
         return self.model.score(self.site_form, self.g, rows, self.family._shaped)
 
     def score_obs(self) -> Array:
-        return self._score
+        return np.where(self._usable[:, None], self._score, np.nan)
 
     def add_hessian(self, H: Array) -> None:
         if self.block.in_run:

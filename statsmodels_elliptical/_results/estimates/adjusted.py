@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._engine.likelihood import breakdown
 from ..._engine.restricted import obstacle
 from ..._errors import NoSolutionError, listing, warn
 from ..._families import Normal, StudentT
@@ -16,7 +17,7 @@ from ..._structures.correlation import CAR1
 from ..._structures.space import as_matrix
 from ..record import Estimate
 from .expansion import Expansion
-from .failures import explain, explain_local
+from .failures import common_cautions, explain, explain_local
 
 #: The most steps of mean reduction where REML is tried next. Of 12 series of 60 rows, 6 find a root
 #: in 12 steps, 9 in this many, and 11 in 100 steps, which take 40% more work.
@@ -124,11 +125,11 @@ def _accepted(
     expansion: Expansion, estimator: str, solution: Solution, remark: str = ""
 ) -> Estimate:
     """Record a solution, and warn of any doubt about it."""
-    doubts = [expansion.prepared.grouping.doubt(solution.theta)]
+    doubts = common_cautions(expansion.prepared, solution.theta)
     if (doubt := expansion.doubt(estimator, solution)) is not None:
         advice = _advice(expansion, estimator)
         doubts.insert(0, f"The {_NOUNS[estimator]} estimate cannot be trusted. {doubt} {advice}")
-    for doubt in filter(None, doubts):
+    for doubt in doubts:
         warn(doubt)
     message = " ".join(filter(None, ["Converged.", remark, *doubts]))
     return Estimate(estimator, solution, "scoring", True, message)
@@ -165,6 +166,8 @@ def _failure(expansion: Expansion, estimator: str, solution: Solution) -> str:
             f"Subtracting the bias of {listing(names[outside].tolist() or culprits)} "
             "leaves the parameter space, so there is no corrected estimate."
         )
+    if cause := breakdown(expansion.prepared.problem, ml.theta):
+        return f"No {_NOUNS[estimator]} estimate was found. {cause}"
     return (
         f"There is no {_NOUNS[estimator]} estimate: no solution of the adjusted score equations "
         "was found. They can have none where a parameter is poorly determined, or an outlier "

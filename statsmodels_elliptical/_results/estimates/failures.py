@@ -5,7 +5,7 @@ import numpy as np
 from ..._engine import algebra
 from ..._engine.censoring import lost_information
 from ..._engine.held import augmented
-from ..._engine.likelihood import Evaluation, approximation_error
+from ..._engine.likelihood import Evaluation, approximation_error, breakdown
 from ..._errors import listing
 from ..._recipes.prepared import Prepared
 from ..._solver import estimators
@@ -96,6 +96,10 @@ def refuse_invalid(
     space = prepared.space
     with np.errstate(all="ignore"):
         fault = _first_fault(Evaluation(prepared.problem, theta, 1), need_likelihood)
+        if fault is not None and (cause := breakdown(prepared.problem, theta)):
+            raise ValueError(
+                f"At {what} ({_values(prepared, theta)}), there is no likelihood. {cause}"
+            )
         if fault is not None:
             row = prepared.table.row(fault[1] % len(prepared.table))
             raise ValueError(
@@ -178,9 +182,17 @@ def explain_local(prepared: Prepared) -> str:
     )
 
 
-def cautions(prepared: Prepared, theta: Array) -> list[str]:
-    """Say what is wrong with a converged estimate that its numbers do not show."""
+def common_cautions(prepared: Prepared, theta: Array) -> list[str]:
+    """Say what is wrong with a converged estimate of any kind that its numbers do not show."""
     found = [doubt] if (doubt := prepared.grouping.doubt(theta)) else []
+    if cause := breakdown(prepared.problem, theta):
+        found.append(f"Residuals, weights and predicted effects may be wrong. {cause}")
+    return found
+
+
+def cautions(prepared: Prepared, theta: Array) -> list[str]:
+    """Return the `common_cautions`, and those that apply to an ML estimate."""
+    found = common_cautions(prepared, theta)
     if (error := approximation_error(prepared.problem, theta)) > _MOST_QUADRATURE_ERROR:
         found.append(
             f"The log-likelihood is uncertain by about {error:.2g}, since the finest rules of "
@@ -232,6 +244,8 @@ def explain(prepared: Prepared, start: Array, solution: Solution) -> str:
             "likelihood may have no maximum. Use a simpler correlation structure, or fewer "
             "times; an unstructured one needs more complete groups than times."
         )
+    if status != Status.COLLAPSED and (cause := breakdown(prepared.problem, theta)):
+        return f"The fit did not converge. {cause}"
     with np.errstate(all="ignore"):
         before, after = (
             Evaluation(prepared.problem, at, 0).log_determinants()[0] for at in (start, theta)
