@@ -43,9 +43,9 @@ def test_without_the_data_each_call_is_told_a_keyword_that_it_takes():
 
 @pytest.mark.slow
 def test_a_hypothesis_that_cannot_be_fitted_is_named():
-    """With k = 0 the curve is 0/0 at a dose of 0."""
-    start = {"low": 1, "top": 8, "k": 5}
-    text = "count/1000 ~ low + (top - low) * k / (k + dose)"
+    """The curve is undefined for all k up to 1, so no rounding of k = 0 lets it be fitted."""
+    start = {"low": 1, "top": 8, "k": 25}
+    text = "count/1000 ~ low + (top - low) / (1 + dose / sqrt(k - 1))"
     res = formula(text, load("radioimmunoassay"), start=start, family="t(4)")
     notes = " ".join(str(res.fit(inference="profile").summary()).split())
     assert re.search(r"For .*'k'.*, the model could not be fitted", notes)
