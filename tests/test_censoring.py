@@ -340,10 +340,12 @@ def test_outliers_and_censored_rows_together_do_not_hide_the_highest_maximum(see
     assert model.fit().llf > rivals.max() - 1e-6
 
 
+@pytest.mark.parametrize("fixed", [None, {"a": 3e3}])
 @pytest.mark.parametrize("family", [None, "cauchy"])
-def test_a_nonlinear_parameter_that_no_event_holds_is_not_called_converged(family):
+def test_a_nonlinear_parameter_that_no_event_holds_is_not_called_converged(family, fixed):
     data = load("motors").eval("cool = 1.0 * (temp == 150)")
-    model = formula("Surv(time, cens) ~ a + b*cool", data, start={"a": 1e3, "b": 1}, family=family)
+    keywords = {"start": {"a": 1e3, "b": 1}, "family": family, "fixed": fixed}
+    model = formula("Surv(time, cens) ~ a + b*cool", data, **keywords)
     with pytest.warns(UserWarning, match="'b'.*only on censored rows"):
         assert not model.fit().converged
 

@@ -144,6 +144,15 @@ def test_a_level_censored_on_both_sides_or_held_has_a_finite_estimate():
     assert held.converged
 
 
+@pytest.mark.parametrize(("right", "intercept"), [("C(temp)", 9.5), ("temp", 15)])
+def test_a_held_parameter_is_never_said_to_rest_on_censored_rows(right, intercept):
+    """Its variance is rounding error, whose size and sign change with the order of the rows."""
+    for seed in range(25):
+        rows = MOTORS.sample(frac=1, random_state=seed)
+        fixed = {"Intercept": intercept + seed / 100}
+        assert logged(f"Surv(time, cens) ~ {right}", rows, fixed=fixed).fit().converged
+
+
 def test_fits_whose_censoring_differs_are_not_compared(life):
     swapped = MOTORS.copy()
     swapped.loc[[10, 19], "cens"] = [0, 1]

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._structures.space import Space
 from .._typing import Array, Mask
-from .algebra import diagonal, invert_information, restrict, times
+from .algebra import SINGULAR, diagonal, invert_information, restrict, times
 from .problem import Problem
 
 #: A held combination that misses its value by this share of its terms does so by rounding error.
@@ -80,3 +80,13 @@ def confined(space: Space, G: Array) -> Array:
 def free_inverse(space: Space, K: Array) -> Array:
     """Invert (B, p, p) information matrices over the directions in which θ is free."""
     return confined(space, invert_information(augmented(space, K)))
+
+
+def is_held(space: Space, K: Array) -> Mask:
+    """Mark the (B, p) parameters, as reported, that the held combinations leave no freedom.
+
+    Their variances under the information K are rounding errors about 0, of either sign.
+    """
+    G = invert_information(augmented(space, K))
+    variances = diagonal(space.basis @ confined(space, G) @ space.basis.swapaxes(1, 2))
+    return variances <= SINGULAR * times(space.basis**2, diagonal(G))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._typing import Array, Mask
 from ..algebra import diagonal
-from ..held import free_inverse
+from ..held import free_inverse, is_held
 from ..likelihood import Evaluation
 from ..problem import Problem
 from .block import CensoredBlock
@@ -36,4 +36,4 @@ def uninformed(problem: Problem, theta: Array) -> Mask:
             diagonal(space.basis @ free_inverse(space, K) @ space.basis.swapaxes(1, 2))
             for K in (whole, left + _LEAST_SHARE**2 * whole)
         )
-        return np.divide(*variances) < _LEAST_SHARE
+        return (np.divide(*variances) < _LEAST_SHARE) & ~is_held(space, whole)
