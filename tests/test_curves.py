@@ -85,6 +85,15 @@ def test_a_curve_starts_itself_inside_any_model(named, written, start, keywords)
     close(fit.params[started.params.index], started.params, 1e-6, 1e-8)
 
 
+def test_the_order_of_rows_does_not_choose_between_two_forms_of_one_curve():
+    """Adding A to the base, and changing the signs of A and s, gives the same mean."""
+    text = "y ~ base + SSlogis(log(dose + 0.001), A, m, s)"
+    first = formula(text, doses()).fit()
+    for seed in range(12):
+        shuffled = formula(text, doses().sample(frac=1, random_state=seed)).fit()
+        close(shuffled.params, first.params, 1e-6)
+
+
 def test_a_log_symmetric_model_a_sum_of_curves_and_several_responses():
     logged = sme.LogSymmetricModel.from_formula
     same_fit(

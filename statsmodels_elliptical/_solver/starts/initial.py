@@ -32,6 +32,9 @@ _DRAWS = 400
 #: The number of candidates that are scattered about a poor start. On 32 hard curves, 32 candidates
 #: lose 3 maxima, and 800 gain none.
 _SCATTERED = 200
+#: Candidates whose log-likelihoods agree to this many decimals keep their order. Two of them can be
+#: one curve with its signs exchanged, and rounding error must not choose which is reported.
+_TIED_DECIMALS = 6
 #: The median of chi-squared with one degree of freedom.
 _NORMAL_MEDIAN = 0.454936423119572
 #: A scale below this share of the mean square, or of the former scale, is rounding error about 0.
@@ -167,7 +170,8 @@ def _best(problem: Problem, candidates: Array, keep: int) -> Array:
         copies = problem.select(owner[part])
         flat[part] = complete(copies, flat[part])
         loglike[part] = Evaluation(coarsened(copies) or copies, flat[part], 0).loglike()
-    order = np.argsort(-loglike.reshape(count, each), axis=1, kind="stable")[:, :keep]
+    rounded = loglike.reshape(count, each).round(_TIED_DECIMALS)
+    order = np.argsort(-rounded, axis=1, kind="stable")[:, :keep]
     return np.take_along_axis(flat.reshape(candidates.shape), order[:, :, None], axis=1)
 
 
