@@ -109,13 +109,29 @@ def _limits_on_curved_surfaces() -> np.ndarray:
     return np.concatenate([limits(fit, functions(fit, *own)).ravel() for fit, own in pairs])
 
 
-def _effective_doses() -> np.ndarray:
+def _ending_suddenly(copies: int) -> np.ndarray:
+    """Return responses that differ by rounding error, whose ED50 has a profile that ends at 0.3."""
+    rng, mean = np.random.default_rng(10), 100 - 40 * DOSES**1.2 / (0.6**1.2 + DOSES**1.2)
+    y = mean + rng.normal(size=12) * rng.choice([1, 2, 4])
+    return y + rng.normal(0, 1e-9, (copies, 12))
+
+
+def _judge_sudden_ends(present: np.ndarray, found: np.ndarray) -> str:
+    """Say how many lower limits were found, and how far the worst is from 0.3."""
+    misses = np.abs(found[np.isfinite(found[:, 0]), 0] - 0.3)
+    return f"{len(misses)} limits, out by at most {misses.max(initial=0):.2g}"
+
+
+def _two_effective_doses() -> np.ndarray:
     """Return the limits of two ED50s. One has no upper limit, and one profile ends at 0.3."""
     flat = [106.1, 92.3, 101.3, 96.3, 96.7, 97.4, 87.0, 92.4, 90.5, 86.2, 76.9, 75.2]
-    rng, mean = np.random.default_rng(10), 100 - 40 * DOSES**1.2 / (0.6**1.2 + DOSES**1.2)
-    sudden = mean + rng.normal(size=12) * rng.choice([1, 2, 4])
+    return _effective_doses(np.vstack([flat, _ending_suddenly(1)]))
+
+
+def _effective_doses(responses: np.ndarray) -> np.ndarray:
+    """Return the limits of the ED50 for each row of responses."""
     found = []
-    for y in (flat, sudden + rng.normal(0, 1e-9, 12)):
+    for y in responses:
         model = sme.EllipticalModel.from_formula(HALF_CURVE, {"dose": DOSES, "y": y})
         with progress(None, "", show=False):
             found.append(model.fit(inference="profile").effective_dose(0.5).to_numpy()[0, 1:])
@@ -178,9 +194,15 @@ TRIALS = [
         judge_by(lambda found: ~np.isclose(found, _mapped_limits(), 1e-3, 1e-3)),
     ),
     Trial(
+        "100 copies of an ED50 whose profile ends suddenly",
+        lambda: _effective_doses(_ending_suddenly(100)),
+        of(BRACKETING, _NARROW_ENOUGH=[0, 0.2]),
+        _judge_sudden_ends,
+    ),
+    Trial(
         "Two ED50s that are held through their equations",
-        _effective_doses,
-        of(BRACKETING, _NARROW_ENOUGH=[0.02], _FURTHEST_FAILURE=[np.inf])
+        _two_effective_doses,
+        of(BRACKETING, _FURTHEST_FAILURE=[np.inf])
         | of(AXES, _STALLING=[0])
         | of(CURVED, _NEAR_SURFACE=[0], _FROM_STEP=[60], _SHORTEST=[0]),
         lambda present, found: "limits " + " ".join(f"{each:.4g}" for each in found.ravel()),

@@ -43,9 +43,10 @@ _MOST_TRIALS = 80
 #: Of 496 limits of half dose-response curves, none needs more, and allowing 6 loses three.
 _MOST_FAILURES = 12
 #: A search that has failed still returns the outer end of its bracket, if that is narrower than
-#: this many standard errors. For an ED50 whose profile ends suddenly at 0.3, this gives 0.295,
-#: where 0.02 gives no limit. With 0.05, rounding error now and then makes it 0.279.
-_NARROW_ENOUGH = 0.035
+#: this many standard errors. For an ED50 whose profile ends suddenly at 0.3, a third to a half of
+#: 100 copies that differ by rounding error then get a limit, all within 0.006 of that. With 0
+#: hardly any does, and with 0.2 the error reaches 0.02.
+_NARROW_ENOUGH = 0.05
 #: A flat profile can end suddenly, as where a curve has become a step and the step reaches a dose.
 #: Such an end is believed within this many standard errors, and is taken for rounding error further
 #: out. Never believing it makes 13 of 496 limits of half dose-response curves wrong.
@@ -155,7 +156,7 @@ class _Search:
         elif width < _NARROW * (1 + self.low):
             self.found = self.low
         elif self.turns > _MOST_TRIALS or self.failures > _MOST_FAILURES:
-            self.found = self.high if width < _NARROW_ENOUGH else np.nan
+            self.found = np.nan
         elif jumps and width < self.leap / _CLOSER:
             self.trial, self.leap = self.high, 0.0
         else:
@@ -296,9 +297,24 @@ class ProfilePaths:
         moves = fit.theta - part.ml.theta
         remote = inner(moves, times(part.ml.information, moves)) > _FAR**2
         for j, k in enumerate(paths):
-            if self.searches[k].update(float(roots[j]), bool(fit.converged[j]), bool(remote[j])):
+            search = self.searches[k]
+            if search.update(float(roots[j]), bool(fit.converged[j]), bool(remote[j])):
                 self.near[k] = fit[j]
+            failed = search.found is not None and np.isnan(search.found)
+            if failed and self._width(k) < _NARROW_ENOUGH:
+                search.found = search.high
         heartbeat()
+
+    def _width(self, path: int) -> float:
+        """Return the width of a path's bracket, in standard errors of its quantity.
+
+        For a nonlinear quantity this can be several times the distance between the two trials.
+        """
+        search, both = self.searches[path], np.array([path, path])
+        if np.isinf(search.high):
+            return np.inf
+        ends = self.axis.values(both, np.array([search.low, search.high]), self.near[both])
+        return float(np.ptp(ends) / self.targets.error[path])
 
 
 def at_highest(
