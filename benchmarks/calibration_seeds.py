@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from recommended import model
+from samples import six_groups
 
 import statsmodels_elliptical as sme
 
@@ -23,9 +24,8 @@ CASES = [
 ]
 
 
-def variation(name: str, family: str, seeds: int) -> pd.DataFrame:
+def variation(built: sme.EllipticalModel, seeds: int) -> pd.DataFrame:
     """Return the variation of the two limits of each parameter."""
-    built = model(name, family)
     fits = [built.fit(inference="calibrated", inference_kwds={"rng": k}) for k in range(seeds)]
     limits = np.array([fit.conf_int() for fit in fits])
     lengths = np.diff(limits.mean(axis=0))
@@ -39,7 +39,14 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=30)
     seeds = parser.parse_args().seeds
     warnings.simplefilter("ignore", sme.EllipticalWarning)
-    print(pd.concat({case: variation(*case, seeds) for case in CASES}).round(1).to_string())
+    models = {case: model(*case) for case in CASES} | {
+        ("Six groups in two arms", family): sme.EllipticalModel.from_formula(
+            "y ~ x + arm + (1 | g)", six_groups(), family=family
+        )
+        for family in ("normal", "t(4)")
+    }
+    table = pd.concat({case: variation(built, seeds) for case, built in models.items()})
+    print(table.round(1).to_string())
 
 
 if __name__ == "__main__":

@@ -104,3 +104,11 @@ def lifetimes(rows: int, columns: int) -> tuple[str, pd.DataFrame]:
     y = 1 + data.to_numpy() @ np.linspace(-0.5, 0.5, columns - 1) + rng.normal(size=rows)
     limit, text = 2.2 + rng.normal(size=rows), f"Surv(time, event) ~ {' + '.join(data)}"
     return text, data.assign(time=np.exp(np.minimum(y, limit)), event=(y <= limit).astype(int))
+
+
+def six_groups() -> pd.DataFrame:
+    """Return unbalanced groups, with x varying within them and arm between them."""
+    rng, g = np.random.default_rng(1), np.arange(6).repeat([3, 4, 5, 6, 7, 3])
+    x, arm = rng.normal(size=len(g)), g % 2
+    y = x + arm + 2 * rng.normal(size=6)[g] + rng.normal(size=len(g))
+    return pd.DataFrame({"y": y, "x": x, "arm": arm, "g": g})

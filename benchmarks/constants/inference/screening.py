@@ -22,6 +22,7 @@ from statsmodels_elliptical._inference.method import Fit
 from tests import lopsided
 from tests.support import line, load
 
+from ...samples import six_groups
 from ..trial import Trial, calls, errors, of
 from .profile_cases import CRITICAL, parameters
 
@@ -78,6 +79,7 @@ def _variances() -> list[_Fitted]:
         fit_of("travel ~ 1 + (1 | Rail)", load("rail")),
         fit_of("extra ~ C(group) + (1 | ID)", load("paired_sleep"), family="t(4)"),
         fit_of("yi ~ ablat", load("bcg_trials"), known_var="vi"),
+        fit_of("y ~ x + arm + (1 | g)", six_groups()),
     ]
     return [_fitted(fit, fit.traits.names[fit.traits.of_mean.sum()], 12_000) for fit in fits]
 
@@ -230,7 +232,7 @@ TRIALS = [
         for deviate in (3.3, 5.5)
     ),
     Trial(
-        "Screened critical values for the upper limits of 3 variances",
+        "Screened critical values for the upper limits of 4 variances",
         _errors_at_upper_limits,
         of(SCREENING, _REORDERINGS=[0, 8]),
         errors,

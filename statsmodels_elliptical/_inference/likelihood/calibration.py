@@ -79,13 +79,13 @@ _CENTRAL = 0.9
 _REMOTE = 5.0
 #: A limit has settled when a simulation moves its critical value by less than this. In nine small
 #: models, a single simulation can leave a limit wrong by several times its interval. A value of
-#: 0.05, which is within the Monte Carlo error, takes 54% more simulations.
+#: 0.05, which is within the Monte Carlo error, takes 60% more simulations.
 _SETTLED = 0.25
 #: The most simulations for one limit. In nine small models, allowing 10 moves no limit by more than
 #: 7% of its interval, and allowing 2 moves one by several intervals.
 _ROUNDS = 5
 #: The secant may shorten a change in a critical value by at most this factor, and lengthen it as
-#: much where the roots are crowded. With 1, nine small models need 3% more simulations, and one
+#: much where the roots are crowded. With 1, nine small models need 5% more simulations, and one
 #: limit moves by 36% of its interval.
 _MOST_DAMPING = 4
 #: The simulated roots are crowded if the test at a limit falls short of its goal by this much, in

@@ -13,14 +13,14 @@ fitting every data set would give.
 import numpy as np
 from scipy import special
 
-from ..._engine.algebra import natural_units
+from ..._engine.algebra import inner, natural_units
 from ..._engine.held import free_inverse
 from ..._structures.space import Space
 from ..._typing import Array, Mask
 
 #: The mean and standard deviation, for an upper tail, of the normal scores of z in the first
 #: sample. In six small models, screening adds an error of 0.07 to a critical value. That becomes
-#: 0.09 with (0, 1), and 0.10 with (1.9, 0.6).
+#: 0.09 with (0, 1), and 0.11 with (1.9, 0.6).
 _FIRST_LAW = (1.3, 0.9)
 #: The mean and standard deviation, for an upper tail, of the normal scores of the predicted roots
 #: in the second sample. With (0, 1), the error that screening adds grows from 0.07 to 0.10.
@@ -32,7 +32,7 @@ _FIRST_SIZE = 40
 #: screening adds an error of 0.11 to a critical value. That is 0.12 with 6, and 0.13 with 0.
 _PER_CONTROL = 3
 #: The least number that are fitted of `SCREENED` data sets. Twice as many take 52% more fits, and
-#: cut the error that screening adds by a fifth. Half as many save 21%, and raise it by 6%.
+#: cut the error that screening adds by a fifth. Half as many save 22%, and raise it by 4%.
 _LEAST_FITTED = 45
 #: Of `SCREENED` data sets, this many more are fitted for each unit of the residuals' variance. With
 #: none, the error that screening adds grows by a third. Twice as many do not reduce it.
@@ -60,7 +60,7 @@ _NO_VARIANCE = 1e-8
 #: From 1e-8 to 1, the error that screening adds stays between 0.06 and 0.07.
 _RIDGE = 0.05
 #: How often the index is refitted to the order of the roots. For the upper limit of a variance, the
-#: error that screening adds is a fifth larger with no refit, and no smaller with 8.
+#: error that screening adds is 0.03. It is 0.08 with no refit, and no smaller with 8.
 _REORDERINGS = 4
 
 
@@ -72,12 +72,24 @@ def _ridge_inverse(X: Array) -> Array:
     return np.linalg.inv(X.T @ X + _RIDGE * np.eye(X.shape[1]))
 
 
+def _own_shrinkage(z: Array, scores: Array, steps: Array) -> Array:
+    """Return the part of z that fitting the mean takes away, from its scores and scoring steps.
+
+    A coefficient that varies between groups absorbs some of the variance between them, and one that
+    varies within them absorbs none. So the steps enter a quadratic form, whose matrix is the
+    covariance of z with the products of the scores. The data sets themselves estimate it.
+    """
+    covariances = (scores.T * z) @ scores / len(z)
+    return inner(steps @ covariances, steps)
+
+
 def controls(space: Space, K: Array, gradient: Array, of_mean: Mask, U: Array) -> Array:
     """Return (N, k) controls from (N, p) scores, at a θ with the (p, p) information K.
 
     To first order r is the efficient score z, so the first two controls are z's normal scores and
     z itself. The scores of Σ's other parameters change the standard error, so they enter alone and
-    times z. The last control is the score statistic of the mean, whose fitting shrinks the scale.
+    times z. Then comes the score statistic of the mean, whose fitting shrinks the scale. A quantity
+    that involves Σ also gets `_own_shrinkage`.
     """
     G, units = free_inverse(space, K[None])[0], natural_units(K[None])[0]
     direction = G @ gradient
@@ -86,9 +98,12 @@ def controls(space: Space, K: Array, gradient: Array, of_mean: Mask, U: Array) -
     scaled = others[np.ix_(scale, scale)] / np.outer(units[scale], units[scale])
     sizes, axes = np.linalg.eigh(np.nan_to_num(scaled))
     spreads = (U * units)[:, scale] @ axes[:, sizes > _NO_VARIANCE]
-    shrinkage = ((U[:, of_mean] @ others[np.ix_(of_mean, of_mean)]) * U[:, of_mean]).sum(axis=1)
     z = z / np.sqrt(gradient @ direction)
-    columns = np.nan_to_num([_normal_scores(z), z, *spreads.T, *(spreads.T * z), shrinkage]).T
+    steps = U[:, of_mean] @ others[np.ix_(of_mean, of_mean)]
+    shrinkages = [inner(steps, U[:, of_mean])]
+    if gradient[~of_mean].any():
+        shrinkages.append(_own_shrinkage(z, U[:, of_mean], steps))
+    columns = np.nan_to_num([_normal_scores(z), z, *spreads.T, *(spreads.T * z), *shrinkages]).T
     columns = columns[:, columns.std(axis=0) > _NO_VARIANCE]
     return (columns - columns.mean(axis=0)) / columns.std(axis=0)
 
