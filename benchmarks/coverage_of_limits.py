@@ -1,6 +1,6 @@
 """Measure the coverage of the very limits that users get where "auto" calibrates.
 
-    python benchmarks/coverage_of_limits.py [--reps 400] [--jobs -1] [--out docs/study]
+    python benchmarks/coverage_of_limits.py [--reps 3000] [--jobs -1] [--out docs/study]
 
 The main coverage study tests the true value with 39 replications, which is quick. Users' limits
 come from other code, which screens thousands of draws and searches for each limit. This study
