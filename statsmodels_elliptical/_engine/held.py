@@ -88,5 +88,5 @@ def is_held(space: Space, K: Array) -> Mask:
     Their variances under the information K are rounding errors about 0, of either sign.
     """
     G = invert_information(augmented(space, K))
-    variances = diagonal(space.basis @ confined(space, G) @ space.basis.swapaxes(1, 2))
-    return variances <= SINGULAR * times(space.basis**2, diagonal(G))
+    rounding = SINGULAR * times(space.basis**2, diagonal(G))
+    return space.reported_variances(confined(space, G)) <= rounding

@@ -68,9 +68,7 @@ def uncertainty(
         G = free
         if normals.any():
             G = restrict(free, normals)
-            before, after = (
-                diagonal(space.basis @ M @ space.basis.swapaxes(1, 2)) for M in (free, G)
-            )
+            before, after = space.reported_variances(free), space.reported_variances(G)
             # A parameter is on the boundary if the constraints leave it no variance but rounding.
             pinned = after < 1e-10 * before
             # Where an inequality binds, none of the parameters in it can move alone.

@@ -174,6 +174,13 @@ class Space(Node):
         jacobian[:, -1, -1] = -1 / np.where(eta > 0, eta, np.inf) ** 2
         return jacobian
 
+    def reported_variances(self, G: Array) -> Array:
+        """Return the (B, p) variances of the parameters as reported, from a covariance G of φ.
+
+        A family's shape stays in its working form.
+        """
+        return np.diagonal(self.basis @ G @ self.basis.swapaxes(1, 2), axis1=1, axis2=2)
+
     def without_shape(self) -> "Space":
         """Return the space of all parameters but the shape, if there is one."""
         if not self.shaped:

@@ -8,7 +8,6 @@ tiny share of what uncensored rows would have had.
 import numpy as np
 
 from ..._typing import Array, Mask
-from ..algebra import diagonal
 from ..held import free_inverse, is_held
 from ..likelihood import Evaluation
 from ..problem import Problem
@@ -33,7 +32,7 @@ def uninformed(problem: Problem, theta: Array) -> Mask:
             stack.add_metric(left)
             stack.add_uncensored_information(whole)
         variances = (
-            diagonal(space.basis @ free_inverse(space, K) @ space.basis.swapaxes(1, 2))
+            space.reported_variances(free_inverse(space, K))
             for K in (whole, left + _LEAST_SHARE**2 * whole)
         )
         return (np.divide(*variances) < _LEAST_SHARE) & ~is_held(space, whole)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._engine.adjustments import median_shift
-from ..._engine.algebra import diagonal, inner, times
+from ..._engine.algebra import inner, times
 from ..._engine.held import free_inverse
 from ..._engine.likelihood import Evaluation
 from ..._engine.problem import Problem
@@ -50,10 +50,9 @@ class Expansion:
 
     def _in_errors(self, move: Array) -> Array:
         """Express a (B, p) move of φ in standard errors of each reported parameter."""
-        basis = self.space.basis
         with np.errstate(all="ignore"):
-            variances = diagonal(basis @ free_inverse(self.space, self.K) @ basis.swapaxes(1, 2))
-            sizes = np.abs(times(basis, move)) / np.sqrt(variances)
+            variances = self.space.reported_variances(free_inverse(self.space, self.K))
+            sizes = np.abs(times(self.space.basis, move)) / np.sqrt(variances)
         return np.where(np.isfinite(sizes) & self.space.free, sizes, 0.0)
 
     @cached_property
