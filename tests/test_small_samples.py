@@ -374,6 +374,22 @@ def test_failed_replications_are_counted_in_the_summary():
     )
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_variance_s_upper_limit_beside_effects_within_and_between_groups(seed):
+    """Only the effect between groups absorbs their variance, which screening must allow for.
+
+    The rows' variance is small, so the groups' means give an exact limit by chi-squared with 4 df.
+    """
+    rng, g = np.random.default_rng(0), np.arange(6).repeat(4)
+    data = {"g": g, "arm": g % 2, "x": np.tile([-3, -1, 1, 3], 6), "w": np.tile([1, -1, -1, 1], 6)}
+    data["y"] = rng.normal(size=6)[g] + 0.1 * rng.normal(size=24)
+    means = data["y"].reshape(3, 2, 4).mean(axis=2)
+    exact = np.sum((means - means.mean(axis=0)) ** 2) / stats.chi2.ppf(0.025, 4)
+    model = formula("y ~ x + w + arm + (1 | g)", data)
+    fit = model.fit(inference="calibrated", inference_kwds={"rng": seed})
+    close(fit.derive(["g.Sigma[Intercept,Intercept]"]).upper, exact, 0.15)
+
+
 # The automatic choice
 
 
@@ -483,19 +499,3 @@ def test_a_term_within_an_interaction_is_said_to_be_tested_at_the_reference_leve
     with pytest.warns(sme.EllipticalWarning, match=r"reference level.*anova\(typ=3\)"):
         table = formula("y ~ x*f", line()).fit().wald_test_terms()
     assert "reference" in str(table)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_a_variance_s_upper_limit_beside_effects_within_and_between_groups(seed):
-    """Only the effect between groups absorbs their variance, which screening must allow for.
-
-    The rows' variance is small, so the groups' means give an exact limit by chi-squared with 4 df.
-    """
-    rng, g = np.random.default_rng(0), np.arange(6).repeat(4)
-    data = {"g": g, "arm": g % 2, "x": np.tile([-3, -1, 1, 3], 6), "w": np.tile([1, -1, -1, 1], 6)}
-    data["y"] = rng.normal(size=6)[g] + 0.1 * rng.normal(size=24)
-    means = data["y"].reshape(3, 2, 4).mean(axis=2)
-    exact = np.sum((means - means.mean(axis=0)) ** 2) / stats.chi2.ppf(0.025, 4)
-    model = formula("y ~ x + w + arm + (1 | g)", data)
-    fit = model.fit(inference="calibrated", inference_kwds={"rng": seed})
-    close(fit.derive(["g.Sigma[Intercept,Intercept]"]).upper, exact, 0.15)
